@@ -1,0 +1,1 @@
+"""Primitives for NumPy arrays, shared without a copy by CPU tensors."""

@@ -1,0 +1,52 @@
+"""Hand kernels their rows in one layout, so that each compiles once per float type."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mvarray_backends import settings
+from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.tiles import spans
+
+_CHUNK_BYTES = 4 * 2**20
+_LEAST_CHUNKS = 8
+_LEAST_CHUNK_ROWS = 384
+
+
+class Chunk(NamedTuple):
+    """Some rows of one problem, or several whole problems."""
+
+    problems: slice
+    rows: slice
+
+
+def chunks(shape: tuple[int, ...], row_bytes: int) -> list[Chunk]:
+    """Cut (b, n, ...) into tasks of cache size. The cut does not depend on the thread count."""
+    n_problems, n_rows = shape[:2]
+    shared_out = max(_LEAST_CHUNK_ROWS, -(-n_problems * n_rows // _LEAST_CHUNKS))
+    size = max(1, min(min(_CHUNK_BYTES, settings.working_bytes() // 32) // row_bytes, shared_out))
+    if size >= n_rows:
+        return [Chunk(span, slice(0, n_rows)) for span in spans(n_problems, size // n_rows)]
+    size = -(-n_rows // -(-n_rows // size))
+    return [Chunk(slice(b, b + 1), span) for b in range(n_problems) for span in spans(n_rows, size)]
+
+
+def read_only(array: np.ndarray, dtype: np.typing.DTypeLike | None = None) -> np.ndarray:
+    """``array`` as an aligned, C-ordered, read-only array: a view where that is possible."""
+    view = np.require(array, dtype, ("C", "A", "E")).view()
+    view.flags.writeable = False
+    return view
+
+
+def read_chunk(
+    X: np.ndarray, chunk: Chunk, dtype: np.dtype, row_scale: np.ndarray | None = None
+) -> np.ndarray:
+    """A chunk of ``X`` (b, n, p) as ``dtype``, each row times its ``row_scale`` (b, n)."""
+    rows = X[chunk]
+    if rows.dtype == np.float16 and (kernels := compiled("halves", work=X.size)):
+        wide = np.empty(rows.shape, np.float32)
+        kernels.widen(read_only(rows).view(np.uint16).reshape(-1), wide.reshape(-1))
+        rows = wide
+    if row_scale is not None:
+        rows = np.multiply(rows, row_scale[chunk][..., None], dtype=dtype, order="C")
+    return read_only(rows, dtype)

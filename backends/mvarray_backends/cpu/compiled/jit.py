@@ -1,0 +1,28 @@
+"""How the kernels are compiled.
+
+Kernels allocate nothing: callers pass scratch arrays. That lets them drop Numba's reference
+counting, whose atomic operations on shared arrays would make the threads wait for each other.
+
+Numba checks a cached kernel against its own file alone. After a change to a file that kernels
+import, delete the ``*.nbi`` files in ``__pycache__``.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls, and keep the machine code on disk."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no folder that Numba can write to
+        return numba.njit(**_OPTIONS)(function)
+
+
+def step(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call, and inline it there."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)

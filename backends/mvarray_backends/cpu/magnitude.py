@@ -1,0 +1,28 @@
+"""The largest magnitude, chunk by chunk on several threads."""
+
+import numpy as np
+
+from mvarray_backends.arrays import compute_dtype
+from mvarray_backends.cpu.chunks import Chunk, chunks
+from mvarray_backends.cpu.threads import run_tasks
+
+_LEAST_THREADED_SIZE = 2**18
+
+
+def largest_magnitude(X: np.ndarray) -> np.ndarray:
+    if X.size < _LEAST_THREADED_SIZE:
+        return NotImplemented
+
+    def measure(chunk: Chunk) -> np.ndarray:
+        rows = X[chunk]
+        if rows.dtype == np.float16:
+            # NumPy compares float16 slowly. Without the sign, the bits sort alike, NaN last.
+            return (rows.view(np.uint16) & 0x7FFF).max(axis=(1, 2)).view(np.float16)
+        extremes = np.array([rows.min(axis=(1, 2)), rows.max(axis=(1, 2))], largest.dtype)
+        return np.abs(extremes).max(axis=0)
+
+    largest = np.zeros(len(X), compute_dtype(X))
+    pieces = chunks(X.shape, X.shape[2] * X.itemsize)
+    for chunk, found in zip(pieces, run_tasks(measure, pieces), strict=True):
+        largest[chunk.problems] = np.maximum(largest[chunk.problems], found)
+    return largest

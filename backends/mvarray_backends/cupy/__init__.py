@@ -1,0 +1,1 @@
+"""Primitives in CuPy's own operations, where the standard lacks one."""

@@ -1,0 +1,57 @@
+"""Squared Euclidean distances at the speed of a matrix product."""
+
+from mvarray_backends.arrays import Array, detach, item_bytes, join, namespace
+from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.indexing import scatter_assign
+from mvarray_backends.tiles import tiles
+
+# |x|² + |y|² − 2x·y has lost more than four bits once it is below this share of |x|² + |y|².
+CANCELLATION_SHARE = 1 / 16
+_CENTRAL_SAMPLE = 15
+
+
+def central_row(Y: Array) -> Array:
+    """A point (b, 1, p) amid the rows of ``Y`` (b, m, p), to measure them from.
+
+    It is the median of a few rows: an outlier cannot drag it away, and integers stay integers.
+    """
+    step = -(-Y.shape[1] // _CENTRAL_SAMPLE)
+    sample = namespace(Y).sort(detach(Y)[:, ::step, :], axis=1)
+    middle = sample.shape[1] // 2
+    return sample[:, middle : middle + 1, :]
+
+
+@primitive
+def squared_distances(X: Array, Y: Array) -> Array:
+    """Squared distances (b, n, m) between the rows of ``X`` (b, n, p) and ``Y`` (b, m, p).
+
+    Pairs that cancellation would spoil are recomputed from their differences, so equal rows give
+    exactly 0 and nothing is negative. Both arrays have one compute type, in units where squares
+    do not overflow. This is one block: it takes about four arrays of the result's size.
+    """
+    xp = namespace(X)
+    origin = central_row(Y)
+    left, right = X - origin, Y - origin
+    norms = xp.sum(left * left, axis=2)[:, :, None] + xp.sum(right * right, axis=2)[:, None, :]
+    squares = norms - 2 * (left @ xp.matrix_transpose(right))
+    (spoiled,) = xp.nonzero(xp.reshape(squares < CANCELLATION_SHARE * norms, (-1,)))
+    if spoiled.shape[0] == 0:
+        return squares
+    n_problems, n_left, n_right = squares.shape
+    direct = paired_squared_distances(
+        xp.reshape(X, (n_problems * n_left, -1)),
+        xp.reshape(Y, (n_problems * n_right, -1)),
+        spoiled // n_right,
+        spoiled // (n_left * n_right) * n_right + spoiled % n_right,
+    )
+    return xp.reshape(scatter_assign(xp.reshape(squares, (-1,)), spoiled, direct), squares.shape)
+
+
+def paired_squared_distances(X: Array, Y: Array, left: Array, right: Array) -> Array:
+    """Squared distances from rows ``left`` of ``X`` (n, p) to rows ``right`` of ``Y`` (m, p)."""
+    xp = namespace(X)
+    parts = []
+    for span in tiles(left.shape[0], 4 * X.shape[1] * item_bytes(X), X):
+        gaps = xp.take(X, left[span], axis=0) - xp.take(Y, right[span], axis=0)
+        parts.append(xp.sum(gaps * gaps, axis=1))
+    return join(parts, axis=0)

@@ -1,0 +1,34 @@
+"""Gathers and scatters."""
+
+from mvarray_backends.arrays import Array, arange, namespace
+from mvarray_backends.dispatch import primitive
+
+
+@primitive
+def take_rows(X: Array, indices: Array) -> Array:
+    """Rows ``indices`` (b, m) of each problem in ``X`` (b, n, p), as (b, m, p)."""
+    xp = namespace(X)
+    n_problems, n_rows, n_columns = X.shape
+    if n_problems == 1:
+        return xp.take(X, indices[0, :], axis=1)
+    flat = xp.reshape(indices + n_rows * arange(n_problems, X)[:, None], (-1,))
+    taken = xp.take(xp.reshape(X, (n_problems * n_rows, n_columns)), flat, axis=0)
+    return xp.reshape(taken, (*indices.shape, n_columns))
+
+
+@primitive
+def scatter_assign(target: Array, indices: Array, values: Array) -> Array:
+    """``target`` with ``values`` at the distinct ``indices`` of its first axis.
+
+    The caller gives up ``target``: a backend may write into it.
+    """
+    xp = namespace(target)
+    if indices.shape[0] == 0:
+        return target
+    order = xp.argsort(indices)
+    ordered = xp.take(indices, order)
+    positions = arange(target.shape[0], target)
+    slots = xp.searchsorted(ordered, positions)
+    slots = xp.where(slots < ordered.shape[0], slots, 0)
+    hit = xp.reshape(xp.take(ordered, slots) == positions, (-1,) + (1,) * (target.ndim - 1))
+    return xp.where(hit, xp.take(values, xp.take(order, slots), axis=0), target)

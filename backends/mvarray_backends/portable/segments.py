@@ -1,0 +1,49 @@
+"""Sums over the rows that share a label."""
+
+from mvarray_backends.arrays import (
+    Array,
+    arange,
+    cast,
+    full,
+    item_bytes,
+    namespace,
+    widest_float,
+)
+from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.tiles import read_rows, tiles
+
+# A float32 sum of more terms than this loses digits.
+_LONGEST_NARROW_SUM = 4096
+
+
+@primitive
+def segment_sums(
+    X: Array,
+    labels: Array,
+    origins: Array,
+    *,
+    weights: Array | None = None,
+    row_scale: Array | None = None,
+) -> tuple[Array, Array]:
+    """Each label's sum of ``weight * (row - origin)`` (b, k, p) and of ``weight`` (b, k).
+
+    ``X`` is (b, n, p), ``labels`` (b, n) and ``origins`` (b, k, p). An origin near its rows keeps
+    the sum accurate far from zero. Both results have the device's widest float type.
+    """
+    xp = namespace(X)
+    n_problems, n_rows, n_columns = X.shape
+    n_labels = origins.shape[1]
+    wide = widest_float(X)
+    sums = full(origins.shape, 0, X, wide)
+    totals = full((n_problems, n_labels), 0, X, wide)
+    every_label = arange(n_labels, X)[None, :, None]
+    row_bytes = n_problems * (3 * n_columns + 3 * n_labels) * item_bytes(X)
+    for span in tiles(n_rows, row_bytes, X, most=_LONGEST_NARROW_SUM):
+        offsets = read_rows(X, span, row_scale) - take_rows(origins, labels[:, span])
+        membership = cast(labels[:, None, span] == every_label, offsets.dtype)
+        if weights is not None:
+            membership = membership * weights[:, None, span]
+        sums = sums + cast(membership @ offsets, wide)
+        totals = totals + cast(xp.sum(membership, axis=2), wide)
+    return sums, totals

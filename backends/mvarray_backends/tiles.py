@@ -1,0 +1,34 @@
+"""Cut work into tiles whose temporaries fit the working memory."""
+
+from collections.abc import Iterator
+
+from mvarray_backends import settings
+from mvarray_backends.arrays import Array, cast, compute_dtype, on_accelerator
+
+# On a CPU, temporaries that stay in the last-level cache beat larger ones.
+_CPU_TILE_BYTES = 8 * 2**20
+
+
+def tile_bytes(like: Array) -> int:
+    """How much the temporaries of one tile may take."""
+    budget = settings.working_bytes() // 2
+    return budget if on_accelerator(like) else min(budget, _CPU_TILE_BYTES)
+
+
+def spans(count: int, size: int) -> Iterator[slice]:
+    """Slices of at most ``size`` that cover ``range(count)``."""
+    size = max(1, size)
+    for start in range(0, count, size):
+        yield slice(start, min(start + size, count))
+
+
+def tiles(count: int, bytes_each: int, like: Array, *, most: int | None = None) -> Iterator[slice]:
+    """Slices over ``count`` items, each of which needs ``bytes_each`` of temporaries."""
+    size = tile_bytes(like) // max(1, bytes_each)
+    return spans(count, size if most is None else min(size, most))
+
+
+def read_rows(X: Array, span: slice, row_scale: Array | None = None) -> Array:
+    """Rows ``span`` of ``X`` (b, n, p) in the compute type, each times its ``row_scale`` (b, n)."""
+    rows = cast(X[:, span, :], compute_dtype(X))
+    return rows if row_scale is None else rows * row_scale[:, span, None]

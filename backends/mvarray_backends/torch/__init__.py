@@ -1,0 +1,1 @@
+"""Primitives in PyTorch's own operations, where the standard lacks one."""
