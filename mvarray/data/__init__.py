@@ -1,0 +1,5 @@
+"""Array checks and blocks of rows."""
+
+from mvarray._lazy import lazy_exports
+
+__getattr__, __dir__, __all__ = lazy_exports(__name__, {})

@@ -1,0 +1,134 @@
+"""Checks of the shapes and values of arrays."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mvarray.data._convert import as_array, as_companion
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    compute_dtype,
+    detach,
+    index_dtype,
+    namespace,
+    to_host,
+)
+from mvarray_backends.portable.magnitude import largest_magnitude
+from mvarray_backends.tiles import read_rows, tiles
+
+
+def as_matrices(value: Any, name: str = "X", *, batched: bool = True) -> Array:
+    """``value`` as a non-empty array of shape (..., n, p), or (n, p) unless ``batched``."""
+    X = as_array(value, name)
+    shape = tuple(X.shape)
+    if X.ndim < 2:
+        raise ValueError(
+            f"Expected a 2D array with one observation a row, but {name} has shape {shape}. "
+            f"Reshape your data: {name}.reshape(-1, 1) for one variable, "
+            f"{name}.reshape(1, -1) for one observation."
+        )
+    if X.ndim > 2 and not batched:
+        raise ValueError(
+            f"Expected a 2D array with one observation a row, but {name} has shape {shape}. "
+            f"Flatten each observation with {name}.reshape(len({name}), -1), "
+            "or use a function that takes batches."
+        )
+    if 0 in shape:
+        what = "feature(s)" if shape[-1] == 0 else "sample(s)" if shape[-2] == 0 else "problem(s)"
+        raise ValueError(
+            f"{name} is empty: 0 {what} (shape={shape}) while a minimum of 1 is required."
+        )
+    return X
+
+
+def flatten_batch(x: Array, core_axes: int = 2) -> Array:
+    """``x`` with exactly one batch axis before its last ``core_axes``."""
+    split = x.ndim - core_axes
+    if split == 0:
+        return x[None, ...]
+    return namespace(x).reshape(x, (math.prod(x.shape[:split]), *x.shape[split:]))
+
+
+def restore_batch(x: Array, batch_shape: tuple[int, ...]) -> Array:
+    """The inverse of ``flatten_batch``."""
+    return namespace(x).reshape(x, (*batch_shape, *x.shape[1:]))
+
+
+def check_finite(
+    X: Array, name: str = "X", column_names: tuple[str, ...] | None = None, *, first_row: int = 0
+) -> np.ndarray:
+    """Refuse NaN and infinity in ``X`` (..., n, p). Return each problem's largest magnitude."""
+    flat = flatten_batch(detach(X))
+    largest = to_host(largest_magnitude(flat)).astype(np.float64)
+    if np.isfinite(largest).all():
+        return largest
+    problem = int(np.flatnonzero(~np.isfinite(largest))[0])
+    row, column, value = _first_not_finite(flat[problem : problem + 1, ...])
+    where = f"row {first_row + row}, column {column_names[column] if column_names else column!r}"
+    if X.ndim > 2:
+        where += f" of problem {[int(i) for i in np.unravel_index(problem, X.shape[:-2])]}"
+    what = "NaN (a missing value)" if math.isnan(value) else "infinity"
+    raise ValueError(f"{name} contains {what} at {where}. Drop the row or replace the value.")
+
+
+def _first_not_finite(X: Array) -> tuple[int, int, float]:
+    for span in tiles(X.shape[1], 16 * X.shape[2], X):
+        rows = to_host(read_rows(X, span))[0]
+        for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+            return span.start + int(row), int(column), float(rows[row, column])
+    raise AssertionError("unreachable: the caller found a value that is not finite")
+
+
+def broadcast_to_batch(
+    x: Array, name: str, batch_shape: tuple[int, ...], core_shape: tuple[int, ...]
+) -> Array:
+    """``x``, given once for all problems or once for each, as (b, *core_shape)."""
+    shape, wanted = tuple(x.shape), (*batch_shape, *core_shape)
+    lead = shape[: max(0, len(shape) - len(core_shape))]
+    fits = len(lead) <= len(batch_shape) and all(
+        given in (1, size) for given, size in zip(lead[::-1], batch_shape[::-1], strict=False)
+    )
+    if shape[len(lead) :] != core_shape or not fits:
+        either = f"{core_shape} or {wanted}" if batch_shape else f"{core_shape}"
+        raise ValueError(f"{name} must have shape {either} to match X, but has shape {shape}.")
+    return flatten_batch(namespace(x).broadcast_to(x, wanted), len(core_shape))
+
+
+def check_weights(sample_weight: Any, X: Array) -> Array | None:
+    """The weights (b, n) of the rows of ``X`` (..., n, p), in its compute type."""
+    if sample_weight is None:
+        return None
+    xp = namespace(X)
+    weights = cast(as_companion(sample_weight, "sample_weight", X), compute_dtype(X))
+    if weights.ndim == 0:
+        weights = xp.broadcast_to(weights, (X.shape[-2],))
+    weights = broadcast_to_batch(weights, "sample_weight", tuple(X.shape[:-2]), (X.shape[-2],))
+    usable = xp.isfinite(weights) & (weights >= 0)
+    if not bool(xp.all(usable)):
+        problem, row = np.argwhere(~to_host(usable))[0]
+        raise ValueError(
+            f"sample_weight must be finite and not negative, but is "
+            f"{to_host(weights)[problem, row]} at row {row}. Use 0 to leave a row out."
+        )
+    if not bool(xp.all(xp.any(weights > 0, axis=1))):
+        raise ValueError("All sample_weight values are zero. Give at least one row a weight.")
+    return weights
+
+
+def check_labels(value: Any, name: str, like: Array, n_labels: int) -> Array:
+    """Integer labels from 0 to ``n_labels - 1``, where ``like`` is."""
+    labels = as_companion(value, name, like)
+    xp = namespace(labels)
+    if not xp.isdtype(labels.dtype, "integral"):
+        raise TypeError(f"{name} must hold integers, but its type is {labels.dtype}.")
+    labels = cast(labels, index_dtype(like))
+    outside = (labels < 0) | (labels >= n_labels)
+    if bool(xp.any(outside)):
+        where = np.argwhere(to_host(outside))[0].tolist()
+        raise ValueError(
+            f"{name} must lie from 0 to {n_labels - 1}, "
+            f"but is {to_host(labels)[tuple(where)]} at {where}."
+        )
+    return labels

@@ -1,0 +1,79 @@
+"""Turn what users pass into real-valued arrays, or say why that cannot be done."""
+
+import sys
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from mvarray.data._frames import frame_values, is_frame
+from mvarray_backends.arrays import Array, from_host, library, namespace, place, to_host
+
+
+def as_array(value: Any, name: str = "X") -> Array:
+    """``value`` as an array of real numbers in its stored type. Lists and frames become NumPy."""
+    _refuse_sparse(value, name)
+    if is_frame(value):
+        return frame_values(value, name)
+    if not array_api_compat.is_array_api_obj(value) or library(value) == "numpy":
+        value = _as_numpy(value, name)
+    if namespace(value).isdtype(value.dtype, "complex floating"):
+        raise ValueError(
+            f"Complex data not supported: pass the real and imaginary parts of {name} as columns."
+        )
+    return value
+
+
+def as_companion(value: Any, name: str, like: Array, like_name: str = "X") -> Array:
+    """A further argument, which must be where ``like`` is. A list or a scalar is sent there."""
+    array = as_array(value, name)
+    if isinstance(value, list | tuple | range | int | float):
+        return from_host(array, like)
+    if place(array) != place(like):
+        raise ValueError(
+            f"{name} is an array of {place(array)}, but {like_name} is of {place(like)}. "
+            "Convert one so that both have the same library and device."
+        )
+    return array
+
+
+def move_beside(value: Any, name: str, like: Array) -> Array:
+    """``value`` where ``like`` is, wherever it was: scikit-learn's rule for estimators."""
+    array = as_array(value, name)
+    return array if place(array) == place(like) else from_host(to_host(array), like)
+
+
+def _refuse_sparse(value: Any, name: str) -> None:
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    if scipy_sparse is not None and scipy_sparse.issparse(value):
+        remedy = "toarray"
+    elif library(value) == "torch" and "sparse" in str(getattr(value, "layout", "")):
+        remedy = "to_dense"
+    else:
+        return
+    raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.{remedy}().")
+
+
+def _as_numpy(value: Any, name: str) -> np.ndarray:
+    if type(value) is not np.ndarray and np.ma.is_masked(value):
+        where = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+        raise ValueError(
+            f"{name} has a masked entry at {where}. Drop such rows, or pass {name}.filled(value)."
+        )
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not rectangular: give all its rows one length.") from error
+    if array.dtype.kind == "O":
+        try:
+            return array.astype(np.float64)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{name} must hold only numbers: {error}") from error
+    if array.dtype.kind not in "biufc":
+        raise ValueError(
+            f"{name} must hold numbers, but its type is {array.dtype}. "
+            "Encode or drop strings, dates and records first."
+        )
+    if not array.dtype.isnative:
+        return array.astype(array.dtype.newbyteorder("="))
+    return array

@@ -1,0 +1,46 @@
+"""pandas and Polars frames, handled without importing either."""
+
+from typing import Any
+
+import numpy as np
+
+from mvarray_backends.arrays import library
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "to_numpy") and hasattr(value, "dtypes")
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """A frame's column names, if all are text."""
+    if is_frame(value) and all(isinstance(name, str) for name in value.columns):
+        return tuple(value.columns)
+    return None
+
+
+def frame_values(frame: Any, name: str) -> np.ndarray:
+    """The frame as one array, with NaN for missing values. A column of anything else is named."""
+    from_polars = library(frame) == "polars"
+    columns = frame.get_columns() if from_polars else [column for _, column in frame.items()]
+    if not columns:
+        return np.empty(frame.shape)
+    if all(isinstance(c.dtype, np.dtype) and c.dtype.kind in "iuf" for c in columns):
+        return frame.to_numpy()
+    return np.stack([_column_values(column, name) for column in columns], axis=1)
+
+
+def _column_values(column: Any, name: str) -> np.ndarray:
+    values = column.to_numpy()
+    if values.dtype.kind in "biuf" and values.ndim == 1:
+        return values
+    if values.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in values):
+        if library(column) != "polars":
+            values = column.to_numpy(dtype=object, na_value=np.nan)
+        try:
+            return values.astype(np.float64)
+        except (TypeError, ValueError):
+            pass
+    raise ValueError(
+        f"Column {column.name!r} of {name} is not numeric (its type is {column.dtype}). "
+        "Drop it, or encode it as numbers."
+    )

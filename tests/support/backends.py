@@ -1,0 +1,96 @@
+"""The array libraries, devices and settings that every test runs on."""
+
+import importlib
+import importlib.util
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+
+from mvarray_backends import settings
+from mvarray_backends.arrays import place, to_host
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    library: str
+    device: str | None = None
+    settings: dict = field(default_factory=dict, hash=False)
+    default_device: str | None = None
+    has_float64: bool = True
+
+    def array(self, values, dtype=None):
+        """A copy of host values on this backend. float64 narrows where the device lacks it."""
+        host = np.array(values, dtype=dtype, order="C")
+        if host.dtype == np.float64 and not self.has_float64:
+            host = host.astype(np.float32)
+        xp = importlib.import_module(self.library)
+        if self.library == "array_api_strict":
+            return xp.asarray(host, device=xp.Device(self.device))
+        if self.library == "torch":
+            return xp.from_numpy(host).to(self.device)
+        return xp.asarray(host)
+
+    def host(self, result):
+        """A result as NumPy, after checking that it came back in this library, on this device."""
+        assert place(result) == place(self.array([0.0]))
+        return to_host(result)
+
+    @property
+    def float(self):
+        """The NumPy type that ``array`` gives to float64 values."""
+        return np.float64 if self.has_float64 else np.float32
+
+    @property
+    def has_float16(self):
+        return self.library != "array_api_strict"
+
+    def tolerance(self, float64=1e-9, float32=1e-4):
+        """Pick the tolerance for results of ``array``'s default type."""
+        return float64 if self.has_float64 else float32
+
+    @contextmanager
+    def active(self):
+        with ExitStack() as stack:
+            stack.enter_context(settings.using(**self.settings))
+            if self.default_device:
+                stack.enter_context(importlib.import_module("torch").device(self.default_device))
+            yield self
+
+
+TUNED = {"always_compile": True}
+PORTABLE = {"kernels": "portable"}
+
+
+@cache
+def _gpu_backends():
+    import torch
+
+    found = []
+    if torch.cuda.is_available():
+        found.append(Backend("torch-cuda", "torch", "cuda:0", TUNED))
+    if importlib.util.find_spec("cupy"):
+        import cupy
+
+        if cupy.cuda.is_available():
+            found.append(Backend("cupy", "cupy", None, TUNED))
+    return found
+
+
+def all_backends():
+    # Under a meta default device, an array made without device= raises when it is used.
+    return [
+        Backend("numpy", "numpy"),
+        Backend("numpy-tuned", "numpy", None, TUNED),
+        Backend("numpy-portable", "numpy", None, PORTABLE),
+        Backend("torch-tuned", "torch", "cpu", TUNED),
+        Backend("torch-portable", "torch", "cpu", PORTABLE),
+        Backend("torch-tuned-meta", "torch", "cpu", TUNED, "meta"),
+        Backend("torch-portable-meta", "torch", "cpu", PORTABLE, "meta"),
+        Backend("torch-gpu-path-meta", "torch", "cpu", {"as_accelerator": True}, "meta"),
+        Backend("strict-device1", "array_api_strict", "device1"),
+        Backend("strict-no-float64", "array_api_strict", "no_float64", has_float64=False),
+        *_gpu_backends(),
+    ]
