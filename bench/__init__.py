@@ -1,0 +1,1 @@
+"""Benchmarks of mvarray beside its peers. Run ``python -m bench --help``."""

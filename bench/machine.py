@@ -1,0 +1,72 @@
+"""What the machine is and can do, and how much memory a call takes on it."""
+
+import ctypes
+import gc
+import platform
+import re
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+
+def require_device(device):
+    if device == "cpu":
+        return
+    import torch
+
+    if not device.startswith("cuda") or not torch.cuda.is_available():
+        sys.exit(f"--device {device} needs a CUDA build of PyTorch that sees a GPU.")
+    torch.cuda.set_device(torch.device(device).index or 0)
+
+
+def synchronize(device):
+    if device != "cpu":
+        import torch
+
+        torch.cuda.synchronize(device)
+
+
+def gemm_rate(device, size=3000):
+    """The best float32 matrix product rate of a few tries, in GFLOP/s."""
+    matrix = np.random.default_rng(0).random((size, size), dtype=np.float32)
+    if device != "cpu":
+        import torch
+
+        matrix = torch.from_numpy(matrix).to(device)
+    best = np.inf
+    for _ in range(4):
+        start = time.perf_counter()
+        matrix @ matrix
+        synchronize(device)
+        best = min(best, time.perf_counter() - start)
+    return 2 * size**3 / best / 1e9
+
+
+def describe(options):
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return (
+        f"{model[1] if model else platform.processor()}, {options.threads} threads, device "
+        f"{options.device}, float32 GEMM {options.gemm_rate:.0f} GFLOP/s, "
+        f"median of {options.repeats}"
+    )
+
+
+def status_megabytes(field):
+    """A memory figure of this process from Linux, such as VmRSS or RssAnon, in MB."""
+    kibibytes = re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return int(kibibytes) * 1024 / 1e6
+
+
+def watch_peak_memory():
+    """Start a measurement; the returned function gives the peak resident MB added since."""
+    gc.collect()
+    try:
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    except (OSError, AttributeError, TypeError):  # not Linux with glibc
+        return lambda: float("nan")
+    before = status_megabytes("VmRSS")
+    return lambda: status_megabytes("VmHWM") - before
