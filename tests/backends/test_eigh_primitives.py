@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from mvarray_backends.portable.eigh import column_signs, symmetric_eigh, symmetric_eigvalsh
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 20, 70])
+@pytest.mark.parametrize("share", [None, 0.1])
+def test_eigenpairs_match_lapack_with_the_rule_for_signs(backend, size, share):
+    A = np.random.default_rng(size).normal(size=(19, size, size))
+    A += A.mT
+    largest = share and max(1, int(share * size))
+    expected_values, expected = (x[..., -(largest or size) :] for x in np.linalg.eigh(A))
+    expected *= np.sign(np.take_along_axis(expected, np.abs(expected).argmax(1)[:, None], 1))
+    values, vectors = symmetric_eigh(backend.array(A), largest)
+    assert_allclose(backend.host(values), expected_values, atol=backend.tolerance(1e-12))
+    assert_allclose(backend.host(vectors), expected, atol=backend.tolerance(1e-11))
+    alone = backend.host(symmetric_eigvalsh(backend.array(A)))
+    assert_allclose(alone, np.linalg.eigvalsh(A), atol=backend.tolerance(1e-12))
+
+
+def test_the_first_of_tied_entries_decides_the_sign(backend):
+    near = 1 + 4 * np.finfo(backend.float).eps
+    vectors = backend.array([[[-1, 1, -1, 0], [near, -near, 1.01, 0]]])
+    assert backend.host(column_signs(vectors)).tolist() == [[[-1, 1, 1, 1]]]
