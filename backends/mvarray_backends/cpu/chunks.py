@@ -20,11 +20,12 @@ class Chunk(NamedTuple):
     rows: slice
 
 
-def chunks(shape: tuple[int, ...], row_bytes: int) -> list[Chunk]:
+def chunks(shape: tuple[int, ...], row_bytes: int, *, most_rows: int = 2**31) -> list[Chunk]:
     """Cut (b, n, ...) into tasks of cache size. The cut does not depend on the thread count."""
     n_problems, n_rows = shape[:2]
     shared_out = max(_LEAST_CHUNK_ROWS, -(-n_problems * n_rows // _LEAST_CHUNKS))
-    size = max(1, min(min(_CHUNK_BYTES, settings.working_bytes() // 32) // row_bytes, shared_out))
+    fitting = min(_CHUNK_BYTES, settings.working_bytes() // 32) // row_bytes
+    size = max(1, min(fitting, shared_out, most_rows))
     if size >= n_rows:
         return [Chunk(span, slice(0, n_rows)) for span in spans(n_problems, size // n_rows)]
     size = -(-n_rows // -(-n_rows // size))

@@ -1,0 +1,173 @@
+"""Nearest centres with exact pruning.
+
+Nearby centres form groups, and each row remembers a lower bound on its distance to the centres
+of every group, its own centre aside. When the centres move, a bound falls by its group's largest
+drift, and a group is scanned only for the rows whose own centre is not within the bound.
+
+One centre that moves far would open its whole group for every row. So the farthest movers are
+taken out of the drift and scanned for all rows, as many as a sample of the rows shows to be
+cheapest. Few far movers suit embeddings, where most centres come to rest; none suit images, where
+all move a little.
+
+A scan gives lower bounds that allow for rounding, and any centre that could win is then measured
+directly. The labels are therefore those of a search with no memory, bit for bit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvarray_backends import settings
+from mvarray_backends.cpu.buffers import aligned_empty, lane_count
+from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
+from mvarray_backends.cpu.grouping import order_by_proximity
+from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu.threads import run_tasks
+from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.nearest import rounding_slack
+
+# A scan of this many columns in all outweighs its bookkeeping, and fits the first-level cache.
+_SCAN_COLUMNS = 256
+_MOST_SCAN_PANELS = 32
+_TILE_BYTES = 384 * 2**10
+_TASK_WORK = 2**31
+
+
+class _Memory(NamedTuple):
+    """What one pass leaves for the next."""
+
+    is_warm: bool
+    centers: np.ndarray  # (b, k, p)
+    order: np.ndarray  # (b, k): the centres, group by group
+    group_panels: int
+    labels: np.ndarray  # (b, n)
+    squares: np.ndarray  # (b, n)
+    lower: np.ndarray  # (b, groups, n)
+
+
+class _Plan(NamedTuple):
+    """The centres of one pass. Slots hold them group by group, then the far movers again."""
+
+    centers: np.ndarray  # (b, k, p)
+    origins: np.ndarray  # (b, p)
+    drift: np.ndarray  # (b, k)
+    group_drift: np.ndarray  # (b, groups)
+    group_of_center: np.ndarray  # (b, k)
+    center_of_slot: np.ndarray  # (b, slots), -1 for padding
+    center_terms: np.ndarray  # (b, slots)
+    panels: np.ndarray  # (b, slots / lanes, p, lanes)
+    n_panels: int
+    n_mover_panels: np.ndarray  # (b,)
+    group_panels: int
+    scan_panels: int
+    slack: float
+
+
+class _Scratch(NamedTuple):
+    rows: np.ndarray
+    row_terms: np.ndarray
+    todo: np.ndarray
+    scores: np.ndarray
+
+
+def nearest_center(
+    X: np.ndarray,
+    centers: np.ndarray,
+    *,
+    row_scale: np.ndarray | None = None,
+    memo: dict[str, Any] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    n_centers, n_columns = centers.shape[1:]
+    kernels = compiled("nearest", work=X.size * n_centers)
+    planner = compiled("nearest_plan", work=X.size * n_centers)
+    if kernels is None or planner is None:
+        return NotImplemented
+    centers, dtype = centers.copy(order="C"), centers.dtype
+    # Out of the memo until the pass is complete, so that an interrupted one is not trusted.
+    old = None if memo is None else memo.pop("cpu", None)
+    if old is None or old.centers.shape != centers.shape:
+        old = _blank_memory(X.shape[1], centers, reused=memo is not None)
+    new = old._replace(
+        is_warm=True,
+        centers=centers,
+        labels=np.empty_like(old.labels),
+        squares=np.empty_like(old.squares),
+    )
+    plan = _empty_plan(centers, old)
+    by_drift = np.argsort(-plan.drift, axis=1)
+    sorted_drift = np.take_along_axis(plan.drift, by_drift, axis=1)
+    planner.plan_pass(plan, old, np.argsort(by_drift, axis=1), sorted_drift)
+
+    row_bytes = n_columns * dtype.itemsize
+    tile_rows = int(np.clip(_TILE_BYTES // row_bytes, 48, 384))
+
+    def assign(chunk: Chunk) -> None:
+        scratch = _Scratch(
+            aligned_empty((tile_rows, n_columns), dtype),
+            np.empty(tile_rows, dtype),
+            np.empty(tile_rows + kernels.ROWS_AT_ONCE, np.uintp),
+            aligned_empty((kernels.ROWS_AT_ONCE, plan.scan_panels * lane_count(dtype)), dtype),
+        )
+        rows = read_chunk(X, chunk, dtype, row_scale)
+        kernels.assign_rows(rows, chunk.problems.start, chunk.rows.start, plan, old, new, scratch)
+
+    most_rows = max(tile_rows, _TASK_WORK // centers[0].size)
+    run_tasks(assign, chunks(X.shape, row_bytes, most_rows=most_rows))
+    if memo is not None:
+        memo["cpu"] = new
+    return new.labels, new.squares
+
+
+def _panel_counts(centers: np.ndarray) -> tuple[int, int]:
+    """How many panels hold the centres, and how many one scan takes."""
+    n_centers, n_columns = centers.shape[1:]
+    n_panels = -(-n_centers // lane_count(centers.dtype))
+    return n_panels, min(-(-_SCAN_COLUMNS // n_columns), _MOST_SCAN_PANELS, n_panels)
+
+
+def _blank_memory(n_rows: int, centers: np.ndarray, *, reused: bool) -> _Memory:
+    n_problems, n_centers, _ = centers.shape
+    n_panels, scan_panels = _panel_counts(centers)
+    affordable = settings.working_bytes() // (2 * n_problems * n_rows * centers.itemsize)
+    most_groups = max(1, affordable) if reused else 1
+    group_panels = -(-n_panels // (most_groups * scan_panels)) * scan_panels
+    n_groups = -(-n_panels // group_panels)
+    order = np.tile(np.arange(n_centers), (n_problems, 1))
+    if n_groups > 1:
+        for b in range(n_problems):
+            order[b] = order_by_proximity(centers[b], group_panels * lane_count(centers.dtype))
+    return _Memory(
+        is_warm=False,
+        centers=centers,
+        order=order,
+        group_panels=group_panels,
+        labels=np.empty((n_problems, n_rows), np.intp),
+        squares=np.empty((n_problems, n_rows), centers.dtype),
+        lower=np.empty((n_problems, n_groups, n_rows), centers.dtype),
+    )
+
+
+def _empty_plan(centers: np.ndarray, old: _Memory) -> _Plan:
+    n_problems, _, n_columns = centers.shape
+    dtype, width, slack = centers.dtype, lane_count(centers.dtype), rounding_slack(centers)
+    n_panels, scan_panels = _panel_counts(centers)
+    room = 2 * n_panels if old.is_warm else n_panels
+    moves = centers - old.centers
+    drift = np.sqrt(np.einsum("bkp,bkp->bk", moves, moves)) * dtype.type(1 + slack)
+    # A move so small that its square vanishes must still count as one.
+    drift += moves.any(axis=2) * np.sqrt(np.finfo(dtype).tiny * n_columns)
+    return _Plan(
+        centers=centers,
+        origins=read_only(central_row(centers)[:, 0]),
+        drift=drift,
+        group_drift=np.zeros(old.lower.shape[:2], dtype),
+        group_of_center=np.argsort(old.order, axis=1) // (old.group_panels * width),
+        center_of_slot=np.empty((n_problems, room * width), np.intp),
+        center_terms=np.empty((n_problems, room * width), dtype),
+        panels=aligned_empty((n_problems, room, n_columns, width), dtype),
+        n_panels=n_panels,
+        n_mover_panels=np.empty(n_problems, np.intp),
+        group_panels=old.group_panels,
+        scan_panels=scan_panels,
+        slack=slack,
+    )
