@@ -86,6 +86,14 @@ class Rows(ABC):
     def take(self, indices: np.ndarray) -> Block:
         """The rows at the host ``indices`` (b, m), as one block."""
 
+    def resident(self) -> Block | None:
+        """All the rows as one block, if that takes no copy."""
+        return None
+
+    @abstractmethod
+    def forget(self) -> None:
+        """Empty every block's memo."""
+
     def reduce(
         self,
         summarize: Callable[[Block], Summary],
@@ -121,6 +129,12 @@ class ArrayRows(Rows):
 
     def blocks(self) -> Iterator[Block]:
         yield self._block
+
+    def resident(self) -> Block:
+        return self._block
+
+    def forget(self) -> None:
+        self._block.memo.clear()
 
     def take(self, indices: np.ndarray) -> Block:
         values, weights = self._block.values, self._block.weights

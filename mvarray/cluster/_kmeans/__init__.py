@@ -1,0 +1,1 @@
+"""k-means. ``function`` is the way in, and ``lloyd`` is the algorithm."""

@@ -1,0 +1,98 @@
+"""The space that k-means works in: safe units, or the unit sphere under the cosine metric."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvarray._reporting import warn
+from mvarray.data._rows import Block, Rows
+from mvarray.data._units import safe_scale
+from mvarray_backends.arrays import Array, cast, compute_dtype, from_host, namespace, to_host
+from mvarray_backends.portable.magnitude import inverse_row_norms, largest_magnitude
+from mvarray_backends.portable.nearest import nearest_center
+from mvarray_backends.tiles import read_rows
+
+METRICS = ("euclidean", "cosine")
+
+
+@dataclass(frozen=True)
+class Geometry:
+    spherical: bool
+    scale: np.ndarray
+    """The power of two (b,) that each problem is multiplied by."""
+
+    @classmethod
+    def of(cls, rows: Rows, metric: str, centers: Array | None = None) -> "Geometry":
+        """The geometry for ``rows`` and, if given, ``centers`` (b, k, p) in the caller's units."""
+        if metric == "cosine":
+            return cls(True, np.ones(rows.n_problems))
+        largest = rows.largest
+        if centers is not None:
+            largest = np.maximum(largest, to_host(largest_magnitude(centers)))
+        return cls(False, safe_scale(largest, rows.like, aim_high=True))
+
+    def row_scale(self, block: Block) -> Array | None:
+        """What each row (b, n) is multiplied by as it is read."""
+        if self.spherical:
+            if "inverse_norms" not in block.memo:
+                block.memo["inverse_norms"] = inverse_row_norms(block.values)
+            return block.memo["inverse_norms"]
+        if (self.scale == 1).all():
+            return None
+        scale = from_host(self.scale[:, None], block.values)
+        return namespace(scale).broadcast_to(scale, block.values.shape[:2])
+
+    def weights(self, block: Block) -> Array | None:
+        """The rows' weights. On the sphere, a row of zeros has no direction and counts for none."""
+        if not self.spherical:
+            return block.weights
+        has_direction = cast(self.row_scale(block) != 0, compute_dtype(block.values))
+        return has_direction if block.weights is None else has_direction * block.weights
+
+    def points(self, block: Block) -> Array:
+        """All rows of a small block in this space."""
+        return read_rows(block.values, slice(None), self.row_scale(block))
+
+    def nearest(self, block: Block, centers: Array, *, again: bool = False) -> tuple[Array, Array]:
+        """Labels and squared distances (b, n). With ``again``, a later call can skip work."""
+        row_scale = self.row_scale(block)
+        memo = block.memo.setdefault("nearest", {}) if again else None
+        labels, squares = nearest_center(block.values, centers, row_scale=row_scale, memo=memo)
+        if self.spherical:  # only rounding would tell a zero row's centres apart
+            labels = namespace(labels).where(row_scale != 0, labels, 0)
+        return labels, squares
+
+    def project(self, means: Array, fallback: Array) -> Array:
+        """The centres for these means: on the sphere their directions, or ``fallback`` for 0."""
+        if not self.spherical:
+            return means
+        xp = namespace(means)
+        factors = inverse_row_norms(means)[..., None]
+        return xp.where(factors > 0, means * factors, fallback)
+
+    def enter(self, values: Array) -> Array:
+        """Coordinates or distances (b, ...) from the caller's units."""
+        return _times(values, self.scale)
+
+    def leave(self, values: Array) -> Array:
+        """Coordinates or distances (b, ...) in the caller's units."""
+        return _times(values, 1 / self.scale)
+
+    def leave_inertia(self, inertia: Array, like: Array) -> Array:
+        """Sums of squares (b, ...) in the caller's units and type. An overflow is named."""
+        xp = namespace(inertia)
+        with np.errstate(over="ignore"):
+            result = cast(self.leave(self.leave(inertia)), compute_dtype(like))
+        if not bool(xp.all(xp.isfinite(result))):
+            warn(
+                f"The inertia overflows {result.dtype}, so it is reported as infinite. "
+                "Divide X or sample_weight by a constant to get a finite value.",
+                RuntimeWarning,
+            )
+        return result
+
+
+def _times(values: Array, factors: np.ndarray) -> Array:
+    if (factors == 1).all():
+        return values
+    return values * from_host(factors.reshape((-1,) + (1,) * (values.ndim - 1)), values)

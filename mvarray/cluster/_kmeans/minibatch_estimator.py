@@ -1,0 +1,182 @@
+"""The ``MiniBatchKMeans`` estimator."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from mvarray._options import check_choice, check_count, check_number
+from mvarray._random import RandomState, host_generator
+from mvarray._reporting import progress_bar, warn_convergence
+from mvarray.cluster._kmeans.geometry import METRICS, Geometry
+from mvarray.cluster._kmeans.minibatch import Plateau, Progress, absorb, reseed_starved
+from mvarray.cluster._kmeans.model import CentersModel
+from mvarray.cluster._kmeans.partition import shift_tolerance
+from mvarray.cluster._kmeans.starts import check_starts
+from mvarray.cluster._kmeans.summary import inertia_and_weight
+from mvarray.data._rows import Block, Rows
+from mvarray.data._sampling import draw_seed, sample_rows
+from mvarray_backends.arrays import full, widest_float
+
+_ROWS_PER_CENTER_BETWEEN_RESEEDS = 10
+
+
+class MiniBatchKMeans(CentersModel):
+    """k-means from small random batches, with scikit-learn's interface, on any array library.
+
+    Parameters
+    ----------
+    n_clusters, init, metric, random_state, verbose
+        As in :func:`kmeans`.
+    max_iter : int
+        The most passes over the data.
+    batch_size : int
+    compute_labels : bool
+        Whether to end with ``labels_`` and the exact ``inertia_``. If not, ``fit`` estimates
+        ``inertia_`` from three batches.
+    tol : float
+        Stop when a step's squared shift is at most this share of the columns' mean variance.
+    max_no_improvement : int or None
+        Stop when the smoothed inertia has not fallen for this many steps.
+    init_size : int
+        Rows to choose the start from. The default is three batches.
+    n_init : int or "auto"
+        Starts to choose the best of. ``"auto"`` is 1 for k-means++ or given centres, else 3.
+    reassignment_ratio : float
+        A centre with under this share of the largest count moves to a poorly served row.
+
+    Attributes
+    ----------
+    cluster_centers_ : (k, p)
+    labels_ : (n,)
+    inertia_ : float
+    n_iter_, n_steps_ : int
+        Passes and batches.
+    converged_ : bool
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Any = "k-means++",
+        max_iter: int = 100,
+        batch_size: int = 1024,
+        verbose: bool | int = 0,
+        compute_labels: bool = True,
+        random_state: RandomState = None,
+        tol: float = 0.0,
+        max_no_improvement: int | None = 10,
+        init_size: int | None = None,
+        n_init: int | str = "auto",
+        reassignment_ratio: float = 0.01,
+        metric: str = "euclidean",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.max_iter = max_iter
+        self.batch_size = batch_size
+        self.verbose = verbose
+        self.compute_labels = compute_labels
+        self.random_state = random_state
+        self.tol = tol
+        self.max_no_improvement = max_no_improvement
+        self.init_size = init_size
+        self.n_init = n_init
+        self.reassignment_ratio = reassignment_ratio
+        self.metric = metric
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Cluster the rows of ``X`` (n, p), with optional weights (n,)."""
+        self._check_options()
+        rows = self._rows_to_fit(X, sample_weight)
+        rng = host_generator(self.random_state)
+        geometry, state = self._start(rows, rng)
+        tolerance = float(shift_tolerance(rows, geometry, self.tol)[0])
+        size = min(self.batch_size, rows.n_rows)
+        most_steps = self.max_iter * rows.n_rows // size
+        plateau = Plateau(min(1.0, 2 * size / (rows.n_rows + 1)), self.max_no_improvement)
+
+        self.converged_ = False
+        with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
+            while self.n_steps_ < most_steps and not self.converged_:
+                whole = size == rows.n_rows
+                indices = np.arange(size) if whole else rng.integers(rows.n_rows, size=size)
+                state, mean_square, shift = self._step(rows.take(indices[None]), geometry, state)
+                # The first step measures the start, which says nothing of progress.
+                self.converged_ = self.n_steps_ > 1 and bool(
+                    plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
+                )
+                advance()
+        self.n_iter_ = math.ceil(self.n_steps_ * size / rows.n_rows)
+        if not self.converged_:
+            warn_convergence(
+                f"Mini-batch k-means was still improving after max_iter={self.max_iter} passes. "
+                "Raise max_iter or tol."
+            )
+        if not self.compute_labels:
+            sample = sample_rows(rows, 3 * self.batch_size, rng)
+            self._finish(sample, geometry, state)
+            self.inertia_ = self._inertia(sample) * rows.n_rows / sample.n_rows
+            return self
+        return self._finish(rows, geometry, state)
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Take one step on the batch ``X`` (n, p). The first batch needs ``n_clusters`` rows."""
+        self._check_options()
+        if hasattr(self, "cluster_centers_"):
+            rows = self._rows_to_apply("partial_fit", "cluster_centers_", X, sample_weight)
+            geometry, centers = self._centers_for(rows)
+            state = Progress(centers, self._counts)
+        else:
+            rows = self._rows_to_fit(X, sample_weight)
+            geometry, state = self._start(rows, host_generator(self.random_state))
+        for block in rows.blocks():
+            state, _, _ = self._step(block, geometry, state)
+        return self._finish(rows, geometry, state)
+
+    def _check_options(self) -> None:
+        check_choice("metric", self.metric, METRICS)
+        check_count("max_iter", self.max_iter)
+        check_count("batch_size", self.batch_size)
+        check_number("tol", self.tol)
+        check_number("reassignment_ratio", self.reassignment_ratio)
+        if self.max_no_improvement is not None:
+            check_count("max_no_improvement", self.max_no_improvement, least=0)
+        if self.init_size is not None:
+            check_count("init_size", self.init_size)
+
+    def _start(self, rows: Rows, rng: np.random.Generator) -> tuple[Geometry, Progress]:
+        init = self._init_beside(rows)
+        starts = check_starts(rows, self.n_clusters, init, self.n_init, random_restarts=3)
+        geometry = Geometry.of(rows, self.metric, starts.centers)
+        size = self.init_size or 3 * self.batch_size
+        sample = sample_rows(rows, size if size >= self.n_clusters else 3 * self.n_clusters, rng)
+        drawn = [starts.draw(sample, geometry, rng)[0] for _ in range(starts.count)]
+        centers = min(drawn, key=lambda own: float(inertia_and_weight(sample, geometry, own)[0][0]))
+        self._seed, self.n_steps_, self._unchecked_rows = draw_seed(rng), 0, 0
+        counts = full((1, self.n_clusters), 0, centers, widest_float(centers))
+        return geometry, Progress(centers, counts)
+
+    def _step(
+        self, batch: Block, geometry: Geometry, state: Progress
+    ) -> tuple[Progress, float, float]:
+        state, mean_square, shift = absorb(batch, geometry, state)
+        self.n_steps_ += 1
+        # Counts are compared only once there have been enough rows to feed every centre.
+        self._unchecked_rows += batch.values.shape[1]
+        if self._unchecked_rows >= _ROWS_PER_CENTER_BETWEEN_RESEEDS * self.n_clusters:
+            rng = np.random.default_rng([self._seed, self.n_steps_])
+            state = reseed_starved(batch, geometry, state, self.reassignment_ratio, rng)
+            self._unchecked_rows = 0
+        return state, mean_square, shift
+
+    def _finish(self, rows: Rows, geometry: Geometry, state: Progress) -> Self:
+        self.cluster_centers_ = geometry.leave(state.centers)[0, ...]
+        self._counts = state.counts
+        if self.compute_labels:
+            self.labels_ = rows.collect(lambda block: geometry.nearest(block, state.centers)[0])
+            self.inertia_ = self._inertia(rows)
+        elif hasattr(self, "labels_"):
+            del self.labels_
+        return self

@@ -1,0 +1,92 @@
+"""The named starts. Each gives centres (b, k, p) in the geometry's units."""
+
+import numpy as np
+
+from mvarray.cluster._kmeans.coreset import coreset
+from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.plusplus import greedy_plusplus
+from mvarray.cluster._kmeans.spaced import spaced_rows
+from mvarray.data._rows import Block, Rows
+from mvarray.data._sampling import Ranking, draw_seed, host_weights, row_uniforms, top_rows
+from mvarray_backends import settings
+from mvarray_backends.arrays import Array, from_host, join
+from mvarray_backends.portable.indexing import take_rows
+
+# Beyond this many rows, a start is chosen from a sample of them.
+_MOST_SEEDING_ROWS = 2**16
+_LEAST_SAMPLE = 2**12
+_SAMPLE_PER_CLUSTER = 8
+_ROUGH_CENTERS = 32
+
+
+def plusplus_centers(
+    rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator
+) -> Array:
+    size = _sample_size(rows, n_clusters)
+    block = rows.resident() if rows.n_rows <= max(size, _MOST_SEEDING_ROWS) else None
+    if block is None and rows.n_rows <= size:
+        block = rows.take(np.tile(np.arange(rows.n_rows), (rows.n_problems, 1)))
+    elif block is None:
+        scouts = rows.take(_shuffle(rows, geometry, _LEAST_SAMPLE, rng).indices)
+        rough = _plusplus(Block(scouts.values), geometry, min(n_clusters, _ROUGH_CENTERS), rng)
+        block = coreset(rows, geometry, rough, size, draw_seed(rng))
+    return _plusplus(block, geometry, n_clusters, rng)
+
+
+def random_centers(
+    rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator
+) -> Array:
+    return geometry.points(rows.take(_shuffle(rows, geometry, n_clusters, rng).indices))
+
+
+def spaced_centers(
+    rows: Rows,
+    geometry: Geometry,
+    n_clusters: int,
+    rng: np.random.Generator,
+    min_distance: float | None,
+) -> Array:
+    shuffled = _shuffle(rows, geometry, _sample_size(rows, n_clusters), rng)
+    points = geometry.points(rows.take(shuffled.indices))
+    centers = []
+    for b, scores in enumerate(shuffled.scores):
+        own = points[b : b + 1, : max(n_clusters, int(np.isfinite(scores).sum())), :]
+        distance = None if min_distance is None else min_distance * float(geometry.scale[b])
+        chosen = spaced_rows(own, n_clusters, distance)
+        if len(chosen) < n_clusters:
+            raise ValueError(
+                f"Only {len(chosen)} rows at least min_distance={min_distance} apart were found "
+                f"among {own.shape[1]}, but n_clusters={n_clusters}. Lower min_distance, or "
+                "leave it out to have it chosen."
+            )
+        centers.append(take_rows(own, from_host([chosen], own)))
+    return join(centers, axis=0)
+
+
+def random_partition(rows: Rows, n_clusters: int, rng: np.random.Generator) -> Array:
+    """Labels (b, n) that deal the rows out evenly."""
+    labels = rng.permutation(rows.n_rows) % n_clusters
+    return from_host(np.tile(labels, (rows.n_problems, 1)), rows.like)
+
+
+def _plusplus(block: Block, geometry: Geometry, n_clusters: int, rng: np.random.Generator) -> Array:
+    weighted = Block(block.values, geometry.weights(block))
+    chosen = greedy_plusplus(weighted, geometry.row_scale(block), n_clusters, draw_seed(rng))
+    return geometry.points(Block(take_rows(block.values, from_host(chosen, block.values))))
+
+
+def _sample_size(rows: Rows, n_clusters: int) -> int:
+    affordable = settings.working_bytes() // (8 * rows.n_columns)
+    return max(_SAMPLE_PER_CLUSTER * n_clusters, _LEAST_SAMPLE, min(affordable, _MOST_SEEDING_ROWS))
+
+
+def _shuffle(rows: Rows, geometry: Geometry, count: int, rng: np.random.Generator) -> Ranking:
+    """Up to ``count`` rows, drawn in proportion to weight without replacement."""
+    seed = draw_seed(rng)
+
+    def key(block: Block) -> np.ndarray:
+        weights = host_weights(Block(block.values, geometry.weights(block)))
+        keys = np.full(weights.shape, -np.inf)
+        return np.divide(np.log(row_uniforms(block, seed)), weights, out=keys, where=weights > 0)
+
+    return top_rows(rows, key, count)

@@ -1,0 +1,111 @@
+"""Check the options that choose a start, and produce the starts."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvarray._options import check_choice, check_count, check_number
+from mvarray._reporting import warn
+from mvarray.cluster._kmeans import seeding
+from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.partition import partition_means
+from mvarray.data._checks import broadcast_to_batch, check_finite, check_labels
+from mvarray.data._convert import as_companion, move_beside
+from mvarray.data._rows import Rows
+from mvarray_backends.arrays import Array, cast, detach
+
+NAMED_STARTS = ("k-means++", "random", "random-partition", "spaced")
+
+
+@dataclass(frozen=True)
+class Starts:
+    """One of ``method``, ``centers`` (b, k, p) and ``labels`` (b, n) is set."""
+
+    n_clusters: int
+    count: int
+    method: Any = None
+    centers: Array | None = None
+    labels: Array | None = None
+    min_distance: float | None = None
+
+    def draw(
+        self, rows: Rows, geometry: Geometry, rng: np.random.Generator
+    ) -> tuple[Array, Array | None]:
+        """Centres in the geometry's units, and the partition that they came from, if any."""
+        k, centers, labels = self.n_clusters, self.centers, self.labels
+        if callable(self.method):
+            centers = _call_user_start(self.method, rows, k, rng)
+        elif self.method == "k-means++":
+            return seeding.plusplus_centers(rows, geometry, k, rng), None
+        elif self.method == "random":
+            return seeding.random_centers(rows, geometry, k, rng), None
+        elif self.method == "spaced":
+            return seeding.spaced_centers(rows, geometry, k, rng, self.min_distance), None
+        elif self.method == "random-partition":
+            labels = seeding.random_partition(rows, k, rng)
+        means = (
+            partition_means(rows, geometry, labels, k)
+            if centers is None
+            else geometry.enter(centers)
+        )
+        return geometry.project(means, means), labels
+
+
+def check_starts(
+    rows: Rows,
+    n_clusters: Any,
+    init: Any,
+    n_init: Any,
+    *,
+    init_labels: Any = None,
+    min_distance: Any = None,
+    random_restarts: int = 10,
+) -> Starts:
+    k = check_count("n_clusters", n_clusters)
+    if k > rows.n_rows:
+        raise ValueError(
+            f"n_samples={rows.n_rows} should be >= n_clusters={k}. "
+            "Ask for fewer clusters, or pass more rows."
+        )
+    named = isinstance(init, str)
+    if named:
+        check_choice("init", init, NAMED_STARTS)
+    if min_distance is not None:
+        if not (named and init == "spaced"):
+            raise ValueError("min_distance applies only to init='spaced'. Pass both or neither.")
+        min_distance = check_number("min_distance", min_distance)
+    plusplus = named and init == "k-means++"
+    given = init_labels is not None or not (named or callable(init))
+    if isinstance(n_init, str):
+        check_choice("n_init", n_init, ("auto",))
+        n_init = 1 if given or plusplus else random_restarts
+    count = check_count("n_init", n_init)
+    if given and count > 1:
+        warn(f"The start is given, so one run is made instead of n_init={count}.", RuntimeWarning)
+
+    if init_labels is not None:
+        if not plusplus:
+            raise ValueError("init and init_labels both choose the start. Pass only one.")
+        labels = check_labels(init_labels, "init_labels", rows.like, k)
+        labels = broadcast_to_batch(labels, "init_labels", rows.batch_shape, (rows.n_rows,))
+        return Starts(k, 1, labels=labels)
+    if given:
+        return Starts(k, 1, centers=_check_centers(as_companion(init, "init", rows.like), rows, k))
+    return Starts(k, count, method=init, min_distance=min_distance)
+
+
+def _check_centers(centers: Array, rows: Rows, n_clusters: int) -> Array:
+    centers = cast(detach(centers), rows.like.dtype)
+    flat = broadcast_to_batch(centers, "init", rows.batch_shape, (n_clusters, rows.n_columns))
+    check_finite(centers, "init")
+    return flat
+
+
+def _call_user_start(init: Any, rows: Rows, n_clusters: int, rng: np.random.Generator) -> Array:
+    block = rows.resident()
+    if block is None:
+        raise ValueError("A callable init needs X as one array. Pass its centres as init instead.")
+    random_state = np.random.RandomState(rng.integers(2**32))
+    centers = init(rows.restore(block.values), n_clusters, random_state=random_state)
+    return _check_centers(move_beside(centers, "init", rows.like), rows, n_clusters)

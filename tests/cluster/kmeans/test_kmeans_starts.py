@@ -1,0 +1,101 @@
+import itertools
+from collections import Counter
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist, pdist
+from scipy.stats import chisquare
+from sklearn.metrics import adjusted_rand_score
+
+import mvarray
+from mvarray.cluster._kmeans import seeding
+from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.plusplus import greedy_plusplus
+from mvarray.data._rows import Block, as_rows
+from tests.support.datasets import blobs
+
+
+@pytest.mark.parametrize("init", ["k-means++", "random", "random-partition", "spaced"])
+def test_a_seed_gives_the_same_fit_on_every_backend(backend, init):
+    X, _ = blobs(150, 4, 5, spread=2)
+    with mvarray.config(kernels="portable"):
+        expected = mvarray.kmeans(X, 12, init=init, n_init=1, random_state=7)
+    result = mvarray.kmeans(backend.array(X), 12, init=init, n_init=1, random_state=7)
+    assert_array_equal(backend.host(result.labels), expected.labels)
+
+
+def test_plusplus_finds_every_separate_cluster(backend):
+    X, truth = blobs(600, 5, 60, spread=300)
+    result = mvarray.kmeans(backend.array(X), 60, random_state=0)
+    assert adjusted_rand_score(truth, backend.host(result.labels)) == 1
+
+
+def greedy_plusplus_law(X, n_clusters, n_trials):
+    """The exact probability of each sequence of rows, by enumeration."""
+    squares = cdist(X, X, "sqeuclidean")
+    law = {(first,): 1 / len(X) for first in range(len(X))}
+    for _ in range(n_clusters - 1):
+        longer = Counter()
+        for chosen, chance in law.items():
+            closest = squares[list(chosen)].min(axis=0)
+            for trials in itertools.product(np.flatnonzero(closest), repeat=n_trials):
+                best = min(trials, key=lambda row: np.minimum(closest, squares[row]).sum())
+                longer[(*chosen, best)] += chance * np.prod(closest[list(trials)] / closest.sum())
+        law = longer
+    return law
+
+
+def test_pooled_draws_follow_the_law_of_greedy_plusplus():
+    X = np.array([[0.0], [1.1], [2.7], [4.6], [7.0]])
+    law = greedy_plusplus_law(X, 3, n_trials=3)
+    draws = Counter(tuple(greedy_plusplus(Block(X[None]), None, 3, s)[0]) for s in range(1500))
+    common = [key for key in law if law[key] * 1500 >= 5]
+    observed, expected = [draws[key] for key in common], [law[key] * 1500 for key in common]
+    observed, expected = [*observed, 1500 - sum(observed)], [*expected, 1500 - sum(expected)]
+    assert chisquare(observed, expected).pvalue > 0.01
+
+
+def test_seeding_from_a_sample_keeps_a_tiny_far_cluster(backend):
+    X, truth = blobs(70_000, 2, 3, spread=50)
+    X[[5, 6]], truth[[5, 6]] = [[1e5, 0], [1e5, 1]], 3
+    with mvarray.config(working_memory=0.0625 if backend.name == "numpy-tuned" else 4):
+        rows = as_rows(backend.array(X))
+        centers = seeding.plusplus_centers(
+            rows, Geometry.of(rows, "euclidean"), 4, np.random.default_rng(0)
+        )
+    assert adjusted_rand_score(truth, cdist(X, backend.host(centers)[0]).argmin(axis=1)) == 1
+
+
+def test_spaced_rows_keep_their_distance(backend):
+    X = np.random.default_rng(0).uniform(size=(700, 2))
+    rows = as_rows(backend.array(X))
+    geometry, rng = Geometry.of(rows, "euclidean"), np.random.default_rng(0)
+    centers = backend.host(seeding.spaced_centers(rows, geometry, 12, rng, 0.22))[0]
+    assert pdist(centers).min() >= 0.22
+    assert cdist(centers, X).min(axis=1).max() < 1e-6
+    with pytest.raises(ValueError, match=r"Only 1 rows.*Lower min_distance"):
+        mvarray.kmeans(backend.array(X), 3, init="spaced", min_distance=2)
+
+
+def test_random_rows_are_distinct_and_have_weight(backend):
+    rows = as_rows(backend.array(np.arange(10.0)[:, None]), [0, 1] * 5)
+    centers = seeding.random_centers(
+        rows, Geometry.of(rows, "euclidean"), 5, np.random.default_rng(0)
+    )
+    assert sorted(backend.host(centers).ravel()) == [1, 3, 5, 7, 9]
+
+
+def test_a_callable_start(backend):
+    def first_rows(X, n_clusters, random_state):
+        assert isinstance(random_state, np.random.RandomState)
+        return X[:n_clusters, :]
+
+    X = backend.array([[10], [0], [1], [11]], float)
+    result = mvarray.kmeans(X, 2, init=first_rows, n_init=2)
+    assert_allclose(backend.host(result.centers), [[10.5], [0.5]])
+
+
+def test_restarts_of_a_given_start_are_pointless():
+    with pytest.warns(RuntimeWarning, match="one run is made"):
+        mvarray.kmeans([[0], [1]], 2, init=[[0], [1]], n_init=3)
