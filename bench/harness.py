@@ -38,6 +38,8 @@ class Contest:
     loss_name: str
     loss_is_fine: Callable
     """Given our loss and the fastest peer's, whether our answer is as good."""
+    loss_reference: str | None = None
+    """The peer whose loss to compare with, if the fastest may solve a different problem."""
     flops: float | None = None
     """What the plain algorithm needs. A method that prunes can exceed the GEMM rate."""
     warm_up_inputs: tuple | None = None
@@ -68,9 +70,8 @@ class Race:
             return Outcome(self.name, "no ratio", f"{self.target:g}×", None)
         fastest = min(peers, key=lambda name: timings[name].seconds)
         ratio = timings[fastest].seconds / timings[headline].seconds
-        right = all(
-            contest.loss_is_fine(timings[name].loss, timings[fastest].loss) for name in ours
-        )
+        reference = timings.get(contest.loss_reference, timings[fastest]).loss
+        right = all(contest.loss_is_fine(timings[name].loss, reference) for name in ours)
         measured = f"{ratio:.2f}× {fastest}" + ("" if right else ", but a WORSE ANSWER")
         return Outcome(self.name, measured, f"{self.target:g}×", right and ratio >= self.target)
 
