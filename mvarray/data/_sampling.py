@@ -32,12 +32,14 @@ def top_rows(rows: Rows, score: Callable[[Block], np.ndarray], count: int) -> Ra
 
 def _keep_top(ranking: Ranking, count: int) -> Ranking:
     scores, indices = ranking
-    if scores.shape[1] > count:  # drops most rows before the sort
-        threshold = np.partition(scores, -count, axis=1)[:, -count, None]
-        contenders = (scores >= threshold).any(axis=0)
-        scores, indices = scores[:, contenders], indices[:, contenders]
-    order = np.argsort(-scores, axis=1, kind="stable")[:, :count]
-    return Ranking(np.take_along_axis(scores, order, 1), np.take_along_axis(indices, order, 1))
+    count = min(count, scores.shape[1])
+    # Only rows that reach their problem's threshold need sorting.
+    threshold = np.partition(scores, -count, axis=1)[:, -count, None]
+    problems, places = np.nonzero(scores >= threshold)
+    order = np.lexsort((-scores[problems, places], problems))
+    firsts = np.searchsorted(problems, np.arange(len(scores)))
+    kept = places[order[firsts[:, None] + np.arange(count)]]
+    return Ranking(np.take_along_axis(scores, kept, 1), np.take_along_axis(indices, kept, 1))
 
 
 def sample_rows(rows: Rows, count: int, rng: np.random.Generator) -> Rows:

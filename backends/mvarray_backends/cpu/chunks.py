@@ -20,7 +20,9 @@ class Chunk(NamedTuple):
     rows: slice
 
 
-def chunks(shape: tuple[int, ...], row_bytes: int, *, most_rows: int = 2**31) -> list[Chunk]:
+def chunks(
+    shape: tuple[int, ...], row_bytes: int, *, most_rows: int = 2**31, multiple: int = 1
+) -> list[Chunk]:
     """Cut (b, n, ...) into tasks of cache size. The cut does not depend on the thread count."""
     n_problems, n_rows = shape[:2]
     shared_out = max(_LEAST_CHUNK_ROWS, -(-n_problems * n_rows // _LEAST_CHUNKS))
@@ -28,7 +30,8 @@ def chunks(shape: tuple[int, ...], row_bytes: int, *, most_rows: int = 2**31) ->
     size = max(1, min(fitting, shared_out, most_rows))
     if size >= n_rows:
         return [Chunk(span, slice(0, n_rows)) for span in spans(n_problems, size // n_rows)]
-    size = -(-n_rows // -(-n_rows // size))
+    evened = -(-n_rows // -(-n_rows // size))
+    size = -(-evened // multiple) * multiple
     return [Chunk(slice(b, b + 1), span) for b in range(n_problems) for span in spans(n_rows, size)]
 
 

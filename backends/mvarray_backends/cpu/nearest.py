@@ -18,8 +18,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvarray_backends import settings
+from mvarray_backends.cpu import few_centers
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
+from mvarray_backends.cpu.drift import center_drift
 from mvarray_backends.cpu.grouping import order_by_proximity
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
@@ -77,6 +79,8 @@ def nearest_center(
     row_scale: np.ndarray | None = None,
     memo: dict[str, Any] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    if few_centers.suits(centers):
+        return few_centers.nearest_center(X, centers, row_scale, memo)
     n_centers, n_columns = centers.shape[1:]
     kernels = compiled("nearest", work=X.size * n_centers)
     planner = compiled("nearest_plan", work=X.size * n_centers)
@@ -152,14 +156,10 @@ def _empty_plan(centers: np.ndarray, old: _Memory) -> _Plan:
     dtype, width, slack = centers.dtype, lane_count(centers.dtype), rounding_slack(centers)
     n_panels, scan_panels = _panel_counts(centers)
     room = 2 * n_panels if old.is_warm else n_panels
-    moves = centers - old.centers
-    drift = np.sqrt(np.einsum("bkp,bkp->bk", moves, moves)) * dtype.type(1 + slack)
-    # A move so small that its square vanishes must still count as one.
-    drift += moves.any(axis=2) * np.sqrt(np.finfo(dtype).tiny * n_columns)
     return _Plan(
         centers=centers,
         origins=read_only(central_row(centers)[:, 0]),
-        drift=drift,
+        drift=center_drift(old.centers, centers),
         group_drift=np.zeros(old.lower.shape[:2], dtype),
         group_of_center=np.argsort(old.order, axis=1) // (old.group_panels * width),
         center_of_slot=np.empty((n_problems, room * width), np.intp),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.summary import cluster_means, inertia_and_weight, weighted_sum
+from mvarray.cluster._kmeans.summary import cluster_means, inertia_and_weight
 from mvarray.data._rows import Block, Rows
 from mvarray_backends.arrays import (
     Array,
@@ -14,6 +14,7 @@ from mvarray_backends.arrays import (
     namespace,
     widest_float,
 )
+from mvarray_backends.portable.clusters import weighted_sum
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.tiles import read_rows, tiles

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.data._rows import Block, Rows
-from mvarray_backends.arrays import Array, cast, full, namespace, widest_float
-from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.arrays import Array, cast, namespace
+from mvarray_backends.portable.clusters import cluster_statistics, weighted_sum
 
 
 class Summary(NamedTuple):
@@ -28,19 +28,15 @@ class Fit(NamedTuple):
 
 
 def summarize(block: Block, geometry: Geometry, centers: Array, *, again: bool = True) -> Summary:
-    xp = namespace(centers)
-    weights = geometry.weights(block)
-    labels, squares = geometry.nearest(block, centers, again=again)
-    sums, totals = segment_sums(
-        block.values, labels, centers, weights=weights, row_scale=geometry.row_scale(block)
+    """With ``again``, the next call on this block can skip work and report changed labels."""
+    statistics = cluster_statistics(
+        block.values,
+        centers,
+        weights=geometry.weights(block),
+        row_scale=geometry.row_scale(block),
+        memo=block.memo.setdefault("nearest", {}) if again else None,
     )
-    previous, block.memo["labels"] = block.memo.get("labels"), labels
-    if previous is None:
-        changes = full((centers.shape[0],), 1, totals)
-    else:
-        changed = labels != previous if weights is None else (labels != previous) & (weights > 0)
-        changes = cast(xp.any(changed, axis=1), totals.dtype)
-    return Summary(sums, totals, weighted_sum(squares, weights), changes)
+    return Summary(*statistics)
 
 
 def inertia_and_weight(rows: Rows, geometry: Geometry, centers: Array) -> tuple[Array, Array]:
@@ -52,13 +48,6 @@ def inertia_and_weight(rows: Rows, geometry: Geometry, centers: Array) -> tuple[
         return weighted_sum(squares, weights), weighted_sum(ones, weights)
 
     return rows.reduce(totals)
-
-
-def weighted_sum(squares: Array, weights: Array | None) -> Array:
-    """The sum (b,) over rows, in the widest float type."""
-    wide = widest_float(squares)
-    terms = squares if weights is None else cast(squares, wide) * cast(weights, wide)
-    return namespace(squares).sum(terms, axis=1, dtype=wide)
 
 
 def cluster_means(origins: Array, sums: Array, totals: Array) -> Array:

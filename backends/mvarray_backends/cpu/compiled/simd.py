@@ -118,6 +118,19 @@ def load(_: Any, array: Any, offset: Any) -> Any:
 
 
 @_intrinsic
+def load_wide(_: Any, array: Any, offset: Any) -> Any:
+    """Eight elements of either float type, as a float64 vector."""
+    wide = Vector(types.float64)
+
+    def emit(context: Any, builder: Any, *where: Any) -> Any:
+        stored = ir.VectorType(context.get_value_type(array.dtype), wide.count)
+        address = builder.bitcast(_address(context, builder, array, *where), stored.as_pointer())
+        return builder.fpext(builder.load(address, align=1), context.get_value_type(wide))
+
+    return _operation(wide, (array, types.intp), emit)
+
+
+@_intrinsic
 def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, target: Any, position: Any, value: Any) -> Any:
         builder.store(value, _vector_address(context, builder, array, target, position), align=1)

@@ -1,0 +1,13 @@
+"""How far centres have moved, for lowering the bounds on distances to them."""
+
+import numpy as np
+
+from mvarray_backends.portable.nearest import rounding_slack
+
+
+def center_drift(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """An upper bound (b, k) on each move. It is 0 only for a centre that has not moved at all."""
+    moves = new - old
+    drift = np.sqrt(np.einsum("bkp,bkp->bk", moves, moves)) * (1 + rounding_slack(new))
+    # A move so small that its square vanishes must still count as one.
+    return drift + moves.any(axis=2) * np.sqrt(np.finfo(new.dtype).tiny * new.shape[2])

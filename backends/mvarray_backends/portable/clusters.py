@@ -1,0 +1,42 @@
+"""Assign rows to their nearest centres and summarise each cluster."""
+
+from typing import Any
+
+from mvarray_backends.arrays import Array, cast, full, namespace, widest_float
+from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.nearest import nearest_center
+from mvarray_backends.portable.segments import segment_sums
+
+
+@primitive
+def cluster_statistics(
+    X: Array,
+    centers: Array,
+    *,
+    weights: Array | None = None,
+    row_scale: Array | None = None,
+    memo: dict[str, Any] | None = None,
+) -> tuple[Array, Array, Array, Array]:
+    """``segment_sums`` of the nearest centres, then the inertia (b,) and the changes (b,).
+
+    A problem's changes are 0 if every row that has weight keeps the label of the last call with
+    this ``memo``, and positive otherwise. All four results have the widest float type.
+    """
+    xp = namespace(X)
+    labels, squares = nearest_center(X, centers, row_scale=row_scale, memo=memo)
+    sums, totals = segment_sums(X, labels, centers, weights=weights, row_scale=row_scale)
+    changes = full((X.shape[0],), 1, totals)
+    if memo is not None:
+        if "labels" in memo:
+            changed = labels != memo["labels"]
+            changed = changed if weights is None else changed & (weights > 0)
+            changes = cast(xp.any(changed, axis=1), totals.dtype)
+        memo["labels"] = labels
+    return sums, totals, weighted_sum(squares, weights), changes
+
+
+def weighted_sum(values: Array, weights: Array | None) -> Array:
+    """The sum (b,) of ``values`` (b, n), in the widest float type."""
+    wide = widest_float(values)
+    terms = values if weights is None else cast(values, wide) * cast(weights, wide)
+    return namespace(values).sum(terms, axis=1, dtype=wide)
