@@ -1,0 +1,122 @@
+"""Nearest centres and cluster statistics, against SciPy and against a search with no memory."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.spatial.distance import cdist
+
+from mvarray_backends import settings
+from mvarray_backends.portable.clusters import cluster_statistics
+from mvarray_backends.portable.nearest import nearest_center
+from mvarray_backends.portable.segments import segment_sums
+from tests.support.datasets import blobs
+
+# (rows, columns, centres): both CPU kernels, with ragged vectors, panels and tiles.
+SHAPES = [(1, 1, 1), (37, 3, 5), (101, 21, 19), (53, 70, 1), (403, 67, 50), (90, 5, 700)]
+
+
+def sums_by_label(X, labels, origins, weights):
+    sums, totals = np.zeros(origins.shape), np.zeros(len(origins))
+    np.add.at(sums, labels, weights[:, None] * (X.astype(float) - origins[labels]))
+    np.add.at(totals, labels, weights)
+    return sums, totals
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("n", "p", "k"), SHAPES)
+def test_nearest_center(backend, n, p, k, dtype):
+    rng = np.random.default_rng(0)
+    X, centers = (
+        backend.array(rng.normal(size=(2, m, p)) + 1e4 * rng.integers(2, size=(2, m, 1)), dtype)
+        for m in (n, k)
+    )
+    labels, squares = map(backend.host, nearest_center(X, centers))
+    for b in range(2):
+        expected = cdist(backend.host(X)[b], backend.host(centers)[b], "sqeuclidean")
+        assert_allclose(squares[b], expected.min(axis=1), rtol=1e-6)
+        assert_allclose(expected[np.arange(n), labels[b]], expected.min(axis=1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("p", [3, 70])
+def test_the_first_of_equal_centres_wins(backend, p):
+    rng = np.random.default_rng(0)
+    X, centers = rng.integers(2, size=(200, p)), rng.integers(2, size=(60, p)).astype(float)
+    labels, _ = nearest_center(backend.array(X[None]), backend.array(centers[None]))
+    assert_array_equal(backend.host(labels)[0], cdist(X, centers, "sqeuclidean").argmin(axis=1))
+
+
+@pytest.mark.parametrize(("n", "p", "k"), SHAPES)
+def test_weighted_and_scaled_statistics(backend, n, p, k):
+    rng = np.random.default_rng(0)
+    X, centers = rng.normal(size=(2, n, p)), rng.normal(size=(2, k, p))
+    weights, scale = rng.uniform(size=(2, 2, n))
+    options = {"weights": backend.array(weights), "row_scale": backend.array(scale)}
+    found = cluster_statistics(backend.array(X), backend.array(centers), **options)
+    scaled = X * scale[..., None]
+    squares = np.array([cdist(scaled[b], centers[b], "sqeuclidean") for b in range(2)])
+    labels = squares.argmin(axis=2)
+    separate = segment_sums(
+        backend.array(X), backend.array(labels), backend.array(centers), **options
+    )
+    for b in range(2):
+        expected = sums_by_label(scaled[b], labels[b], centers[b], weights[b])
+        for result in (found, separate):
+            assert_allclose(backend.host(result[0])[b], expected[0], atol=backend.tolerance())
+            assert_allclose(backend.host(result[1])[b], expected[1], atol=backend.tolerance())
+        assert_allclose(backend.host(found[2])[b], weights[b] @ squares[b].min(axis=1), rtol=1e-6)
+
+
+@pytest.mark.parametrize("working_memory", [0.1, 256])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("p", "k"), [(2, 9), (16, 30), (40, 300), (130, 70), (300, 100)])
+@pytest.mark.parametrize("kind", ["blobs", "far", "ties"])
+def test_pruning_changes_no_bit(kind, p, k, dtype, working_memory):
+    rng = np.random.default_rng(p)
+    X = blobs(2 * (4500 if p < 20 else 1000), p, 12, spread=1)[0].reshape(2, -1, p)
+    X = {"blobs": X, "far": X + 1e4 * np.sign(X[..., :1]), "ties": np.round(X)}[kind].astype(dtype)
+    centers, memo, previous = X[:, :k].copy(), {}, None
+    with settings.using(always_compile=True, working_memory=working_memory):
+        for iteration in range(9):
+            pruned = cluster_statistics(X, centers, memo=memo)
+            labels, squares = nearest_center(X, centers)
+            assert_array_equal(nearest_center(X, centers, memo=memo), (labels, squares))
+            for ours, plain in zip(pruned[:3], cluster_statistics(X, centers), strict=False):
+                assert_array_equal(ours, plain)
+            assert_array_equal(pruned[3] > 0, (labels != previous).any(axis=1))
+            previous = labels
+            steps = pruned[0] / np.maximum(pruned[1], 1)[..., None]
+            # Most centres rest in some iterations, and one jumps in others.
+            centers = (
+                centers + steps * (rng.random((2, k, 1)) < [1, 0.2, 0][iteration % 3])
+            ).astype(dtype)
+            if iteration % 4 == 3:
+                centers[0, rng.integers(k)] = X[0, -iteration]
+
+
+@pytest.mark.parametrize("p", [4, 80])
+def test_the_bits_do_not_depend_on_the_threads(p):
+    X = blobs(20_000, p, 5)[0].astype(np.float32)[None]
+    results = []
+    for n_threads in (1, 2, 5):
+        with settings.using(always_compile=True, n_threads=n_threads):
+            results.append(cluster_statistics(X, X[:, :20]))
+    for first, *others in zip(*results, strict=True):
+        assert all(np.array_equal(first, other) for other in others)
+
+
+def test_every_float16_widens_exactly():
+    from mvarray_backends.cpu.chunks import Chunk, read_chunk
+
+    halves = np.arange(2**16, dtype=np.uint16).view(np.float16).reshape(1, -1, 1)
+    with settings.using(always_compile=True):
+        wide = read_chunk(halves, Chunk(slice(0, 1), slice(0, 2**16)), np.dtype(np.float32))
+    assert_array_equal(wide, halves.astype(np.float32))
+
+
+@pytest.mark.parametrize("p", [64, 128])
+def test_rows_beyond_two_to_the_31_elements(tmp_path, p):
+    # A sparse file: only the pages that are written take any space.
+    X = np.memmap(tmp_path / "zeros", np.uint8, "w+", shape=(1, 2**31 // p + 5, p))
+    X[0, -1] = 9
+    labels, _ = nearest_center(X, np.array([[[0] * p, [9] * p]], float))
+    assert np.flatnonzero(labels).tolist() == [X.shape[1] - 1]
