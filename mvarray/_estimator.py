@@ -1,15 +1,25 @@
 """What all estimators share: scikit-learn's protocol on any array library."""
 
-from typing import Any
+import copy
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mvarray.data._checks import as_matrices
 from mvarray.data._convert import move_beside
+from mvarray.data._device import move_arrays, through_device
 from mvarray.data._frames import is_frame
 from mvarray.data._rows import Rows, as_rows
+from mvarray.data._sources import open_source
 from mvarray_backends.arrays import Array, place
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Estimator(BaseEstimator):
@@ -48,9 +58,54 @@ class Estimator(BaseEstimator):
             )
 
     def _check_rows(self, X: Any, sample_weight: Any, *, reset: bool, keep_gradients: bool) -> Rows:
-        array = as_matrices(X, batched=False)
-        named = X if is_frame(X) else array
-        validate_data(self, named, reset=reset, skip_check_array=True)
-        if sample_weight is not None:
-            sample_weight = move_beside(sample_weight, "sample_weight", array)
-        return as_rows(named, sample_weight, keep_gradients=keep_gradients)
+        if is_frame(X):  # wrong columns explain missing values, so they are reported first
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return _open_rows(X, sample_weight, keep_gradients)
+        rows = _open_rows(X, sample_weight, keep_gradients)
+        columns = np.empty((0, rows.n_columns)) if rows.header is None else rows.header
+        validate_data(self, columns, reset=reset, skip_check_array=True)
+        return rows
+
+    def _fitted_state(self) -> dict[str, Any]:
+        parameters = self.get_params(deep=False)
+        return {name: value for name, value in vars(self).items() if name not in parameters}
+
+
+def on_chosen_device(method: Callable[P, R]) -> Callable[P, R]:
+    """Run an estimator's method on its ``device``. The model and the results stay with ``X``."""
+    signature = inspect.signature(method)
+
+    @wraps(method)
+    def call(*args: Any, **options: Any) -> Any:
+        model = args[0]
+        if model.device is None:
+            return method(*args, **options)
+        given = signature.bind(*args, **options)
+        X, weights = given.arguments["X"], given.arguments.pop("sample_weight", None)
+        home = _open_rows(X, weights, keep_gradients=False)
+        rows = through_device(home, model.device)
+        state = model._fitted_state()
+        state.pop("labels_", None)  # as long as the data, and no method reads it
+        twin = copy.copy(model)
+        vars(twin).update(move_arrays(state, home.like, rows.like))
+        given.arguments.update(self=twin, X=rows)
+        result = method(*given.args, **given.kwargs)
+        if not isinstance(result, Estimator):
+            return move_arrays(result, rows.like, home.like)
+        for name in model._fitted_state():
+            delattr(model, name)
+        vars(model).update(move_arrays(twin._fitted_state(), rows.like, home.like))
+        return model
+
+    return call
+
+
+def _open_rows(X: Any, sample_weight: Any, keep_gradients: bool) -> Rows:
+    if isinstance(X, Rows):
+        return X
+    if (source := open_source(X, sample_weight, "X", batched=False)) is not None:
+        return source
+    array = as_matrices(X, batched=False)
+    if sample_weight is not None:
+        sample_weight = move_beside(sample_weight, "sample_weight", array)
+    return as_rows(X if is_frame(X) else array, sample_weight, keep_gradients=keep_gradients)

@@ -105,16 +105,21 @@ def check_weights(sample_weight: Any, X: Array) -> Array | None:
     if weights.ndim == 0:
         weights = xp.broadcast_to(weights, (X.shape[-2],))
     weights = broadcast_to_batch(weights, "sample_weight", tuple(X.shape[:-2]), (X.shape[-2],))
+    check_weight_values(weights)
+    if not bool(xp.all(xp.any(weights > 0, axis=1))):
+        raise ValueError("All sample_weight values are zero. Give at least one row a weight.")
+    return weights
+
+
+def check_weight_values(weights: Array, *, first_row: int = 0) -> None:
+    xp = namespace(weights)
     usable = xp.isfinite(weights) & (weights >= 0)
     if not bool(xp.all(usable)):
         problem, row = np.argwhere(~to_host(usable))[0]
         raise ValueError(
             f"sample_weight must be finite and not negative, but is "
-            f"{to_host(weights)[problem, row]} at row {row}. Use 0 to leave a row out."
+            f"{to_host(weights)[problem, row]} at row {first_row + row}. Use 0 to leave a row out."
         )
-    if not bool(xp.all(xp.any(weights > 0, axis=1))):
-        raise ValueError("All sample_weight values are zero. Give at least one row a weight.")
-    return weights
 
 
 def check_labels(value: Any, name: str, like: Array, n_labels: int) -> Array:

@@ -7,12 +7,26 @@ import array_api_compat
 import numpy as np
 
 from mvarray.data._frames import frame_values, is_frame
-from mvarray_backends.arrays import Array, from_host, library, namespace, place, to_host
+from mvarray_backends.arrays import (
+    Array,
+    from_host,
+    library,
+    namespace,
+    place,
+    to_host,
+    widest_float,
+)
 
 
 def as_array(value: Any, name: str = "X") -> Array:
     """``value`` as an array of real numbers in its stored type. Lists and frames become NumPy."""
-    _refuse_sparse(value, name)
+    if is_sparse(value):
+        remedy = "to_dense" if library(value) == "torch" else "toarray"
+        raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.{remedy}().")
+    if library(value) == "dask":
+        raise TypeError(
+            f"{name} is a Dask collection, but must be in memory here. Pass {name}.compute()."
+        )
     if is_frame(value):
         return frame_values(value, name)
     if not array_api_compat.is_array_api_obj(value) or library(value) == "numpy":
@@ -43,15 +57,19 @@ def move_beside(value: Any, name: str, like: Array) -> Array:
     return array if place(array) == place(like) else from_host(to_host(array), like)
 
 
-def _refuse_sparse(value: Any, name: str) -> None:
+def copy_beside(host: np.ndarray, like: Array) -> Array:
+    """A host array where ``like`` is, with its own float type if the device has that."""
+    if host.dtype.kind != "f":
+        return from_host(host, like)
+    narrow = host.dtype.itemsize <= 4
+    return from_host(host, like, namespace(like).float32 if narrow else widest_float(like))
+
+
+def is_sparse(value: Any) -> bool:
+    if library(value) == "torch":
+        return "sparse" in str(getattr(value, "layout", ""))
     scipy_sparse = sys.modules.get("scipy.sparse")
-    if scipy_sparse is not None and scipy_sparse.issparse(value):
-        remedy = "toarray"
-    elif library(value) == "torch" and "sparse" in str(getattr(value, "layout", "")):
-        remedy = "to_dense"
-    else:
-        return
-    raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.{remedy}().")
+    return scipy_sparse is not None and scipy_sparse.issparse(value)
 
 
 def _as_numpy(value: Any, name: str) -> np.ndarray:

@@ -22,11 +22,15 @@ from mvarray.data._checks import (
     restore_batch,
 )
 from mvarray.data._frames import column_names
-from mvarray_backends.arrays import Array, detach, from_host, full, join
+from mvarray.data._output import write_rows
+from mvarray_backends import settings
+from mvarray_backends.arrays import Array, detach, from_host, full, join, to_host
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.tiles import read_rows, tiles
 
 Summary = TypeVar("Summary")
+
+_FIRST_PIECE_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -41,10 +45,24 @@ class Block:
     """The index of the first row in the whole data."""
     memo: dict[str, Any] = field(default_factory=dict)
     """What a fit keeps about these rows between passes. A source may empty it at any time."""
+    share: float = 1.0
+    """This block's part of all the rows, and so of the memory that memos may take."""
 
     @property
     def span(self) -> slice:
         return slice(self.start, self.start + self.values.shape[1])
+
+    def part(self, span: slice) -> "Block":
+        """Some of the rows, still in the stored type."""
+        weights = None if self.weights is None else self.weights[:, span]
+        return Block(self.values[:, span, :], weights, self.start + span.start)
+
+    def take(self, indices: np.ndarray) -> "Block":
+        """The rows at the host ``indices`` (b, m), counted from the start of this block."""
+        chosen, weights = from_host(indices, self.values), self.weights
+        if weights is not None:
+            weights = take_rows(weights[..., None], chosen)[..., 0]
+        return Block(take_rows(self.values, chosen), weights)
 
     def tiles(self, row_bytes: int, *, most: int | None = None) -> Iterator["Block"]:
         """Smaller blocks in the compute type, for work that takes ``row_bytes`` for each row."""
@@ -73,6 +91,10 @@ class Rows(ABC):
     """An empty array with the library, device and compute type of the results."""
     largest: np.ndarray
     """Each problem's largest magnitude (b,), on the host."""
+    header: Any = None
+    """If the data came as frames, one with the same columns and no rows."""
+    is_distributed = False
+    """Whether the blocks are on other machines, so that ``collect`` is lazy."""
 
     @property
     def n_problems(self) -> int:
@@ -102,9 +124,24 @@ class Rows(ABC):
         """Summarise every block, and merge the summaries."""
         return functools.reduce(merge, map(summarize, self.blocks()))
 
-    def collect(self, compute: Callable[[Block], Array]) -> Array:
-        """A result for each row, as (..., n, ...), from ``compute``'s (b, rows, ...)."""
+    def collect(self, compute: Callable[[Block], Array], out: Any = None) -> Array:
+        """A result for each row, as (..., n, ...), from ``compute``'s (b, rows, ...).
+
+        ``out``, an array or the path of a ``.npy`` file, takes one problem's results in pieces.
+        """
+        if out is not None:
+            return write_rows(self._pieces(compute), self.n_rows, out)
         return self.restore(join([compute(block) for block in self.blocks()], axis=1))
+
+    def _pieces(self, compute: Callable[[Block], Array]) -> Iterator[np.ndarray]:
+        size = _FIRST_PIECE_ROWS  # until the width of a result is known
+        for block in self.blocks():
+            start, n_rows = 0, block.values.shape[1]
+            while start < n_rows:
+                piece = to_host(compute(block.part(slice(start, min(start + size, n_rows)))))[0]
+                start += len(piece)
+                size = max(1, settings.working_bytes() // (8 * max(8, piece[:1].nbytes)))
+                yield piece
 
     def restore(self, result: Array) -> Array:
         return restore_batch(result, self.batch_shape)
@@ -137,11 +174,7 @@ class ArrayRows(Rows):
         self._block.memo.clear()
 
     def take(self, indices: np.ndarray) -> Block:
-        values, weights = self._block.values, self._block.weights
-        chosen = from_host(indices, self.like)
-        if weights is not None:
-            weights = take_rows(weights[..., None], chosen)[..., 0]
-        return Block(take_rows(values, chosen), weights)
+        return self._block.take(indices)
 
 
 def as_rows(
@@ -153,12 +186,18 @@ def as_rows(
     keep_gradients: bool = False,
 ) -> Rows:
     """Check the data and weights of a public call, and present them as blocks of rows."""
+    from mvarray.data._sources import open_source  # the sources build on this module
+
     if isinstance(X, Rows):
         return X
+    if (source := open_source(X, sample_weight, name, batched=batched)) is not None:
+        return source
     names = column_names(X)
     array = as_matrices(X, name, batched=batched)
     largest = check_finite(array, name, names)
     weights = check_weights(sample_weight, array)
     if not keep_gradients:
         array, weights = detach(array), None if weights is None else detach(weights)
-    return ArrayRows(Block(flatten_batch(array), weights), tuple(array.shape[:-2]), largest, names)
+    rows = ArrayRows(Block(flatten_batch(array), weights), tuple(array.shape[:-2]), largest, names)
+    rows.header = X.head(0) if names else None
+    return rows

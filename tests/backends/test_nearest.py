@@ -93,6 +93,17 @@ def test_pruning_changes_no_bit(kind, p, k, dtype, working_memory):
                 centers[0, rng.integers(k)] = X[0, -iteration]
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_guess_changes_no_bit(dtype):
+    X = np.round(blobs(2000, 130, 40)[0]).astype(dtype).reshape(2, -1, 130)
+    centers = np.concatenate([X[:, :150], X[:, :20]], axis=1)
+    with settings.using(always_compile=True):
+        labels, squares = nearest_center(X, centers)
+        twins = np.where(labels < 20, labels + 150, labels)
+        for guess in (labels, twins, np.roll(labels, 1)):
+            assert_array_equal(nearest_center(X, centers, memo={"guess": guess}), (labels, squares))
+
+
 @pytest.mark.parametrize("p", [4, 80])
 def test_the_bits_do_not_depend_on_the_threads(p):
     X = blobs(20_000, p, 5)[0].astype(np.float32)[None]

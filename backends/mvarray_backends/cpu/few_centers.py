@@ -82,10 +82,10 @@ def search(
     old = None if memo is None else memo.pop("few_centers", None)
     is_warm = old is not None and old.centers.shape == centers.shape
     old = old if old is not None and is_warm else _blank_memory(X.shape[1], centers, summarize)
-    memory = old._replace(centers=centers.copy(order="C"))
+    memory = old._replace(centers=read_only(centers))
     memory.changes[:] = not is_warm
     this = _Pass(center_drift(old.centers, centers), is_warm, summarize, 1 - rounding_slack(X))
-    at_rest = ~this.drift.any(axis=1) & is_warm
+    at_rest = (this.drift.max(axis=1) == 0) & is_warm
     no_weights = read_only(np.empty((0, 0), dtype))
 
     def assign(chunk: Chunk) -> None:

@@ -13,6 +13,8 @@ A scan gives lower bounds that allow for rounding, and any centre that could win
 directly. The labels are therefore those of a search with no memory, bit for bit.
 """
 
+from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
 from mvarray_backends.cpu.drift import center_drift
 from mvarray_backends.cpu.grouping import order_by_proximity
+from mvarray_backends.cpu.indexing import take_rows
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.euclidean import central_row
@@ -81,23 +84,42 @@ def nearest_center(
 ) -> tuple[np.ndarray, np.ndarray]:
     if few_centers.suits(centers):
         return few_centers.nearest_center(X, centers, row_scale, memo)
-    n_centers, n_columns = centers.shape[1:]
-    kernels = compiled("nearest", work=X.size * n_centers)
-    planner = compiled("nearest_plan", work=X.size * n_centers)
+    work = X.size * centers.shape[1]
+    kernels, planner = compiled("nearest", work), compiled("nearest_plan", work)
     if kernels is None or planner is None:
         return NotImplemented
-    centers, dtype = centers.copy(order="C"), centers.dtype
+    centers, memo = read_only(centers), {"share": 0} if memo is None else memo
+    search = partial(_search, kernels, planner, centers)
     # Out of the memo until the pass is complete, so that an interrupted one is not trusted.
-    old = None if memo is None else memo.pop("cpu", None)
+    old = memo.pop("cpu", None)
     if old is None or old.centers.shape != centers.shape:
-        old = _blank_memory(X.shape[1], centers, reused=memo is not None)
+        old = _blank_memory(X.shape[1], centers, memo.get("share", 1))
+    drift = center_drift(old.centers, centers)
+    if (guess := memo.pop("guess", None)) is not None and not old.is_warm:
+        among_centers = search(centers, None, _resized(old, centers.shape[1]), drift)
+        old = _from_guess(X, row_scale, guess, old, among_centers)
+        drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
+    memo["cpu"] = new = search(X, row_scale, old, drift)
+    return new.labels, new.squares
+
+
+def _search(
+    kernels: ModuleType,
+    planner: ModuleType,
+    centers: np.ndarray,
+    X: np.ndarray,
+    row_scale: np.ndarray | None,
+    old: _Memory,
+    drift: np.ndarray,
+) -> _Memory:
+    dtype, n_columns = centers.dtype, centers.shape[2]
     new = old._replace(
         is_warm=True,
         centers=centers,
         labels=np.empty_like(old.labels),
         squares=np.empty_like(old.squares),
     )
-    plan = _empty_plan(centers, old)
+    plan = _empty_plan(centers, old, drift)
     by_drift = np.argsort(-plan.drift, axis=1)
     sorted_drift = np.take_along_axis(plan.drift, by_drift, axis=1)
     planner.plan_pass(plan, old, np.argsort(by_drift, axis=1), sorted_drift)
@@ -117,9 +139,39 @@ def nearest_center(
 
     most_rows = max(tile_rows, _TASK_WORK // centers[0].size)
     run_tasks(assign, chunks(X.shape, row_bytes, most_rows=most_rows))
-    if memo is not None:
-        memo["cpu"] = new
-    return new.labels, new.squares
+    return new
+
+
+def _from_guess(
+    X: np.ndarray, row_scale: np.ndarray | None, guess: np.ndarray, blank: _Memory, apart: _Memory
+) -> _Memory:
+    """Bounds by the triangle inequality, from guessed labels and the centres' own bounds."""
+    centers, shrink = blank.centers, 1 - rounding_slack(X)
+    # A centre that has an earlier twin lost to it, so its bounds leave out the twin, not itself.
+    apart.lower[:] *= (apart.labels == np.arange(centers.shape[1]))[:, None, :] * shrink
+
+    def bound(chunk: Chunk) -> None:
+        labels = guess[chunk]
+        gaps = read_chunk(X, chunk, centers.dtype, row_scale) - take_rows(
+            centers[chunk.problems], labels
+        )
+        blank.squares[chunk] = squares = np.einsum("bnp,bnp->bn", gaps, gaps)
+        between = np.take_along_axis(apart.lower[chunk.problems], labels[:, None, :], axis=2)
+        blank.lower[chunk.problems, :, chunk.rows] = between - np.sqrt(squares)[:, None, :] / shrink
+
+    run_tasks(bound, chunks(X.shape, 8 * (X.shape[2] + blank.lower.shape[1])))
+    return blank._replace(is_warm=True, labels=guess.astype(np.intp, order="C"))
+
+
+def _resized(memory: _Memory, n_rows: int) -> _Memory:
+    """A blank memory with the same groups, for another number of rows."""
+    n_problems, n_groups, _ = memory.lower.shape
+    return memory._replace(
+        is_warm=False,
+        labels=np.empty((n_problems, n_rows), np.intp),
+        squares=np.empty((n_problems, n_rows), memory.centers.dtype),
+        lower=np.empty((n_problems, n_groups, n_rows), memory.centers.dtype),
+    )
 
 
 def _panel_counts(centers: np.ndarray) -> tuple[int, int]:
@@ -129,29 +181,22 @@ def _panel_counts(centers: np.ndarray) -> tuple[int, int]:
     return n_panels, min(-(-_SCAN_COLUMNS // n_columns), _MOST_SCAN_PANELS, n_panels)
 
 
-def _blank_memory(n_rows: int, centers: np.ndarray, *, reused: bool) -> _Memory:
+def _blank_memory(n_rows: int, centers: np.ndarray, share: float) -> _Memory:
     n_problems, n_centers, _ = centers.shape
     n_panels, scan_panels = _panel_counts(centers)
-    affordable = settings.working_bytes() // (2 * n_problems * n_rows * centers.itemsize)
-    most_groups = max(1, affordable) if reused else 1
+    budget = int(share * settings.working_bytes() / 2)
+    most_groups = max(1, budget // (n_problems * n_rows * centers.itemsize))
     group_panels = -(-n_panels // (most_groups * scan_panels)) * scan_panels
     n_groups = -(-n_panels // group_panels)
     order = np.tile(np.arange(n_centers), (n_problems, 1))
     if n_groups > 1:
         for b in range(n_problems):
             order[b] = order_by_proximity(centers[b], group_panels * lane_count(centers.dtype))
-    return _Memory(
-        is_warm=False,
-        centers=centers,
-        order=order,
-        group_panels=group_panels,
-        labels=np.empty((n_problems, n_rows), np.intp),
-        squares=np.empty((n_problems, n_rows), centers.dtype),
-        lower=np.empty((n_problems, n_groups, n_rows), centers.dtype),
-    )
+    nothing = np.empty((n_problems, n_groups, 0))
+    return _resized(_Memory(False, centers, order, group_panels, nothing, nothing, nothing), n_rows)
 
 
-def _empty_plan(centers: np.ndarray, old: _Memory) -> _Plan:
+def _empty_plan(centers: np.ndarray, old: _Memory, drift: np.ndarray) -> _Plan:
     n_problems, _, n_columns = centers.shape
     dtype, width, slack = centers.dtype, lane_count(centers.dtype), rounding_slack(centers)
     n_panels, scan_panels = _panel_counts(centers)
@@ -159,7 +204,7 @@ def _empty_plan(centers: np.ndarray, old: _Memory) -> _Plan:
     return _Plan(
         centers=centers,
         origins=read_only(central_row(centers)[:, 0]),
-        drift=center_drift(old.centers, centers),
+        drift=drift,
         group_drift=np.zeros(old.lower.shape[:2], dtype),
         group_of_center=np.argsort(old.order, axis=1) // (old.group_panels * width),
         center_of_slot=np.empty((n_problems, room * width), np.intp),

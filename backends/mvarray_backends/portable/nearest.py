@@ -35,7 +35,9 @@ def nearest_center(
     ``X`` is (b, n, p) of any real type, ``centers`` (b, k, p) of its compute type. A matrix
     product proposes the centre, and direct differences decide wherever its rounding leaves doubt.
     A caller that asks again about the same rows may pass the same ``memo``, in which a backend
-    keeps what lets it skip work. The answer does not depend on it.
+    keeps what lets it skip work; the answer does not depend on it. Its ``"share"`` is the part of
+    the working memory that it may take. Its ``"guess"`` may hold likely labels on the host. It
+    refers to the centres and the results, so the caller must not change those in place.
     """
     xp = namespace(X)
     n_problems, n_rows, n_columns = X.shape

@@ -2,9 +2,11 @@
 
 from typing import Any, Self
 
+from mvarray._estimator import on_chosen_device
 from mvarray._random import RandomState
 from mvarray.cluster._kmeans.function import kmeans
 from mvarray.cluster._kmeans.model import CentersModel
+from mvarray.data._archive import Path
 
 
 class KMeans(CentersModel):
@@ -38,6 +40,9 @@ class KMeans(CentersModel):
         algorithm: str = "lloyd",
         metric: str = "euclidean",
         min_distance: float | None = None,
+        train_size: int | None = None,
+        checkpoint: Path | None = None,
+        device: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -50,7 +55,11 @@ class KMeans(CentersModel):
         self.algorithm = algorithm
         self.metric = metric
         self.min_distance = min_distance
+        self.train_size = train_size
+        self.checkpoint = checkpoint
+        self.device = device
 
+    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of ``X`` (n, p), with optional weights (n,)."""
         rows = self._rows_to_fit(X, sample_weight)
@@ -66,6 +75,8 @@ class KMeans(CentersModel):
             tol=self.tol,
             random_state=self.random_state,
             verbose=self.verbose,
+            train_size=self.train_size,
+            checkpoint=self.checkpoint,
         )
         self.cluster_centers_ = result.centers
         self.labels_ = result.labels

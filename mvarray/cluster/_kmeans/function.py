@@ -5,17 +5,17 @@ from typing import Any
 
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._random import RandomState, host_generator
-from mvarray._reporting import name_problems, progress_bar, warn_convergence
+from mvarray._reporting import name_problems, warn_convergence
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
-from mvarray.cluster._kmeans.lloyd import lloyd
-from mvarray.cluster._kmeans.partition import shift_tolerance
-from mvarray.cluster._kmeans.relocation import relocate
+from mvarray.cluster._kmeans.restarts import ALGORITHMS, RECORDS, Restarts
 from mvarray.cluster._kmeans.starts import check_starts
 from mvarray.cluster._kmeans.summary import Fit
+from mvarray.cluster._kmeans.training import assign_every_row, training_rows
+from mvarray.data._archive import Path
+from mvarray.data._checkpoint import Checkpoint
+from mvarray.data._device import streams_through_device
 from mvarray.data._rows import Rows, as_rows
-from mvarray_backends.arrays import Array, namespace, to_host
-
-ALGORITHMS = ("lloyd", "elkan", "macqueen", "hartigan")
+from mvarray_backends.arrays import Array, join, to_host
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,7 @@ class KMeansResult:
     history: Array
 
 
+@streams_through_device
 def kmeans(
     X: Any,
     n_clusters: int,
@@ -58,13 +59,17 @@ def kmeans(
     sample_weight: Any = None,
     random_state: RandomState = None,
     verbose: bool | int = False,
+    train_size: int | None = None,
+    checkpoint: Path | None = None,
+    device: Any = None,
 ) -> KMeansResult:
     """Split rows into clusters that have the least sum of squared distances to their centres.
 
     Parameters
     ----------
     X : (..., n, p)
-        Leading axes hold independent problems.
+        Leading axes hold independent problems. One problem may also be a ``.npy`` path, a list
+        of shards, a source of blocks or a Dask array.
     n_clusters : int
     init : str, array or callable
         ``"k-means++"``, ``"random"`` rows, ``"random-partition"``, ``"spaced"`` rows, centres
@@ -75,19 +80,27 @@ def kmeans(
         How far apart the rows of ``"spaced"`` lie. By default it is chosen from the data.
     n_init : int or "auto"
         How many runs to keep the best of. ``"auto"`` is 1 for k-means++ or a given start, else 10.
-    algorithm : "lloyd", "macqueen" or "hartigan"
-        ``"elkan"`` means ``"lloyd"``, which prunes by itself.
+    algorithm : "lloyd", "macqueen", "hartigan" or "two-level"
+        ``"elkan"`` means ``"lloyd"``, which prunes by itself. ``"two-level"`` is far faster for
+        thousands of clusters, at a little more inertia; it makes its own start.
     metric : "euclidean" or "cosine"
         Under ``"cosine"``, rows and centres are scaled to unit length. A row of zeros gets label 0
         and counts for nothing.
     max_iter : int
     tol : float
         Lloyd's algorithm also stops when the centres' squared shifts sum to at most ``tol`` times
-        the mean variance of the columns. The other two stop only when no row moves.
+        the mean variance of the columns. The other algorithms ignore it.
     sample_weight : (n,) or (..., n)
     random_state : int, Generator or RandomState
     verbose : bool
         Show a progress bar.
+    train_size : int
+        Find the centres from a random sample of this many rows. ``labels`` and ``inertia`` still
+        cover every row, while ``history`` is the sample's.
+    checkpoint : path
+        Keep the progress in this file. The same call resumes from it.
+    device : str or device
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
     """
     check_choice("algorithm", algorithm, ALGORITHMS)
     check_choice("metric", metric, METRICS)
@@ -98,60 +111,44 @@ def kmeans(
         rows, n_clusters, init, n_init, init_labels=init_labels, min_distance=min_distance
     )
     geometry = Geometry.of(rows, metric, starts.centers)
-    relocates = algorithm in ("macqueen", "hartigan")
-    tolerance = shift_tolerance(rows, geometry, 0 if relocates else tol)
-
-    best = None
-    with progress_bar(bool(verbose), "k-means", starts.count * max_iter) as advance:
-        for _ in range(starts.count):
-            rows.forget()
-            centers, labels = starts.draw(rows, geometry, rng)
-            if relocates:
-                shifts = algorithm == "hartigan"
-                fit = relocate(
-                    rows,
-                    geometry,
-                    centers,
-                    labels,
-                    count_shift=shifts,
-                    max_iter=max_iter,
-                    on_sweep=advance,
-                )
-            else:
-                fit = lloyd(
-                    rows,
-                    geometry,
-                    centers,
-                    max_iter=max_iter,
-                    tolerance=tolerance,
-                    on_step=lambda _: advance(),
-                )
-            best = fit if best is None else _better(best, fit)
-    assert best is not None
-    return _result(rows, geometry, best, max_iter)
+    options = {
+        "algorithm": algorithm,
+        "metric": metric,
+        "max_iter": max_iter,
+        "tol": tol,
+        "train_size": train_size,
+        "random_state": random_state,
+        **starts.as_options(),
+    }
+    progress = Checkpoint(checkpoint, rows, options, rng, RECORDS)
+    try:
+        training = training_rows(rows, starts, algorithm, train_size, progress.seed)
+        fit = Restarts(training, geometry, starts, algorithm, max_iter, tol).best(
+            progress, bool(verbose)
+        )
+        inertia = fit.history[:, -1]
+        if training is not rows or algorithm == "two-level":
+            fit, inertia = assign_every_row(rows, geometry, fit, same_rows=training is rows)
+        _warn_of_trouble(rows, fit, max_iter)
+        return _result(rows, geometry, fit, inertia)
+    finally:
+        rows.forget()
 
 
-def _better(best: Fit, new: Fit) -> Fit:
-    """For each problem the run of lower inertia. The earlier one wins a tie up to rounding."""
-    xp = namespace(best.centers)
-    length = max(best.history.shape[1], new.history.shape[1])
-    slack = 4 * float(xp.finfo(best.centers.dtype).eps)
-    wins = new.history[:, -1] < best.history[:, -1] * (1 - slack)
-
-    def padded(fit: Fit) -> Fit:
-        tail = [fit.history[:, -1:]] * (length - fit.history.shape[1])
-        return fit._replace(history=xp.concat([fit.history, *tail], axis=1))
-
-    def pick(old: Array, fresh: Array) -> Array:
-        return xp.where(xp.reshape(wins, (-1,) + (1,) * (old.ndim - 1)), fresh, old)
-
-    return Fit(*map(pick, padded(best), padded(new)))
+def _result(rows: Rows, geometry: Geometry, fit: Fit, inertia: Array) -> KMeansResult:
+    centers, history = fit.centers, fit.history[:, : int(to_host(fit.n_iter).max())]
+    both = geometry.leave_inertia(join([history, inertia[:, None]], axis=1), rows.like)
+    return KMeansResult(
+        centers=rows.restore(geometry.leave(centers)),
+        labels=rows.collect(lambda block: geometry.nearest(block, centers, again=True)[0]),
+        inertia=rows.restore(both[:, -1]),
+        n_iter=rows.restore(fit.n_iter),
+        converged=rows.restore(fit.converged),
+        history=rows.restore(both[:, :-1]),
+    )
 
 
-def _result(rows: Rows, geometry: Geometry, fit: Fit, max_iter: int) -> KMeansResult:
-    labels = rows.collect(lambda block: geometry.nearest(block, fit.centers, again=True)[0])
-    rows.forget()
-    history = geometry.leave_inertia(fit.history[:, : int(to_host(fit.n_iter).max())], rows.like)
+def _warn_of_trouble(rows: Rows, fit: Fit, max_iter: int) -> None:
     unconverged = ~to_host(fit.converged)
     if unconverged.any():
         warn_convergence(
@@ -165,11 +162,3 @@ def _result(rows: Rows, geometry: Geometry, fit: Fit, max_iter: int) -> KMeansRe
             f"({n_clusters}){name_problems(short, rows.batch_shape)}: X has too few distinct "
             "rows. Ask for fewer clusters."
         )
-    return KMeansResult(
-        centers=rows.restore(geometry.leave(fit.centers)),
-        labels=labels,
-        inertia=rows.restore(history[:, -1]),
-        n_iter=rows.restore(fit.n_iter),
-        converged=rows.restore(fit.converged),
-        history=rows.restore(history),
-    )

@@ -1,6 +1,7 @@
 """The space that k-means works in: safe units, or the unit sphere under the cosine metric."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ class Geometry:
     def nearest(self, block: Block, centers: Array, *, again: bool = False) -> tuple[Array, Array]:
         """Labels and squared distances (b, n). With ``again``, a later call can skip work."""
         row_scale = self.row_scale(block)
-        memo = block.memo.setdefault("nearest", {}) if again else None
+        memo = search_memo(block) if again else None
         labels, squares = nearest_center(block.values, centers, row_scale=row_scale, memo=memo)
         if self.spherical:  # only rounding would tell a zero row's centres apart
             labels = namespace(labels).where(row_scale != 0, labels, 0)
@@ -90,6 +91,10 @@ class Geometry:
                 RuntimeWarning,
             )
         return result
+
+
+def search_memo(block: Block) -> dict[str, Any]:
+    return block.memo.setdefault("nearest", {"share": block.share})
 
 
 def _times(values: Array, factors: np.ndarray) -> Array:

@@ -30,8 +30,11 @@ def lloyd(
     max_iter: int,
     tolerance: Array,
     on_step: Callable[[LloydState], None],
+    state: LloydState | None = None,
 ) -> Fit:
-    state = start(rows, geometry, centers)
+    """Iterate from ``centers``, or go on from a stored ``state`` that has them."""
+    fresh = start(rows, geometry, centers)  # on resuming too: it sets the labels to compare with
+    state = fresh if state is None else state
     while state.running.any() and state.history.shape[1] < max_iter:
         state = step(rows, geometry, state, tolerance)
         on_step(state)

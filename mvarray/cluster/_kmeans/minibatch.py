@@ -1,6 +1,8 @@
 """Mini-batch k-means: each centre is the running mean of all the rows ever assigned to it."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,14 +10,29 @@ import numpy as np
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.plusplus import RowLottery
 from mvarray.cluster._kmeans.summary import cluster_means, summarize
-from mvarray.data._rows import Block
+from mvarray.data._rows import Block, Rows
+from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, namespace, to_host
 from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.tiles import spans
 
 
 class Progress(NamedTuple):
     centers: Array  # (1, k, p)
     counts: Array  # (1, k): the weight that each centre has absorbed
+
+
+def random_batches(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[Block]:
+    """Endless batches drawn with replacement. Data no larger than a batch are used whole."""
+    if size == rows.n_rows:
+        yield from itertools.repeat(rows.take(np.arange(size)[None]))
+    # A stream is read through for each ``take``, so one serves many batches.
+    at_once = (
+        1 if rows.resident() else max(1, settings.working_bytes() // (16 * size * rows.n_columns))
+    )
+    while True:
+        indices = np.concatenate([rng.integers(rows.n_rows, size=size) for _ in range(at_once)])
+        yield from map(rows.take(indices[None]).part, spans(len(indices), size))
 
 
 def absorb(batch: Block, geometry: Geometry, state: Progress) -> tuple[Progress, float, float]:

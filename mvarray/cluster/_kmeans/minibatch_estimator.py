@@ -5,11 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
+from mvarray._estimator import on_chosen_device
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._random import RandomState, host_generator
 from mvarray._reporting import progress_bar, warn_convergence
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
-from mvarray.cluster._kmeans.minibatch import Plateau, Progress, absorb, reseed_starved
+from mvarray.cluster._kmeans.minibatch import (
+    Plateau,
+    Progress,
+    absorb,
+    random_batches,
+    reseed_starved,
+)
 from mvarray.cluster._kmeans.model import CentersModel
 from mvarray.cluster._kmeans.partition import shift_tolerance
 from mvarray.cluster._kmeans.starts import check_starts
@@ -26,7 +33,7 @@ class MiniBatchKMeans(CentersModel):
 
     Parameters
     ----------
-    n_clusters, init, metric, random_state, verbose
+    n_clusters, init, metric, random_state, verbose, device
         As in :func:`kmeans`.
     max_iter : int
         The most passes over the data.
@@ -71,6 +78,7 @@ class MiniBatchKMeans(CentersModel):
         n_init: int | str = "auto",
         reassignment_ratio: float = 0.01,
         metric: str = "euclidean",
+        device: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -85,7 +93,9 @@ class MiniBatchKMeans(CentersModel):
         self.n_init = n_init
         self.reassignment_ratio = reassignment_ratio
         self.metric = metric
+        self.device = device
 
+    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of ``X`` (n, p), with optional weights (n,)."""
         self._check_options()
@@ -97,12 +107,10 @@ class MiniBatchKMeans(CentersModel):
         most_steps = self.max_iter * rows.n_rows // size
         plateau = Plateau(min(1.0, 2 * size / (rows.n_rows + 1)), self.max_no_improvement)
 
-        self.converged_ = False
+        self.converged_, batches = False, random_batches(rows, size, rng)
         with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
             while self.n_steps_ < most_steps and not self.converged_:
-                whole = size == rows.n_rows
-                indices = np.arange(size) if whole else rng.integers(rows.n_rows, size=size)
-                state, mean_square, shift = self._step(rows.take(indices[None]), geometry, state)
+                state, mean_square, shift = self._step(next(batches), geometry, state)
                 # The first step measures the start, which says nothing of progress.
                 self.converged_ = self.n_steps_ > 1 and bool(
                     plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
@@ -121,6 +129,7 @@ class MiniBatchKMeans(CentersModel):
             return self
         return self._finish(rows, geometry, state)
 
+    @on_chosen_device
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Take one step on the batch ``X`` (n, p). The first batch needs ``n_clusters`` rows."""
         self._check_options()

@@ -4,7 +4,7 @@ from typing import Any
 
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
-from mvarray._estimator import Estimator
+from mvarray._estimator import Estimator, on_chosen_device
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.summary import inertia_and_weight
 from mvarray.data._convert import move_beside
@@ -28,21 +28,28 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         """Fit, and return the distances (n, k) from each row to each centre."""
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    def predict(self, X: Any) -> Array:
-        """The nearest centre (n,) of each row of ``X`` (n, p)."""
+    @on_chosen_device
+    def predict(self, X: Any, *, out: Any = None) -> Array:
+        """The nearest centre (n,) of each row of ``X`` (n, p).
+
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
         rows = self._rows_to_apply("predict", "cluster_centers_", X)
         geometry, centers = self._centers_for(rows)
-        return rows.collect(lambda block: geometry.nearest(block, centers)[0])
+        return rows.collect(lambda block: geometry.nearest(block, centers)[0], out)
 
-    def transform(self, X: Any) -> Array:
+    @on_chosen_device
+    def transform(self, X: Any, *, out: Any = None) -> Array:
         """The Euclidean distances (n, k) from each row of ``X`` (n, p) to each centre.
 
-        Under ``metric="cosine"`` the rows are scaled to unit length first.
+        Under ``metric="cosine"`` the rows are scaled to unit length first. ``out`` is as in
+        ``predict``.
         """
         rows = self._rows_to_apply("transform", "cluster_centers_", X, keep_gradients=True)
         geometry, centers = self._centers_for(rows)
-        return rows.collect(lambda block: _distances(block, geometry, centers))
+        return rows.collect(lambda block: _distances(block, geometry, centers), out)
 
+    @on_chosen_device
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of ``X`` (n, p) around the centres."""
         rows = self._rows_to_apply("score", "cluster_centers_", X, sample_weight)

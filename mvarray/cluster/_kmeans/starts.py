@@ -29,6 +29,16 @@ class Starts:
     labels: Array | None = None
     min_distance: float | None = None
 
+    def as_options(self) -> dict[str, Any]:
+        """These settings under the names that the caller knows."""
+        return {
+            "n_clusters": self.n_clusters,
+            "n_init": self.count,
+            "init": self.method if self.centers is None else self.centers,
+            "init_labels": self.labels,
+            "min_distance": self.min_distance,
+        }
+
     def draw(
         self, rows: Rows, geometry: Geometry, rng: np.random.Generator
     ) -> tuple[Array, Array | None]:

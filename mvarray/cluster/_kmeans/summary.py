@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.geometry import Geometry, search_memo
 from mvarray.data._rows import Block, Rows
 from mvarray_backends.arrays import Array, cast, namespace
 from mvarray_backends.portable.clusters import cluster_statistics, weighted_sum
@@ -34,7 +34,7 @@ def summarize(block: Block, geometry: Geometry, centers: Array, *, again: bool =
         centers,
         weights=geometry.weights(block),
         row_scale=geometry.row_scale(block),
-        memo=block.memo.setdefault("nearest", {}) if again else None,
+        memo=search_memo(block) if again else None,
     )
     return Summary(*statistics)
 

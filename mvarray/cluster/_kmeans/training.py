@@ -1,0 +1,50 @@
+"""Find the centres from fewer rows than the result covers."""
+
+import numpy as np
+
+from mvarray._options import check_count
+from mvarray.cluster._kmeans import lloyd
+from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.starts import Starts
+from mvarray.cluster._kmeans.summary import Fit
+from mvarray.data._rows import Rows
+from mvarray.data._sampling import sample_rows
+from mvarray_backends.arrays import Array, full, join
+
+_TWO_LEVEL_ROWS_PER_CLUSTER = 128
+_MOST_REPAIRS = 3
+
+
+def training_rows(
+    rows: Rows, starts: Starts, algorithm: str, train_size: int | None, seed: int
+) -> Rows:
+    if algorithm == "two-level":
+        if rows.batch_shape or starts.method != "k-means++":
+            raise ValueError(
+                "algorithm='two-level' takes one problem and makes its own start. "
+                "Pass a 2-D X, and leave out init and init_labels."
+            )
+        if train_size is None and rows.resident() is None:  # it gathers rows in any order
+            train_size = _TWO_LEVEL_ROWS_PER_CLUSTER * starts.n_clusters
+    if train_size is None:
+        return rows
+    if starts.labels is not None:
+        raise ValueError("init_labels describes every row, so it cannot go with train_size.")
+    size = check_count("train_size", train_size, least=starts.n_clusters)
+    return sample_rows(rows, size, np.random.default_rng(seed))
+
+
+def assign_every_row(
+    rows: Rows, geometry: Geometry, fit: Fit, *, same_rows: bool
+) -> tuple[Fit, Array]:
+    """``fit`` and its inertia (b,) once every row has its nearest centre of all."""
+    state = lloyd.start(rows, geometry, fit.centers)
+    for _ in range(_MOST_REPAIRS):
+        if state.has_empty_cluster.any():
+            state = state._replace(running=state.has_empty_cluster)
+            state = lloyd.step(rows, geometry, state, full((1,), 0, state.history))
+    inertia = state.summary.inertia
+    history = join([fit.history[:, :-1], inertia[:, None]], axis=1) if same_rows else fit.history
+    return fit._replace(
+        centers=state.centers, totals=state.summary.totals, history=history
+    ), inertia

@@ -1,0 +1,85 @@
+"""Keep the progress of a long fit in a file, so that the same call resumes after a kill."""
+
+import copy
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from mvarray.data._archive import Path, read_archive, write_archive
+from mvarray.data._convert import copy_beside
+from mvarray.data._encoding import Records
+from mvarray.data._fingerprint import data_fingerprint, option_fingerprint
+from mvarray.data._rows import Rows
+from mvarray.data._sampling import draw_seed
+from mvarray_backends.arrays import Array
+
+_PROGRESS = ("run", "state", "best", "rng", "seed")
+_WORK_PER_WRITE = 20  # a write waits until it costs at most a twentieth of the time
+
+
+class Checkpoint:
+    """Which restart a fit is in, its state there, and the best of the earlier restarts.
+
+    With no ``path`` nothing is stored, so a fit needs only one loop.
+    """
+
+    run = 0
+    state: Any = None
+    best: Any = None
+
+    def __init__(
+        self,
+        path: Path | None,
+        rows: Rows,
+        options: dict[str, Any],
+        rng: np.random.Generator,
+        records: Records,
+    ) -> None:
+        """Draw from ``self.rng`` afterwards: on resuming, it is the generator as it was."""
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, but got {path!r}.")
+        self._path, self.rng, self._records, self._next_write = path, rng, records, 0.0
+        # For draws made before the first restart. The copy leaves the caller's stream alone.
+        self.seed = draw_seed(np.random.default_rng(copy.deepcopy(rng).integers(2**63, size=2)))
+        if path is None:
+            return
+        self._identity = {name: option_fingerprint(value) for name, value in options.items()}
+        self._identity["the data"] = data_fingerprint(rows)
+        if os.path.exists(path):
+            self._resume(path, rows.like)
+        else:
+            self._write(path)  # an unusable path fails now, and the seed is kept
+            self._next_write = 0.0
+
+    def record(self, state: Any) -> None:
+        """Note an iteration of the current restart."""
+        self.state = state
+        if self._path is not None and time.monotonic() >= self._next_write:
+            self._write(self._path)
+
+    def finish_run(self, best: Any) -> None:
+        self.run, self.state, self.best = self.run + 1, None, best
+        if self._path is not None:
+            self._write(self._path)
+
+    def _write(self, path: Path) -> None:
+        began = time.monotonic()
+        progress = {name: getattr(self, name) for name in _PROGRESS}
+        write_archive(path, "checkpoint", {"identity": self._identity, **progress}, self._records)
+        self._next_write = began + _WORK_PER_WRITE * (time.monotonic() - began)
+
+    def _resume(self, path: Path, like: Array) -> None:
+        def place(array: np.ndarray, was_numpy: bool) -> Array:
+            return array if was_numpy else copy_beside(array, like)
+
+        saved = read_archive(path, "checkpoint", self._records, place)
+        for name, ours in self._identity.items():
+            if (theirs := saved["identity"].get(name)) != ours:
+                raise ValueError(
+                    f"The checkpoint {os.fspath(path)} belongs to another fit: {name} is {theirs} "
+                    f"there, but {ours} here. Delete the file, or name another."
+                )
+        for name in _PROGRESS:
+            setattr(self, name, saved[name])

@@ -1,0 +1,63 @@
+"""Write files so that a reader sees either the old one or the whole new one."""
+
+import itertools
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path beside ``path``, which takes its place if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"Cannot write {path}: it is not a regular file. Name a file instead.")
+    temporary = target.with_name(f".{uuid.uuid4().hex[:12]}.partial{target.suffix}")
+    try:
+        yield temporary
+        with temporary.open("r+b") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            temporary.chmod(target.stat().st_mode)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_rows(pieces: Iterator[np.ndarray], n_rows: int, out: Any) -> np.ndarray:
+    """Put consecutive ``pieces`` in the array ``out``, or in a new ``.npy`` file and map that."""
+    first = next(pieces)
+    shape, pieces = (n_rows, *first.shape[1:]), itertools.chain([first], pieces)
+    if isinstance(out, str | os.PathLike):
+        with replacing(out) as temporary, temporary.open("wb") as file:
+            header = {"descr": first.dtype.str, "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(file, header)
+            for piece in pieces:
+                file.write(np.ascontiguousarray(piece).data)
+        return np.lib.format.open_memmap(out, mode="r")
+    _check_target(out, shape, first.dtype)
+    start = 0
+    for piece in pieces:
+        if out.dtype.kind in "iu" and piece.max() > np.iinfo(out.dtype).max:
+            raise ValueError(f"The label {piece.max()} does not fit out's type {out.dtype}.")
+        out[start : start + len(piece)] = piece
+        start += len(piece)
+    if isinstance(out, np.memmap):
+        out.flush()
+    return out
+
+
+def _check_target(out: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    if not isinstance(out, np.ndarray) or not out.flags.writeable:
+        raise TypeError("out must be a writable NumPy array or memory map, or a .npy file's path.")
+    if out.shape != shape:
+        raise ValueError(f"out must have shape {shape}, but has shape {out.shape}.")
+    if out.dtype.kind not in ("f" if dtype.kind == "f" else "iuf"):
+        raise TypeError(f"out has type {out.dtype}, which cannot hold results of type {dtype}.")
