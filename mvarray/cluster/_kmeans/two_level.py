@@ -24,7 +24,7 @@ _SEEDING_ROWS_PER_CENTER = 16
 _FIRST_ITERATIONS = 8
 _ROUND_ITERATIONS = 3
 _ROUND_WIDENING = 3  # a round's groups are this much larger than the first ones
-_LEAST_GAIN = 0.01
+_LEAST_GAIN = 0.005
 
 
 class TwoLevelState(NamedTuple):
@@ -43,7 +43,7 @@ def two_level(
     on_step: Callable[[TwoLevelState], None],
     state: TwoLevelState | None = None,
 ) -> Fit:
-    """Refine until a round lowers the inertia by under 1%."""
+    """Refine until a round lowers the inertia by under 0.5%."""
     if state is None:
         on_step(state := _split(rows, geometry, n_clusters, rng))
     while not _has_settled(state.history) and len(state.history) < max_iter:
