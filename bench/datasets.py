@@ -68,3 +68,25 @@ def _find_fashion():
         f"Fashion-MNIST was not found. Install Debian's {_FASHION_PACKAGE}, "
         f"or pass --fashion with a folder that holds {_FASHION_FILE}.gz."
     )
+
+
+@cache
+def fashion_patches():
+    """540,000×128: nine patches of 8×16 pixels from each Fashion-MNIST image."""
+    images = fashion().reshape(-1, 28, 28)
+    corners = [(top, left) for top in (2, 10, 18) for left in (0, 6, 12)]
+    return np.concatenate([images[:, r : r + 8, c : c + 16].reshape(-1, 128) for r, c in corners])
+
+
+def embedding_file(n_rows):
+    """A ``.npy`` file of float16 rows: 128 columns of the token embeddings, drawn with noise."""
+    path = CACHE / f"embeddings-{n_rows}.npy"
+    if not path.exists():
+        rng, source, partial = np.random.default_rng(0), tokens()[:, :128], path.with_suffix(".tmp")
+        rows = np.lib.format.open_memmap(partial, "w+", np.float16, (n_rows, 128))
+        for start in range(0, n_rows, 50_000):
+            block = source[rng.integers(len(source), size=min(50_000, n_rows - start))]
+            rows[start : start + len(block)] = block + (rng.random(block.shape, np.float32) - 0.5)
+        rows.flush()
+        partial.replace(path)
+    return path

@@ -15,6 +15,8 @@ from bench import machine
 
 # BLAS and OpenMP threads spin for a while after a call, which would slow the next contender.
 _SETTLE_SECONDS = 0.25
+# No target rests on the portable path, so a slow one is timed once.
+_LONG_PORTABLE_SECONDS = 5
 
 
 @dataclass
@@ -40,6 +42,8 @@ class Contest:
     """Given our loss and the fastest peer's, whether our answer is as good."""
     loss_reference: str | None = None
     """The peer whose loss to compare with, if the fastest may solve a different problem."""
+    rival: str | None = None
+    """The peer that the target is set against, if that is not simply the fastest."""
     flops: float | None = None
     """What the plain algorithm needs. A method that prunes can exceed the GEMM rate."""
     warm_up_inputs: tuple | None = None
@@ -68,7 +72,7 @@ class Race:
         headline = next(iter(ours), None)
         if headline is None or not peers:
             return Outcome(self.name, "no ratio", f"{self.target:g}×", None)
-        fastest = min(peers, key=lambda name: timings[name].seconds)
+        fastest = min(peers, key=lambda name: (name != contest.rival, timings[name].seconds))
         ratio = timings[fastest].seconds / timings[headline].seconds
         reference = timings.get(contest.loss_reference, timings[fastest]).loss
         right = all(contest.loss_is_fine(timings[name].loss, reference) for name in ours)
@@ -164,6 +168,8 @@ def _time_all(contenders, contest, options):
     timings = {name: _Timing() for name in contenders}
     for repeat in range(options.repeats):
         for name, (call, inputs, _) in contenders.items():
+            if repeat and "portable" in name and timings[name].seconds > _LONG_PORTABLE_SECONDS:
+                continue
             time.sleep(_SETTLE_SECONDS)
             peak = machine.watch_peak_memory()
             machine.synchronize(options.device)

@@ -5,7 +5,9 @@ import gc
 import platform
 import re
 import sys
+import threading
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -70,3 +72,23 @@ def watch_peak_memory():
         return lambda: float("nan")
     before = status_megabytes("VmRSS")
     return lambda: status_megabytes("VmHWM") - before
+
+
+@contextmanager
+def watch_private_memory():
+    """Yield a list that ends with the process's peak private MB, which leaves out mapped files."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    peak, done = [status_megabytes("RssAnon")], threading.Event()
+
+    def sample():
+        while not done.wait(0.02):
+            peak[0] = max(peak[0], status_megabytes("RssAnon"))
+
+    sampler = threading.Thread(target=sample)
+    sampler.start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        sampler.join()
