@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from mvarray_backends.portable.cholesky import cholesky_with_inverse
+
+
+def test_factors_and_inverses_of_badly_scaled_matrices(backend):
+    roots = np.random.default_rng(0).normal(size=(2, 3, 5, 20))
+    unit, scales = roots @ roots.swapaxes(2, 3), np.logspace(-8, 8, 5)
+    found = cholesky_with_inverse(backend.array(unit * np.outer(scales, scales)))
+    lower, inverse, fine = map(backend.host, found)
+    expected = np.linalg.cholesky(unit)
+    assert fine.all()
+    np.testing.assert_allclose(lower / scales[:, None], expected, atol=backend.tolerance())
+    np.testing.assert_allclose(inverse * scales, np.linalg.inv(expected), atol=backend.tolerance())
+    assert not np.triu(inverse, 1).any()
+
+
+@pytest.mark.parametrize(
+    "bad", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[0, 0], [0, 0]], [[2, 1], [1, np.nan]]]
+)
+def test_a_bad_matrix_is_reported_and_harms_no_other(backend, bad):
+    A = np.stack([np.eye(2) + 1] * 5)
+    A[3] = bad
+    lower, inverse, fine = map(backend.host, cholesky_with_inverse(backend.array(A)))
+    assert fine.tolist() == [True, True, True, False, True]
+    np.testing.assert_allclose(lower[fine], np.linalg.cholesky(A[fine]), rtol=backend.tolerance())
+    assert lower[3].tolist() == inverse[3].tolist() == np.eye(2).tolist()

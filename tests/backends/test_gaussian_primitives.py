@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from scipy.special import logsumexp, softmax
+
+from mvarray_backends import settings
+from mvarray_backends.portable.gaussian import (
+    gaussian_e_step,
+    gaussian_log_joint,
+    labelled_moments,
+)
+
+SHAPES = [(1, 1, 1, 1), (2, 67, 3, 5), (1, 900, 7, 19), (3, 300, 2, 32)]
+cases = pytest.mark.parametrize(
+    ("shape", "matrices", "dtype"),
+    [(s, m, d) for s in SHAPES for m in (False, True) for d in (np.float32, np.float64)],
+)
+
+
+def problem(shape, matrices, dtype):
+    b, n, k, p = shape
+    rng = np.random.default_rng(0)
+    X, means = rng.normal(size=(b, n, p)) + 100, rng.normal(size=(b, k, p)) + 100
+    whiteners = rng.uniform(0.5, 1.5, (b, k, p))
+    if matrices:
+        whiteners = np.triu(rng.normal(size=(b, k, p, p)), 1) / p + whiteners[..., None] * np.eye(p)
+    weights = rng.integers(0, 3, (b, n)) + (np.arange(n) == 0)
+    return [a.astype(dtype) for a in (X, means, whiteners, rng.normal(size=(b, k)), weights)]
+
+
+def whiten(X, means, whiteners):
+    gaps = X[:, :, None].astype(float) - means[:, None]
+    if whiteners.ndim == 3:
+        return gaps * whiteners[:, None]
+    return np.einsum("bnki,bkij->bnkj", gaps, whiteners)
+
+
+def assert_moments(backend, found, z, shares, matrices, tolerance):
+    second = "bnk,bnki,bnkj->bkij" if matrices else "bnk,bnki,bnki->bki"
+    expected = shares.sum(1), np.einsum("bnk,bnki->bki", shares, z), np.einsum(second, shares, z, z)
+    for result, wanted in zip(found, expected, strict=True):
+        assert backend.host(result).dtype == backend.float
+        np.testing.assert_allclose(backend.host(result), wanted, atol=tolerance * abs(wanted).max())
+
+
+def tolerance_of(backend, dtype):
+    return 1e-12 if dtype == np.float64 and backend.has_float64 else 3e-5
+
+
+@cases
+def test_e_step_and_log_joint_match_their_definitions(backend, shape, matrices, dtype):
+    arrays = [backend.array(a) for a in problem(shape, matrices, dtype)]
+    X, means, whiteners, offsets, weights = map(backend.host, arrays)
+    z = whiten(X, means, whiteners)
+    terms = offsets[:, None] - (z**2).sum(3) / 2
+    tolerance = tolerance_of(backend, dtype)
+
+    found = backend.host(gaussian_log_joint(*arrays[:4]))
+    assert found.dtype == X.dtype
+    np.testing.assert_allclose(found, terms, rtol=tolerance, atol=tolerance)
+    for given, counted in ((None, np.ones(weights.shape)), (arrays[4], weights)):
+        total, classified, moments = gaussian_e_step(*arrays[:4], weights=given)
+        for result, rows in ((total, logsumexp(terms, 2)), (classified, terms.max(2))):
+            np.testing.assert_allclose(backend.host(result), (counted * rows).sum(1), tolerance)
+        shares = softmax(terms, 2) * counted[..., None]
+        assert_moments(backend, moments, z, shares, matrices, tolerance)
+
+
+@cases
+def test_labelled_moments_match_their_definition(backend, shape, matrices, dtype):
+    arrays = [backend.array(a) for a in problem(shape, matrices, dtype)]
+    X, means, whiteners, _, weights = map(backend.host, arrays)
+    labels = np.random.default_rng(1).integers(0, shape[2], shape[:2])
+    found = labelled_moments(*arrays[:3], backend.array(labels), weights=arrays[4])
+    shares = np.eye(shape[2])[labels] * weights[..., None]
+    z = whiten(X, means, whiteners)
+    assert_moments(backend, found, z, shares, matrices, tolerance_of(backend, dtype))
+
+
+def test_a_component_without_weight_gets_no_rows(backend):
+    X, means, whiteners, offsets, _ = problem((1, 70, 3, 4), True, np.float32)
+    offsets[0, 0] = -np.inf
+    total, _, moments = gaussian_e_step(*map(backend.array, (X, means, whiteners, offsets)))
+    assert np.isfinite(backend.host(total)).all()
+    assert not any(backend.host(part)[0, 0].any() for part in moments)
+
+
+@pytest.mark.parametrize("matrices", [False, True])
+def test_the_bits_do_not_depend_on_the_threads(matrices):
+    arrays = problem((1, 5000, 5, 9), matrices, np.float32)[:4]
+    results = []
+    for n_threads in (1, 3):
+        with settings.using(always_compile=True, n_threads=n_threads):
+            total, _, moments = gaussian_e_step(*arrays)
+        results.append(b"".join(part.tobytes() for part in (total, *moments)))
+    assert results[0] == results[1]
