@@ -9,7 +9,7 @@ from mvarray_backends.portable.gaussian import (
     labelled_moments,
 )
 
-SHAPES = [(1, 1, 1, 1), (2, 67, 3, 5), (1, 900, 7, 19), (3, 300, 2, 32)]
+SHAPES = [(1, 1, 1, 1), (2, 67, 3, 5), (1, 900, 11, 19), (3, 300, 2, 32)]
 cases = pytest.mark.parametrize(
     ("shape", "matrices", "dtype"),
     [(s, m, d) for s in SHAPES for m in (False, True) for d in (np.float32, np.float64)],

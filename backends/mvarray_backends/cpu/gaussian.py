@@ -112,7 +112,7 @@ def _sum_stripes(
     second_shape = (n_components, n_columns if whiteners.ndim == 4 else 1, n_columns)
     shapes = ((2,), (n_components,), (n_components, n_columns), second_shape)
     sums = [np.zeros((n_stripes, n_problems, *shape)) for shape in shapes]
-    no_weights = read_only(np.empty((0, 0), means.dtype))
+    no_weights = read_only(np.empty((n_problems, 0), means.dtype))
 
     def add_stripe(task: tuple[int, list[Chunk]]) -> None:
         stripe, own_pieces = task

@@ -28,8 +28,10 @@ from mvarray_backends.cpu.compiled.simd import (
     maximum,
     minimum,
     store,
+    sum_of,
     where_less,
 )
+from mvarray_backends.cpu.compiled.transposition import block_side, transpose_block
 
 
 @step
@@ -42,6 +44,22 @@ def _copy_rows(X: np.ndarray, top: int, count: int, rows: np.ndarray) -> None:
             store(rows, i * rows.shape[1] + column, load(X, at + column))
         for column in range(whole, n_columns):
             rows[i, np.uintp(column)] = element(X, at + column)
+
+
+@step
+def _transpose_rows(X: np.ndarray, top: int, count: int, group: np.ndarray) -> None:
+    """Fill ``group`` (p, rows) with ``count`` rows, and then with repeats of the last."""
+    n_columns, group_rows = group.shape
+    side = block_side(X)
+    whole = n_columns // side * side if count == group_rows else 0
+    for i in range(0, group_rows, side):
+        for column in range(0, whole, side):
+            at = (top + i) * n_columns + column
+            transpose_block(X, at, n_columns, group, column * group_rows + i, group_rows)
+    for column in range(whole, n_columns):
+        for i in range(group_rows):
+            at = (top + min(i, count - 1)) * n_columns + column
+            group[np.uintp(column), i] = element(X, at)
 
 
 @kernel
@@ -57,13 +75,10 @@ def _fill_terms(
 ) -> None:
     """Fill ``scratch.terms`` (k, tile) with the log joint densities of ``count`` rows."""
     group, terms = scratch.group, scratch.terms
-    n_columns, group_rows = group.shape
+    group_rows = group.shape[1]
     limit, minus_half = filled(terms, farthest), filled(terms, -0.5)
     for start in range(0, count, group_rows):
-        for i in range(group_rows):
-            at = (top + min(start + i, count - 1)) * n_columns
-            for column in range(n_columns):
-                group[column, i] = element(X, at + column)
+        _transpose_rows(X, top + start, min(group_rows, count - start), group)
         for j in range(len(means)):
             at = j * terms.shape[1] + start
             if lower.shape[1] == 1:
@@ -79,9 +94,9 @@ def _fill_terms(
 def _exponentiate(count: int, least: float, scratch: Any) -> None:
     """Turn the terms into ratios to each row's top term, and note the tops and the totals."""
     terms = scratch.terms
-    n_components, tile_rows = terms.shape
+    (n_components, tile_rows), group_rows = terms.shape, scratch.group.shape[1]
     zero, cutoff = filled(terms, 0), filled(terms, least)
-    for start in range(0, count, lanes(terms)):
+    for start in range(0, (count + group_rows - 1) // group_rows * group_rows, lanes(terms)):
         top = load(terms, start)
         for j in range(1, n_components):
             top = maximum(load(terms, j * tile_rows + start), top)
@@ -96,26 +111,49 @@ def _exponentiate(count: int, least: float, scratch: Any) -> None:
 
 
 @step
-def _list_members(j: int, count: int, scratch: Any) -> int:
-    """List the rows that have a share in component ``j``, with those shares."""
+def _add_scores(count: int, weights: np.ndarray, scores: np.ndarray, scratch: Any) -> None:
+    """Add the rows' log-likelihoods and top terms, and turn their totals into factors."""
+    tops, factors = scratch.tops, scratch.factors
+    excess = classified = 0.0
+    if weights.size:
+        for i in range(count):
+            classified += np.float64(weights[i]) * tops[i]
+            excess += np.float64(weights[i]) * math.log(factors[i])
+            factors[i] = weights[i] / factors[i]
+    else:
+        product = 1.0  # totals lie from 1 to k, so one logarithm serves many rows
+        for i in range(count):
+            classified += tops[i]
+            product *= factors[i]
+            if product > 1e250:
+                excess, product = excess + math.log(product), 1.0
+        excess += math.log(product)
+        for at in range(0, count, lanes(factors)):
+            store(factors, at, filled(factors, 1) / load(factors, at))
+    scores[0] += classified + excess
+    scores[1] += classified
+
+
+@step
+def _list_members(j: int, count: int, scratch: Any) -> Any:
+    """List the rows that have a share in component ``j``. Return their number and their total."""
     terms, shares, members = scratch.terms, scratch.shares, scratch.members
-    width, n_members = lanes(terms), 0
+    width, n_members, total = lanes(terms), 0, filled(terms, 0)
     for start in range(0, count, 4 * width):
         bits = 0
         for part in range(4):
             at = start + part * width
             product = load(terms, j * terms.shape[1] + at) * load(scratch.factors, at)
             store(scratch.sums, part * width, product)
+            total += product
             bits |= (lanes_at_most(product, filled(terms, 0)) ^ ((1 << width) - 1)) << part * width
-        if count - start < 4 * width:
-            bits &= (1 << count - start) - 1
         while bits:
             position = lowest_bit(bits)
             members[np.uintp(n_members)] = start + position
             shares[np.uintp(n_members)] = element(scratch.sums, position)
             n_members += 1
             bits &= bits - 1
-    return n_members
+    return n_members, sum_of(total)
 
 
 @kernel
@@ -129,18 +167,30 @@ def _add_moments(
     scratch: Any,
 ) -> None:
     """Add a tile's moments, where row i has the share terms[j, i] × factors[i] in component j."""
+    for i in range(count, len(scratch.factors)):
+        scratch.factors[i] = 0
     for j in range(len(means)):
-        n_members = _list_members(j, count, scratch)
+        n_members, total = _list_members(j, count, scratch)
         if n_members == 0:
             continue
-        total = 0.0
-        for i in range(n_members):
-            total += element(scratch.shares, i)
         counts[j] += total
         if upper.shape[1] == 1:
             add_diagonal_moments(n_members, means[j], upper[j], first[j], second[j, 0], scratch)
         else:
             add_full_moments(n_members, means[j], upper[j], first[j], second[j], scratch)
+
+
+@step
+def _transpose_terms(terms: np.ndarray, count: int, out: np.ndarray) -> None:
+    (n_components, tile_rows), side = terms.shape, block_side(terms)
+    whole = n_components // side * side if count == tile_rows else 0
+    for i in range(0, count, side):
+        for j in range(0, whole, side):
+            at = i * n_components + j
+            transpose_block(terms, j * tile_rows + i, tile_rows, out, at, n_components)
+    for i in range(count):
+        for j in range(whole, n_components):
+            out[i, np.uintp(j)] = element(terms, j * tile_rows + i)
 
 
 @kernel
@@ -158,10 +208,7 @@ def fill_log_joint(
         for top in range(0, n_rows, tile_rows):
             count = min(tile_rows, n_rows - top)
             _fill_terms(X[b], top, count, means[b], lower[b], offsets[b], farthest, scratch)
-            for i in range(count):
-                target = out[b, top + i]
-                for j in range(len(target)):
-                    target[j] = element(scratch.terms, j * tile_rows + i)
+            _transpose_terms(scratch.terms, count, out[b, top:])
 
 
 @kernel
@@ -183,14 +230,7 @@ def add_e_step(
             count = min(tile_rows, n_rows - top)
             _fill_terms(X[b], top, count, means[b], lower[b], offsets[b], farthest, scratch)
             _exponentiate(count, least, scratch)
-            excess = classified = 0.0
-            for i in range(count):
-                weight = np.float64(weights[b, top + i]) if weights.size else 1.0
-                classified += weight * scratch.tops[i]
-                excess += weight * math.log(scratch.factors[i])
-                scratch.factors[i] = weight / scratch.factors[i]
-            scores[b, 0] += classified + excess
-            scores[b, 1] += classified
+            _add_scores(count, weights[b, top:], scores[b], scratch)
             _copy_rows(X[b], top, count, scratch.rows)
             _add_moments(count, means[b], upper[b], counts[b], first[b], second[b], scratch)
 

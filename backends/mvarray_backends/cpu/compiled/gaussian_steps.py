@@ -101,16 +101,21 @@ def add_diagonal_moments(
 ) -> None:
     """Add the moments of ``scratch.members`` to ``first`` (p,) and ``second`` (p,)."""
     rows, members, shares, sums = scratch.rows, scratch.members, scratch.shares, scratch.sums
-    padded = rows.shape[1]
-    for column in range(0, padded, lanes(rows)):
-        center, scale = load(mean, column), load(scales, column)
-        linear = square = filled(rows, 0)
+    padded, width = rows.shape[1], lanes(rows)
+    for left in range(0, padded, 2 * width):
+        # Two vectors hide the latency of the sums. An odd last one is done twice.
+        right = min(left + width, padded - width)
+        linear_left = square_left = linear_right = square_right = filled(rows, 0)
         for i in range(n_members):
-            z = (load(rows, element(members, i) * padded + column) - center) * scale
-            weighted = z * filled(rows, element(shares, i))
-            linear, square = linear + weighted, fma(weighted, z, square)
-        store(sums, column, linear)
-        store(sums, padded + column, square)
+            at, share = element(members, i) * padded, filled(rows, element(shares, i))
+            z = (load(rows, at + left) - load(mean, left)) * load(scales, left)
+            linear_left, square_left = linear_left + z * share, fma(z * share, z, square_left)
+            z = (load(rows, at + right) - load(mean, right)) * load(scales, right)
+            linear_right, square_right = linear_right + z * share, fma(z * share, z, square_right)
+        store(sums, left, linear_left)
+        store(sums, right, linear_right)
+        store(sums, padded + left, square_left)
+        store(sums, padded + right, square_right)
     _add_into(first, sums, 0, len(first))
     _add_into(second, sums, padded, len(first))
 

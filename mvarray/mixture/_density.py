@@ -1,0 +1,120 @@
+"""What a fitted mixture says about rows, block by block."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mvarray._options import check_count
+from mvarray._random import RandomState, host_generator
+from mvarray.data._checks import restore_batch
+from mvarray.data._rows import Block, Rows
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    compute_dtype,
+    from_host,
+    item_bytes,
+    join,
+    namespace,
+    to_host,
+    widest_float,
+)
+from mvarray_backends.portable.posterior import posteriors
+
+
+class Density(ABC):
+    """The mixture densities of b problems."""
+
+    weights: Array
+    """(b, k)"""
+
+    @abstractmethod
+    def log_joint(self, X: Array) -> Array:
+        """The log of weight × density (b, m, k) of each component at the rows ``X`` (b, m, p)."""
+
+    @abstractmethod
+    def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
+        """A function of (problem, component, count, generator) that draws rows on the host."""
+
+    def labels(self, rows: Rows) -> Array:
+        return rows.collect(self.block_labels)
+
+    def block_labels(self, block: Block) -> Array:
+        return self._each_tile(partial(namespace(self.weights).argmax, axis=2), block)
+
+    def posteriors(self, rows: Rows) -> Array:
+        def shares(log_joint: Array) -> Array:
+            return cast(_normalize(log_joint)[0], rows.like.dtype)
+
+        return rows.collect(partial(self._each_tile, shares))
+
+    def log_densities(self, rows: Rows) -> Array:
+        def totals(log_joint: Array) -> Array:
+            return cast(_normalize(log_joint)[1], rows.like.dtype)
+
+        return rows.collect(partial(self._each_tile, totals))
+
+    def totals(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """Each problem's weight, log-likelihood, and log-likelihood with its best labels."""
+        xp, wide = namespace(rows.like), widest_float(rows.like)
+
+        def per_row(log_joint: Array) -> Array:
+            _, total, top = _normalize(log_joint)
+            return cast(xp.stack([xp.ones_like(top), total, top], axis=2), wide)
+
+        def summarize(block: Block) -> Array:
+            terms = self._each_tile(per_row, block)
+            if block.weights is not None:
+                weights = cast(block.weights, wide)[..., None]
+                terms = xp.where(weights > 0, terms, 0.0) * weights
+            return xp.sum(terms, axis=1)
+
+        sums = rows.reduce(summarize)
+        return sums[:, 0], sums[:, 1], sums[:, 2]
+
+    def mean_log_density(self, rows: Rows) -> Array:
+        weight, log_likelihood, _ = self.totals(rows)
+        return rows.restore(cast(log_likelihood / weight, rows.like.dtype))
+
+    def sample(
+        self, n_samples: int, random_state: RandomState, batch_shape: tuple[int, ...]
+    ) -> tuple[Array, Array]:
+        n_samples = check_count("n_samples", n_samples)
+        rng, draw = host_generator(random_state), self.sampler()
+        rows, labels = [], []
+        for problem, weights in enumerate(to_host(self.weights).astype(np.float64)):
+            counts = rng.multinomial(n_samples, weights / weights.sum())
+            used = np.flatnonzero(counts).tolist()
+            rows.append(np.concatenate([draw(problem, j, int(counts[j]), rng) for j in used]))
+            labels.append(np.repeat(np.arange(len(counts)), counts))
+        drawn = from_host(np.stack(rows), self.weights, compute_dtype(self.weights))
+        origins = from_host(np.stack(labels), self.weights)
+        return restore_batch(drawn, batch_shape), restore_batch(origins, batch_shape)
+
+    def row_bytes(self, X: Array) -> int:
+        return (4 * self.weights.shape[1] + X.shape[2]) * item_bytes(X)
+
+    def _each_tile(self, finish: Callable[[Array], Array], block: Block) -> Array:
+        tiles = block.tiles(self.row_bytes(block.values))
+        with np.errstate(over="ignore", invalid="ignore"):  # remote rows are cut off, not lost
+            return join([finish(self.log_joint(tile.values)) for tile in tiles], axis=1)
+
+
+def _normalize(log_joint: Array) -> tuple[Array, Array, Array]:
+    smallest = float(namespace(log_joint).finfo(log_joint.dtype).smallest_normal)
+    return posteriors(log_joint, axis=2, least=math.log(smallest))
+
+
+def criteria(
+    n_parameters: int, weight: Array, log_likelihood: Array, classified: Array
+) -> dict[str, Array]:
+    """BIC, AIC and ICL, all lower for a better model. The total ``weight`` is the sample size."""
+    penalty = n_parameters * namespace(weight).log(weight)
+    return {
+        "bic": penalty - 2 * log_likelihood,
+        "aic": 2 * n_parameters - 2 * log_likelihood,
+        "icl": penalty - 2 * classified,
+    }

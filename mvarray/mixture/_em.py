@@ -1,0 +1,131 @@
+"""The EM algorithm, for any kind of component."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mvarray._reporting import name_problems
+from mvarray.data._rows import Block, Rows
+from mvarray.mixture._nested import map_arrays
+from mvarray_backends.arrays import Array, from_host, namespace, to_host
+
+
+class Summary(NamedTuple):
+    """What an E-step keeps of some rows. Summaries merge by addition."""
+
+    log_likelihood: Array
+    """(b,)"""
+    classified: Array
+    """(b,): the log-likelihood of the rows together with their most probable labels."""
+    counts: Array
+    """(b, k): the sums of weight × posterior."""
+    statistics: Any
+
+
+class Components(Protocol):
+    """k components for each of b problems. Parameters are tuples of arrays with b first."""
+
+    def from_labels(self, rows: Rows, labels: Array, n_components: int) -> tuple[Array, Any]:
+        """The counts (b, k) of the partition ``labels`` (b, n), and an M-step on it."""
+
+    def summarize(self, log_weights: Array, parameters: Any, block: Block) -> Summary:
+        """The E-step on one block."""
+
+    def maximize(self, summary: Summary, parameters: Any) -> Any:
+        """The M-step. It must stay finite where a count is zero."""
+
+    def collapsed(self, summary: Summary, parameters: Any) -> Array:
+        """Which components (b, k) have a likelihood that only a floor keeps finite."""
+
+
+class State(NamedTuple):
+    """All that one iteration hands to the next. The NumPy arrays are on the host."""
+
+    weights: Array
+    parameters: Any
+    summary: Summary
+    """The E-step at these weights and parameters."""
+    history: np.ndarray
+    """(b, 1 + iterations): the log-likelihood at the start and after each iteration."""
+    gain: np.ndarray
+    """(b,): the latest change of the log-likelihood."""
+    n_iter: np.ndarray
+    converged: np.ndarray
+
+
+@dataclass(frozen=True)
+class EM:
+    rows: Rows
+    components: Components
+    total_weight: np.ndarray
+    tol: float
+
+    def start(self, weights: Array, parameters: Any, earlier: float = -np.inf) -> State:
+        """``earlier`` is the log-likelihood one step before, if this continues a fit."""
+        summary, log_likelihood = self._expect(weights, parameters)
+        n_iter = np.zeros(len(log_likelihood), np.int64)
+        gain = log_likelihood - earlier
+        return State(
+            weights, parameters, summary, log_likelihood[:, None], gain, n_iter, n_iter > 0
+        )
+
+    def step(self, state: State) -> State:
+        """An M-step, then an E-step. Problems that have converged stay as they are."""
+        weights = proportions(state.summary.counts)
+        parameters = self.components.maximize(state.summary, state.parameters)
+        weights, parameters = choose(
+            state.converged, (state.weights, state.parameters), (weights, parameters)
+        )
+        summary, log_likelihood = self._expect(weights, parameters)
+        return State(
+            weights,
+            parameters,
+            summary,
+            history=np.column_stack([state.history, log_likelihood]),
+            gain=log_likelihood - state.history[:, -1],
+            n_iter=state.n_iter + ~state.converged,
+            # As in scikit-learn, one more M-step follows the gain that is small enough.
+            converged=state.converged | (np.abs(state.gain) < self.tol * self.total_weight),
+        )
+
+    def run(self, state: State, max_iter: int, advance: Callable[..., None]) -> State:
+        while state.n_iter.max() < max_iter and not state.converged.all():
+            state = self.step(state)
+            advance(log_likelihood=float(state.history[:, -1].mean()))
+        return state
+
+    def _expect(self, weights: Array, parameters: Any) -> tuple[Summary, np.ndarray]:
+        summary = self.rows.reduce(partial(self.components.summarize, log_of(weights), parameters))
+        log_likelihood = to_host(summary.log_likelihood).astype(np.float64)
+        if (broken := ~np.isfinite(log_likelihood)).any():
+            raise ValueError(
+                f"The log-likelihood is {log_likelihood[broken][0]}"
+                f"{name_problems(broken, self.rows.batch_shape)}. Check that every row of X has a "
+                "density under some component, and that the start suits the data."
+            )
+        return summary, log_likelihood
+
+
+def proportions(counts: Array) -> Array:
+    return counts / namespace(counts).sum(counts, axis=1, keepdims=True)
+
+
+def log_of(weights: Array) -> Array:
+    """The logarithm, without a warning at zero."""
+    xp = namespace(weights)
+    return xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -xp.inf)
+
+
+def choose(first_wins: np.ndarray, first: Any, second: Any) -> Any:
+    """Problem by problem, the arrays of ``first`` or of ``second``."""
+    if first_wins.all() or not first_wins.any():
+        return first if first_wins[0] else second
+
+    def pick(a: Array, b: Array) -> Array:
+        mask = from_host(first_wins.reshape(-1, *[1] * (a.ndim - 1)), a)
+        return namespace(a).where(mask, a, b)
+
+    return map_arrays(pick, first, second)

@@ -1,0 +1,143 @@
+"""Present a ``MixtureFamily`` to the EM loop and to scoring, a tile of rows at a time."""
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvarray.data._rows import Block, Rows, add_summaries
+from mvarray.mixture._density import Density
+from mvarray.mixture._em import Summary, log_of
+from mvarray.mixture._family import MixtureFamily
+from mvarray.mixture._nested import map_arrays, trailing
+from mvarray_backends.arrays import (
+    Array,
+    arange,
+    cast,
+    epsilon,
+    full,
+    namespace,
+    to_host,
+    widest_float,
+)
+from mvarray_backends.portable.posterior import log_negligible, posteriors
+
+
+@dataclass(frozen=True)
+class FamilyComponents:
+    family: MixtureFamily
+
+    def from_labels(self, rows: Rows, labels: Array, n_components: int) -> tuple[Array, Any]:
+        every_label = arange(n_components, rows.like)
+
+        def summarize_tile(span: slice, X: Array, weights: Array) -> tuple[Array, Any]:
+            shares = cast(labels[:, span, None] == every_label, X.dtype) * weights[..., None]
+            return self._sums(X, shares, None)
+
+        def summarize(block: Block) -> tuple[Array, Any]:
+            parts = (summarize_tile(*tile) for tile in self._tiles(block, n_components))
+            return functools.reduce(add_summaries, parts)
+
+        counts, statistics = rows.reduce(summarize)
+        return counts, self._maximize(counts, statistics, None)
+
+    def summarize(self, log_weights: Array, parameters: Any, block: Block) -> Summary:
+        xp = namespace(log_weights)
+
+        def summarize_tile(_: slice, X: Array, weights: Array) -> Summary:
+            log_joint = _log_joint(self.family, X, log_weights, parameters)
+            log_joint = xp.where(weights[..., None] > 0, log_joint, 0.0)
+            shares, totals, tops = posteriors(log_joint, axis=2, least=log_negligible(X))
+            sums = self._sums(X, shares * weights[..., None], parameters)
+            return Summary(xp.sum(weights * totals, axis=1), xp.sum(weights * tops, axis=1), *sums)
+
+        parts = (summarize_tile(*tile) for tile in self._tiles(block, log_weights.shape[1]))
+        return functools.reduce(add_summaries, parts)
+
+    def maximize(self, summary: Summary, parameters: Any) -> Any:
+        return self._maximize(summary.counts, summary.statistics, parameters)
+
+    def collapsed(self, summary: Summary, parameters: Any) -> Array:
+        flags = self.family.collapsed(parameters)
+        return summary.counts < 0 if flags is None else flags
+
+    def _tiles(self, block: Block, n_components: int) -> Iterator[tuple[slice, Array, Array]]:
+        for tile in block.tiles(_row_bytes(n_components, block.values)):
+            X = _prepared(self.family, tile.values)
+            weights = full(X.shape[:2], 1, X) if tile.weights is None else tile.weights
+            yield tile.span, X, cast(weights, X.dtype)
+
+    def _sums(self, X: Array, shares: Array, parameters: Any) -> tuple[Array, Any]:
+        counts = namespace(X).sum(shares, axis=1)
+        statistics = self.family.statistics(X, shares, parameters)
+        return counts, self._checked("statistics", statistics, counts)
+
+    def _maximize(self, counts: Array, statistics: Any, parameters: Any) -> Any:
+        xp = namespace(counts)
+
+        def fill_empty(sums: Array) -> Array:
+            share_of_all = epsilon(counts) * xp.sum(sums, axis=1, keepdims=True)
+            return xp.where(trailing(counts > 0, sums), sums, share_of_all)
+
+        statistics = map_arrays(fill_empty, statistics)
+        found = self.family.maximize(fill_empty(counts), statistics, parameters)
+        return self._checked("maximize", found, counts)
+
+    def _checked(self, method: str, returned: Any, counts: Array) -> Any:
+        def check(array: Array) -> Array:
+            if tuple(getattr(array, "shape", ()))[:2] != tuple(counts.shape):
+                raise ValueError(
+                    f"{type(self.family).__name__}.{method}() must return an array, or a tuple of "
+                    f"arrays, whose shape starts with (b, k) = {tuple(counts.shape)}, but gave "
+                    f"{getattr(array, 'shape', type(array))}."
+                )
+            return array
+
+        return map_arrays(check, returned)
+
+
+class FamilyDensity(Density):
+    def __init__(self, family: MixtureFamily, weights: Array, parameters: Any) -> None:
+        self.family, self.weights = family, weights
+        self.log_weights = log_of(widened(weights))
+        self.parameters = map_arrays(widened, parameters)
+
+    def log_joint(self, X: Array) -> Array:
+        return _log_joint(self.family, _prepared(self.family, X), self.log_weights, self.parameters)
+
+    def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
+        on_host = map_arrays(to_host, self.parameters)
+
+        def draw(problem: int, component: int, count: int, rng: np.random.Generator) -> np.ndarray:
+            own = map_arrays(lambda array: array[problem, component], on_host)
+            return self.family.sample(own, count, rng)
+
+        return draw
+
+    def row_bytes(self, X: Array) -> int:
+        return _row_bytes(self.weights.shape[1], X)
+
+
+def widened(array: Array) -> Array:
+    return cast(array, widest_float(array))
+
+
+def _row_bytes(n_components: int, X: Array) -> int:
+    return 8 * (6 * n_components + 4 * X.shape[2])
+
+
+def _prepared(family: MixtureFamily, X: Array) -> Array:
+    return family.prepare(widened(X))
+
+
+def _log_joint(family: MixtureFamily, X: Array, log_weights: Array, parameters: Any) -> Array:
+    log_density = family.log_density(X, parameters)
+    wanted = (*X.shape[:2], log_weights.shape[1])
+    if tuple(log_density.shape) != wanted:
+        raise ValueError(
+            f"{type(family).__name__}.log_density() must return shape (b, m, k) = {wanted}, "
+            f"but gave {tuple(log_density.shape)}."
+        )
+    return log_density + log_weights[:, None, :]

@@ -1,0 +1,1 @@
+"""Gaussian components under the fourteen covariance models."""

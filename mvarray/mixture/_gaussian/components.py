@@ -1,0 +1,169 @@
+"""The E-step and M-step of Gaussian components."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvarray.data._rows import Block, Rows
+from mvarray.mixture._em import Summary, proportions
+from mvarray.mixture._gaussian.axes import principal_axes
+from mvarray.mixture._gaussian.factors import (
+    Factors,
+    diagonal_of,
+    factorize,
+    like_covariances,
+    unwhiten,
+)
+from mvarray.mixture._gaussian.models import Model, fit_covariances, pool
+from mvarray.mixture._gaussian.units import Units
+from mvarray.mixture._nested import map_arrays, trailing
+from mvarray_backends.arrays import Array, cast, compute_dtype, epsilon, full, namespace
+from mvarray_backends.portable.eigh import symmetric_eigvalsh
+from mvarray_backends.portable.gaussian import gaussian_e_step, labelled_moments
+
+_FIRST_ROUNDS = 4  # the first M-step has no earlier one to continue
+
+
+class Gaussians(NamedTuple):
+    means: Array
+    """(b, k, p), in the data's units and compute type. The rest is in working units."""
+    factors: Factors
+    axes: Array
+    """(b, p, p) if the model fits common axes, else (b, 0, 0)."""
+    floor: Array
+    """(b, p): what was added to the variances."""
+    held: Array
+    """(b, k): whose new covariance was singular, so that the one before was kept."""
+
+
+@dataclass(frozen=True)
+class GaussianComponents:
+    model: Model
+    units: Units
+
+    def summarize(self, log_weights: Array, parameters: Gaussians, block: Block) -> Summary:
+        means, n_columns = parameters.means, parameters.means.shape[2]
+        log_unit = namespace(means).log(self.units.scale)[:, None] - math.log(2 * math.pi) / 2
+        offsets = log_weights + n_columns * (log_unit - parameters.factors.log_volumes / 2)
+        log_likelihood, classified, (counts, *moments) = self._in_given_weights(
+            gaussian_e_step(
+                block.values,
+                means,
+                self.whiteners(parameters),
+                cast(offsets, means.dtype),
+                weights=self._ordinary_weights(block),
+            )
+        )
+        return Summary(log_likelihood, classified, counts, tuple(moments))
+
+    def maximize(self, summary: Summary, parameters: Gaussians) -> Gaussians:
+        return self._maximize(summary.counts, summary.statistics, parameters, first=False)
+
+    def from_labels(self, rows: Rows, labels: Array, n_components: int) -> tuple[Array, Gaussians]:
+        xp = namespace(rows.like)
+
+        def moments_about(gaussians: Gaussians) -> Any:
+            means, whiteners = gaussians.means, self.whiteners(gaussians)
+
+            def summarize(block: Block) -> Any:
+                weights, own = self._ordinary_weights(block), labels[:, block.span]
+                return labelled_moments(block.values, means, whiteners, own, weights=weights)
+
+            return self._in_given_weights(rows.reduce(summarize))
+
+        # The means come first, so that the scatters can be summed about them.
+        overall = cast(self.units.mean, compute_dtype(rows.like))[:, None, :]
+        means = xp.broadcast_to(overall, (rows.n_problems, n_components, rows.n_columns))
+        rough = replace(self, model=Model("V", "V", "I")).spheres(means)
+        counts, *moments = moments_about(rough)
+        spheres = self.spheres(self._means_and_scatters(counts, moments, rough)[0])
+        counts, *moments = moments_about(spheres)
+        return counts, self._maximize(counts, moments, spheres, first=True)
+
+    def spheres(self, means: Array) -> Gaussians:
+        """Components of the data's size, which every model allows."""
+        ones = full(means.shape, 1, self.units.scale)
+        return self.at(means, like_covariances(ones, self.model.is_diagonal))
+
+    def at(self, means: Array, covariances: Array) -> Gaussians:
+        """Components with these ``means`` and ``covariances``, the latter in working units."""
+        xp = namespace(means)
+        factors, fine = factorize(covariances)
+        axes = full((means.shape[0], 0, 0), 0, covariances)
+        if self.model.needs_common_axes:
+            axes = principal_axes(xp.sum(covariances, axis=1))
+        return Gaussians(means, factors, axes, self.units.first_floor, ~fine)
+
+    def whiteners(self, parameters: Gaussians) -> Array:
+        """The precisions' Cholesky factors in the data's units and compute type."""
+        whiteners = parameters.factors.whiteners
+        return cast(whiteners * trailing(self.units.scale, whiteners), parameters.means.dtype)
+
+    def collapsed(self, summary: Summary, parameters: Gaussians) -> Array:
+        """Whether the floor is most of the variance in some direction."""
+        xp = namespace(summary.counts)
+        if self.model[:2] == ("E", "V"):  # an equal volume would inflate a collapsed shape
+            free = replace(self, model=self.model._replace(volume="V"))
+            parameters = free.maximize(summary, parameters)
+        covariances, _, whiteners, _ = parameters.factors
+        added = self._added(self.units.guard(parameters.floor), covariances)
+        ratios = trailing(xp.sqrt(added), whiteners) * whiteners
+        if ratios.ndim == 3:
+            shares = ratios * ratios
+        else:
+            flat = xp.reshape(ratios, (-1, *ratios.shape[2:]))
+            shares = xp.reshape(symmetric_eigvalsh(xp.matrix_transpose(flat) @ flat), added.shape)
+        return parameters.held | (xp.max(shares, axis=2) > 0.5)
+
+    def _maximize(self, counts: Array, moments: Any, old: Gaussians, *, first: bool) -> Gaussians:
+        xp, model = namespace(counts), self.model
+        shares = proportions(counts)
+        means, scatters = self._means_and_scatters(counts, moments, old)
+
+        within = pool(diagonal_of(scatters), shares)[:, 0, :]
+        earlier = None if first else pool(diagonal_of(old.factors.covariances), shares)[:, 0, :]
+        floor = self.units.next_floor(old.floor, within, earlier)
+        scatters = scatters + like_covariances(self._added(floor, scatters), model.is_diagonal)
+        scatters = xp.where(trailing(counts > 0, scatters), scatters, pool(scatters, shares))
+
+        volumes, axes = xp.exp(old.factors.log_volumes), old.axes
+        if first and model.needs_common_axes:
+            axes = principal_axes(pool(scatters, shares)[:, 0, ...])
+        for _ in range(_FIRST_ROUNDS if first and model.iterates else 1):
+            with np.errstate(all="ignore"):  # a singular scatter is caught by the status
+                covariances, axes = fit_covariances(model, scatters, shares, volumes, axes)
+            factors, fine = factorize(covariances)
+            volumes = xp.exp(factors.log_volumes)
+
+        # Keeping an old covariance cannot lower the likelihood. Components that share a part of
+        # theirs must all keep them.
+        held = xp.broadcast_to(~fine, counts.shape)
+        kept = xp.any(held, axis=1, keepdims=True) if "E" in model else held
+        factors = map_arrays(lambda a, b: xp.where(trailing(kept, a), a, b), old.factors, factors)
+        axes = xp.where(kept[:, :1, None], old.axes, axes)
+        return Gaussians(means, factors, axes, floor, held)
+
+    def _added(self, floor: Array, matrices: Array) -> Array:
+        """The floor (b, k, p), raised where rounding the matrices' entries would swallow it."""
+        least = self.units.rounding * diagonal_of(matrices)
+        return namespace(floor).maximum(floor[:, None, :], least)
+
+    def _means_and_scatters(
+        self, counts: Array, moments: Any, old: Gaussians
+    ) -> tuple[Array, Array]:
+        divisor = namespace(counts).where(counts > 0, counts, 1.0)
+        first, second = (part / trailing(divisor, part) for part in moments)
+        shifts, scatters = unwhiten(first, second, old.factors.roots, epsilon(old.means))
+        means = cast(old.means, shifts.dtype) + shifts / self.units.scale[:, None, None]
+        return cast(means, old.means.dtype), scatters
+
+    def _ordinary_weights(self, block: Block) -> Array | None:
+        if block.weights is None or self.units.weight_scale is None:
+            return block.weights
+        return block.weights * cast(self.units.weight_scale, block.weights.dtype)[:, None]
+
+    def _in_given_weights(self, sums: Any) -> Any:
+        scale = self.units.weight_scale
+        return sums if scale is None else map_arrays(lambda x: x / trailing(scale, x), sums)

@@ -1,0 +1,51 @@
+"""The density of a Gaussian mixture."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from mvarray.data._checks import flatten_batch
+from mvarray.mixture._density import Density
+from mvarray.mixture._em import log_of
+from mvarray.mixture._gaussian.factors import diagonal_of
+from mvarray.mixture._gaussian.layout import from_public
+from mvarray_backends.arrays import Array, cast, namespace, to_host, widest_float
+from mvarray_backends.portable.gaussian import gaussian_log_joint
+
+
+class GaussianDensity(Density):
+    """From ``weights`` (b, k), ``means`` (b, k, p) and the whiteners of the primitives."""
+
+    def __init__(self, weights: Array, means: Array, whiteners: Array) -> None:
+        xp, wide = namespace(means), widest_float(means)
+        self.weights, self.means, self.whiteners = weights, means, whiteners
+        log_scales = xp.log(cast(diagonal_of(whiteners), wide)) - math.log(2 * math.pi) / 2
+        self.offsets = log_of(cast(weights, wide)) + xp.sum(log_scales, axis=2)
+
+    @classmethod
+    def from_public(
+        cls, weights: Array, means: Array, precisions_cholesky: Array, covariance_type: str
+    ) -> "GaussianDensity":
+        core_axes = precisions_cholesky.ndim - (weights.ndim - 1)
+        means, factors = flatten_batch(means), flatten_batch(precisions_cholesky, core_axes)
+        return cls(flatten_batch(weights, 1), means, from_public(factors, covariance_type, means))
+
+    def log_joint(self, X: Array) -> Array:
+        # Rounding float64 means to suit float32 rows would move them.
+        dtype = namespace(X).result_type(X.dtype, self.means.dtype)
+        arrays = (X, self.means, self.whiteners, self.offsets)
+        return gaussian_log_joint(*(cast(array, dtype) for array in arrays))
+
+    def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
+        means, whiteners = (to_host(x).astype(np.float64) for x in (self.means, self.whiteners))
+
+        def draw(problem: int, component: int, count: int, rng: np.random.Generator) -> np.ndarray:
+            z, whitener = (
+                rng.standard_normal((count, means.shape[2])),
+                whiteners[problem, component],
+            )
+            gaps = z / whitener if whitener.ndim == 1 else z @ np.linalg.inv(whitener)
+            return means[problem, component] + gaps
+
+        return draw

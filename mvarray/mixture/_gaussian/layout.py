@@ -1,0 +1,33 @@
+"""Between the shapes that users see and those of the fit.
+
+scikit-learn's four names have its shapes, and every three-letter code has (k, p, p).
+"""
+
+from mvarray.mixture._gaussian.factors import diagonal_of, like_covariances
+from mvarray.mixture._gaussian.models import model_named
+from mvarray_backends.arrays import Array, device, namespace
+
+
+def public_shape(covariance_type: str, k: int, p: int) -> tuple[int, ...]:
+    return {"spherical": (k,), "diag": (k, p), "tied": (p, p)}.get(covariance_type, (k, p, p))
+
+
+def to_public(matrices: Array, covariance_type: str) -> Array:
+    """The fit's matrices or diagonals as (b, *public_shape), in memory of their own."""
+    if covariance_type == "spherical":
+        matrices = matrices[:, :, 0]
+    elif covariance_type == "tied":
+        matrices = matrices[:, 0, ...]
+    elif matrices.ndim == 3:
+        matrices = like_covariances(matrices, covariance_type == "diag")
+    return namespace(matrices).asarray(matrices, copy=True, device=device(matrices))
+
+
+def from_public(matrices: Array, covariance_type: str, means: Array) -> Array:
+    """The inverse of ``to_public``, for components with ``means`` (b, k, p)."""
+    xp = namespace(matrices)
+    if covariance_type == "spherical":
+        return xp.broadcast_to(matrices[..., None], means.shape)
+    if covariance_type == "tied":
+        return xp.broadcast_to(matrices[:, None, ...], (*means.shape, means.shape[2]))
+    return diagonal_of(matrices) if model_named(covariance_type).is_diagonal else matrices

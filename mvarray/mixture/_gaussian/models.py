@@ -1,0 +1,121 @@
+"""The fourteen covariance models, composed of volume, shape and orientation.
+
+A covariance is λ D A Dᵀ: a volume λ, a diagonal shape A of determinant 1, and orthogonal axes D
+(Celeux and Govaert 1995). Scatters and covariances are (b, k, p, p), or (b, k, p) where they are
+diagonal. Inner iterations continue from the previous M-step and have a fixed count, so each
+raises the likelihood, none reads from the device, and no problem waits on another.
+"""
+
+from typing import Any, NamedTuple
+
+from mvarray._options import check_choice
+from mvarray.mixture._gaussian.axes import principal_axes, sweep_common_axes
+from mvarray.mixture._nested import trailing
+from mvarray_backends.arrays import Array, namespace
+from mvarray_backends.portable.cholesky import cholesky_with_inverse
+
+CODES = (
+    *("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE"),
+    *("VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"),
+)
+NAMES = {"spherical": "VII", "diag": "VVI", "tied": "EEE", "full": "VVV"}
+_ALTERNATIONS = 4
+
+
+class Model(NamedTuple):
+    """Each part is Equal across components, Variable, or the Identity."""
+
+    volume: str
+    shape: str
+    orientation: str
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.orientation == "I"
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the M-step has no closed form."""
+        return self.needs_common_axes or self[:2] == ("V", "E")
+
+    @property
+    def needs_common_axes(self) -> bool:
+        return self.orientation == "E" and self.shape == "V"
+
+    def n_parameters(self, n_components: int, n_features: int) -> int:
+        """The free parameters of a mixture: weights, means and covariances."""
+        k, p = n_components, n_features
+        copies = {"I": 0, "E": 1, "V": k}
+        sizes = (1, p - 1, p * (p - 1) // 2)
+        return k - 1 + k * p + sum(copies[part] * n for part, n in zip(self, sizes, strict=True))
+
+
+def model_named(covariance_type: Any, name: str = "covariance_type") -> Model:
+    known = check_choice(name, covariance_type, (*NAMES, *CODES))
+    return Model(*NAMES.get(known, known))
+
+
+def fit_covariances(
+    model: Model, scatters: Array, shares: Array, volumes: Array, axes: Array
+) -> tuple[Array, Array]:
+    """Covariances for components with these ``scatters`` and mixing ``shares`` (b, k).
+
+    ``volumes`` (b, k) and the common ``axes`` (b, p, p) are where the inner iterations start.
+    The new axes are returned too. An axis over components has length 1 if all are equal.
+    """
+    xp = namespace(scatters)
+    if model.orientation in ("I", model.shape):  # D is known, or D A Dᵀ is fitted as one matrix
+        return _volume_times_shape(model, scatters, shares, volumes), axes
+
+    def variances_for(spreads: Array) -> Array:
+        return _volume_times_shape(model, spreads, shares, volumes)
+
+    if model.needs_common_axes:
+        axes = sweep_common_axes(scatters, shares, axes, variances_for)
+        frames = axes[:, None, ...]
+    else:
+        frames = principal_axes(scatters)
+    variances = variances_for(xp.sum(frames * (scatters @ frames), axis=2))
+    return (frames * variances[:, :, None, :]) @ xp.matrix_transpose(frames), axes
+
+
+def pool(values: Array, shares: Array) -> Array:
+    """The mean (b, 1, ...) of ``values`` (b, k, ...) over components."""
+    return namespace(values).sum(trailing(shares, values) * values, axis=1, keepdims=True)
+
+
+def _volume_times_shape(model: Model, scatters: Array, shares: Array, volumes: Array) -> Array:
+    xp = namespace(scatters)
+    if model.volume == model.shape:  # the product is unconstrained
+        return scatters if model.volume == "V" else pool(scatters, shares)
+    if model.shape == "I":
+        shapes, volumes = xp.ones_like(scatters[:, :1, :]), xp.mean(scatters, axis=2)
+    elif model.shape == "V":
+        volumes, _ = _volume_and_inverse(scatters)
+        shapes = scatters / trailing(volumes, scatters)
+    else:
+        shapes, volumes = _common_shape(scatters, shares, volumes)
+    if model.volume == "E":
+        volumes = pool(volumes, shares)
+    return trailing(volumes, shapes) * shapes
+
+
+def _common_shape(scatters: Array, shares: Array, volumes: Array) -> tuple[Array, Array]:
+    """Alternate between the best shape for the volumes and the best volumes for the shape."""
+    xp = namespace(scatters)
+    entries = tuple(range(2, scatters.ndim))
+    for _ in range(_ALTERNATIONS):
+        pooled = pool(scatters, shares / volumes)
+        size, inverse = _volume_and_inverse(pooled)
+        volumes = size * xp.sum(scatters * inverse, axis=entries) / scatters.shape[2]
+    return pooled / trailing(size, pooled), volumes
+
+
+def _volume_and_inverse(matrices: Array) -> tuple[Array, Array]:
+    """The p-th roots of the determinants, and the inverses."""
+    xp = namespace(matrices)
+    if matrices.ndim == 3:
+        return xp.exp(xp.mean(xp.log(matrices), axis=2)), 1 / matrices
+    lower, inverse, _ = cholesky_with_inverse(matrices)
+    volumes = xp.exp(2 * xp.mean(xp.log(xp.linalg.diagonal(lower)), axis=2))
+    return volumes, xp.matrix_transpose(inverse) @ inverse

@@ -1,0 +1,112 @@
+"""Gaussian starts from given parameters, completed from a partition where some are missing."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvarray._reporting import name_problems
+from mvarray.data._checks import broadcast_to_batch, flatten_batch
+from mvarray.data._rows import Rows
+from mvarray.mixture._em import proportions
+from mvarray.mixture._gaussian.components import GaussianComponents, Gaussians
+from mvarray.mixture._gaussian.density import GaussianDensity
+from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose
+from mvarray.mixture._gaussian.layout import from_public, public_shape
+from mvarray.mixture._gaussian.units import Units
+from mvarray.mixture._given import given_array, given_weights
+from mvarray.mixture._nested import trailing
+from mvarray_backends.arrays import Array, cast, full, namespace, to_host
+
+_ASYMMETRY = 1e-3
+
+
+@dataclass(frozen=True)
+class Given:
+    """Starting values as the caller passed them. At most one form of the covariances is set."""
+
+    weights: Any = None
+    means: Any = None
+    covariances: Any = None
+    precisions: Any = None
+    precisions_cholesky: Any = None
+    labels: Any = None
+    earlier_score: float = -np.inf
+    """The mean log-likelihood one step before, when a fit continues."""
+
+
+def gaussian_starts(
+    rows: Rows,
+    components: GaussianComponents,
+    covariance_type: str,
+    k: int,
+    given: Given,
+    labellings: Iterable[Array],
+) -> Iterator[tuple[Array, Gaussians, Any]]:
+    xp, units = namespace(rows.like), components.units
+    weights = given_weights(given.weights, rows, k)
+    covariances = _given_covariances(given, covariance_type, rows, k, units)
+    earlier = given.earlier_score * units.total_weight
+    means = None
+    if given.means is not None:
+        means = cast(given_array(given.means, "means_init", rows), rows.like.dtype)
+        means = broadcast_to_batch(means, "means_init", rows.batch_shape, (k, rows.n_columns))
+        if weights is not None and covariances is not None:
+            yield weights, components.at(means, covariances), earlier
+            return
+        if given.labels is None:
+            labellings = [_nearest_means(rows, means, units)]
+
+    for labels in labellings:
+        counts, gaussians = components.from_labels(rows, labels, k)
+        shares = proportions(counts)
+        if means is not None:
+            gaussians = gaussians._replace(means=means)
+            shares = proportions(xp.where(shares > 0, shares, 1 / k))  # a weight of 0 stays 0
+        if covariances is not None:
+            gaussians = components.at(gaussians.means, covariances)
+        yield shares if weights is None else weights, gaussians, earlier
+
+
+def _nearest_means(rows: Rows, means: Array, units: Units) -> Array:
+    scales = full(means.shape, 1, means) * cast(units.scale, means.dtype)[:, None, None]
+    spheres = GaussianDensity(full(means.shape[:2], 1, means), means, scales)
+    spheres.offsets = full(means.shape[:2], 0, means)  # a constant would only round the distances
+    return flatten_batch(spheres.labels(rows), 1)
+
+
+def _given_covariances(
+    given: Given, covariance_type: str, rows: Rows, k: int, units: Units
+) -> Array | None:
+    """The starting covariances in working units, from whichever form was given."""
+    forms = ("covariances", "precisions", "precisions_cholesky")
+    present = [form for form in forms if getattr(given, form) is not None]
+    if not present:
+        return None
+    if len(present) > 1:
+        raise ValueError("Give covariances_init or precisions_init, not both.")
+    (form,), xp = present, namespace(rows.like)
+    name, shape = f"{form}_init", public_shape(covariance_type, k, rows.n_columns)
+    public = given_array(getattr(given, form), name, rows)
+    public = broadcast_to_batch(public, name, rows.batch_shape, shape)
+    like_means = full((rows.n_problems, k, rows.n_columns), 0, rows.like)
+    matrices = from_public(public, covariance_type, like_means)
+    scale = trailing(units.scale, matrices)
+    if form == "precisions_cholesky":
+        if matrices.ndim == 3:
+            return (scale / matrices) ** 2
+        return times_transpose(xp.matrix_transpose(xp.linalg.inv(matrices / scale)))
+
+    matrices = matrices * scale * scale if form == "covariances" else matrices / scale / scale
+    factors, fine = factorize(matrices)
+    if matrices.ndim == 4:
+        sizes = xp.sqrt(xp.abs(diagonal_of(matrices)))
+        slack = _ASYMMETRY * sizes[..., None] * sizes[..., None, :]
+        fine = fine & xp.all(xp.abs(matrices - factors.covariances) <= slack, axis=(2, 3))
+    if (wrong := ~to_host(fine)).any():
+        raise ValueError(
+            f"{name} must be symmetric and positive definite, but is not for component "
+            f"{np.argwhere(wrong)[0, 1]}{name_problems(wrong.sum(axis=1) > 0, rows.batch_shape)}."
+        )
+    return matrices if form == "covariances" else times_transpose(factors.whiteners)

@@ -1,0 +1,70 @@
+"""Checks of the counts and starting values that a caller gives."""
+
+from typing import Any
+
+import numpy as np
+
+from mvarray._options import check_count
+from mvarray.data._checks import broadcast_to_batch
+from mvarray.data._convert import as_companion
+from mvarray.data._rows import Block, Rows
+from mvarray.mixture._em import proportions
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    detach,
+    from_host,
+    full,
+    namespace,
+    to_host,
+    widest_float,
+)
+
+_WEIGHT_SUM_SLACK = 1e-5
+
+
+def check_n_components(value: Any, rows: Rows) -> int:
+    count = check_count("n_components", value)
+    if count > rows.n_rows:
+        raise ValueError(
+            f"Expected n_samples >= n_components, but got n_components = {count} and "
+            f"n_samples = {rows.n_rows}. Use fewer components."
+        )
+    return count
+
+
+def total_weight(rows: Rows) -> np.ndarray:
+    """Each problem's number of rows, or the sum of their weights (b,)."""
+    xp, wide = namespace(rows.like), widest_float(rows.like)
+
+    def summarize(block: Block) -> Array:
+        if block.weights is None:
+            return full((rows.n_problems,), block.values.shape[1], rows.like, wide)
+        return xp.sum(cast(block.weights, wide), axis=1)
+
+    return to_host(rows.reduce(summarize)).astype(np.float64)
+
+
+def given_array(value: Any, name: str, rows: Rows) -> Array:
+    """Finite numbers beside the data, in the widest float type."""
+    xp = namespace(rows.like)
+    beside = from_host(np.empty(0), rows.like, widest_float(rows.like))
+    array = cast(detach(as_companion(value, name, beside)), beside.dtype)
+    if not bool(xp.all(xp.isfinite(array))):
+        where = np.argwhere(~np.isfinite(to_host(array)))[0].tolist()
+        raise ValueError(f"{name} must be finite, but is not at {where}.")
+    return array
+
+
+def given_weights(value: Any, rows: Rows, n_components: int) -> Array | None:
+    if value is None:
+        return None
+    array = given_array(value, "weights_init", rows)
+    weights = broadcast_to_batch(array, "weights_init", rows.batch_shape, (n_components,))
+    on_host = to_host(weights)
+    wrong = (on_host < 0).any(axis=1) | (np.abs(on_host.sum(axis=1) - 1) > _WEIGHT_SUM_SLACK)
+    if wrong.any():
+        raise ValueError(
+            f"weights_init must not be negative and must sum to 1, but holds {on_host[wrong][0]}."
+        )
+    return proportions(weights)
