@@ -16,7 +16,7 @@ from mvarray.mixture._gaussian.factors import (
     like_covariances,
     unwhiten,
 )
-from mvarray.mixture._gaussian.models import Model, fit_covariances, pool
+from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
 from mvarray.mixture._gaussian.units import Units
 from mvarray.mixture._nested import map_arrays, trailing
 from mvarray_backends.arrays import Array, cast, compute_dtype, epsilon, full, namespace
@@ -130,7 +130,8 @@ class GaussianComponents:
 
         volumes, axes = xp.exp(old.factors.log_volumes), old.axes
         if first and model.needs_common_axes:
-            axes = principal_axes(pool(scatters, shares)[:, 0, ...])
+            with np.errstate(all="ignore"):
+                axes = first_common_axes(model, scatters, shares)
         for _ in range(_FIRST_ROUNDS if first and model.iterates else 1):
             with np.errstate(all="ignore"):  # a singular scatter is caught by the status
                 covariances, axes = fit_covariances(model, scatters, shares, volumes, axes)

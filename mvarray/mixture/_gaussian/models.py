@@ -20,6 +20,7 @@ CODES = (
 )
 NAMES = {"spherical": "VII", "diag": "VVI", "tied": "EEE", "full": "VVV"}
 _ALTERNATIONS = 4
+_MOST_CANDIDATE_AXES = 10
 
 
 class Model(NamedTuple):
@@ -75,13 +76,35 @@ def fit_covariances(
         frames = axes[:, None, ...]
     else:
         frames = principal_axes(scatters)
-    variances = variances_for(xp.sum(frames * (scatters @ frames), axis=2))
+    variances = variances_for(_spreads_along(frames, scatters))
     return (frames * variances[:, :, None, :]) @ xp.matrix_transpose(frames), axes
+
+
+def first_common_axes(model: Model, scatters: Array, shares: Array) -> Array:
+    """The best of the pooled scatter's axes and those of a few components.
+
+    The M-step for common axes has local optima, often one near each thin component's own axes.
+    """
+    xp = namespace(scatters)
+    sources = xp.concat([pool(scatters, shares), scatters], axis=1)
+    n_candidates = min(sources.shape[1], _MOST_CANDIDATE_AXES)
+    candidates = principal_axes(sources[:, :n_candidates, ...])
+    losses = []
+    for index in range(n_candidates):
+        spreads = _spreads_along(candidates[:, index : index + 1, ...], scatters)
+        variances = _volume_times_shape(model, spreads, shares, xp.ones_like(shares))
+        losses.append(xp.sum(pool(xp.log(variances), shares), axis=2))
+    best = xp.argmin(xp.concat(losses, axis=1), axis=1)
+    return xp.take_along_axis(candidates, trailing(best, candidates), axis=1)[:, 0, ...]
 
 
 def pool(values: Array, shares: Array) -> Array:
     """The mean (b, 1, ...) of ``values`` (b, k, ...) over components."""
     return namespace(values).sum(trailing(shares, values) * values, axis=1, keepdims=True)
+
+
+def _spreads_along(axes: Array, scatters: Array) -> Array:
+    return namespace(axes).sum(axes * (scatters @ axes), axis=2)
 
 
 def _volume_times_shape(model: Model, scatters: Array, shares: Array, volumes: Array) -> Array:

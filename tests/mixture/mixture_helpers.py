@@ -1,0 +1,71 @@
+"""Independent arithmetic to judge fits by."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.exceptions import ConvergenceWarning
+
+from mvarray import gaussian_mixture
+
+
+@contextmanager
+def unconverged_allowed():
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*did not converge", ConvergenceWarning)
+        yield
+
+
+def fit(backend, X, k, **options):
+    """``gaussian_mixture`` with every NumPy argument moved to the backend."""
+    moved = {n: backend.array(v) if isinstance(v, np.ndarray) else v for n, v in options.items()}
+    return gaussian_mixture(backend.array(X), k, **moved)
+
+
+def steps(backend, X, k, n_steps, **options):
+    with unconverged_allowed():
+        return fit(backend, X, k, max_iter=n_steps, tol=0, **options)
+
+
+def matrices(backend, result):
+    """The covariances of a result without a batch, as (k, p, p) in float64."""
+    covariances = backend.host(result.covariances).astype(float)
+    k, p = result.means.shape
+    if result.covariance_type in ("spherical", "diag"):
+        return covariances.reshape(k, -1, 1) * np.eye(p)
+    return np.broadcast_to(covariances, (k, p, p))
+
+
+def log_joint(backend, result, X):
+    covariances = matrices(backend, result)
+    gaps = np.asarray(X, float)[:, None] - backend.host(result.means)
+    squares = np.einsum("nki,kij,nkj->nk", gaps, np.linalg.inv(covariances), gaps)
+    log_determinants = np.linalg.slogdet(2 * np.pi * covariances)[1]
+    return np.log(backend.host(result.weights).astype(float)) - (log_determinants + squares) / 2
+
+
+def log_likelihood(backend, result, X):
+    return logsumexp(log_joint(backend, result, X), axis=1).sum()
+
+
+def assert_close(backend, found, expected, float64=1e-8, float32=2e-4):
+    """Equal to within a share of the largest expected entry."""
+    expected = expected if isinstance(expected, np.ndarray | float) else backend.host(expected)
+    slack = backend.tolerance(float64, float32) * np.abs(expected).max()
+    np.testing.assert_allclose(backend.host(found), expected, rtol=0, atol=slack)
+
+
+def assert_same_fit(backend, found, expected, index=...):
+    for field in ("weights", "means", "covariances", "log_likelihood", "bic", "icl"):
+        assert_close(backend, getattr(found, field)[index], getattr(expected, field))
+
+
+def assert_finite(backend, result):
+    fields = ("weights", "means", "covariances", "precisions_cholesky", "history", "bic", "icl")
+    assert all(np.isfinite(backend.host(getattr(result, field))).all() for field in fields)
+
+
+def assert_same_partition(found, expected):
+    pairs = set(zip(found.tolist(), expected.tolist(), strict=True))
+    assert len(pairs) == len(set(found.tolist())) == len(set(expected.tolist()))

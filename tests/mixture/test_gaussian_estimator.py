@@ -1,0 +1,95 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from sklearn.exceptions import NotFittedError
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from mvarray import GaussianMixture, gaussian_mixture
+from tests.mixture.mixture_helpers import assert_close, log_joint, unconverged_allowed
+from tests.mixture.r_mixtures import NAMES
+from tests.support.datasets import iris
+from tests.support.estimators import run_check
+
+
+@parametrize_with_checks([GaussianMixture(), GaussianMixture(covariance_type="VEI")])
+def test_scikit_learn_checks(estimator, check):
+    run_check(estimator, check)
+
+
+@pytest.mark.parametrize("covariance_type", [*NAMES, "EVI", "VEV"])
+def test_agrees_with_the_function_and_with_itself(backend, covariance_type):
+    X, weights = backend.array(iris()[0]), backend.array(np.arange(150.0) % 3)
+    options = {"covariance_type": covariance_type, "random_state": 0}
+    model = GaussianMixture(2, **options)
+    labels = model.fit_predict(X, sample_weight=weights)
+    result = gaussian_mixture(X, 2, sample_weight=weights, **options)
+    for field in ("weights", "means", "covariances", "labels", "history"):
+        assert_close(backend, getattr(model, f"{field}_"), getattr(result, field), 0, 0)
+    assert_close(backend, model.predict(X), labels, 0, 0)
+    for name in ("bic", "aic", "icl"):
+        assert_close(backend, getattr(result, name), getattr(model, name)(X, weights))
+    assert_close(backend, result.log_likelihood, model.log_likelihood_)
+    assert_close(backend, result.log_likelihood, 150 * model.score(X, sample_weight=weights))
+    assert_close(backend, model.sample(9)[0], result.sample(9, random_state=0)[0], 0, 0)
+
+
+@pytest.mark.parametrize("covariance_type", [*NAMES, "VEI", "EEV"])
+def test_warm_start_continues_the_fit(backend, covariance_type):
+    X, classes = iris()
+    X, options = backend.array(X), {"covariance_type": covariance_type, "init_labels": classes}
+    whole = GaussianMixture(3, reg_covar=1e-6, **options).fit(X)
+    model = GaussianMixture(3, reg_covar=1e-6, warm_start=True, max_iter=1, **options)
+    with unconverged_allowed():
+        flags = [model.fit(X).converged_ for _ in range(whole.n_iter_)]
+    assert flags == [False] * (whole.n_iter_ - 1) + [True]
+    assert_close(backend, model.covariances_, whole.covariances_)
+    with pytest.raises(ValueError, match="warm_start=False"):
+        model.set_params(n_components=2, init_labels=None).fit(X)
+
+
+def test_frames_keep_their_column_names():
+    frame = pd.DataFrame(iris()[0], columns=list("abcd"))
+    model = GaussianMixture(2, random_state=0).fit(frame)
+    assert model.feature_names_in_.tolist() == list("abcd")
+    with pytest.raises(ValueError, match="feature names"):
+        model.predict(frame[list("dcba")])
+
+
+def test_misuse_is_named():
+    X, _ = iris()
+    with pytest.raises(NotFittedError):
+        GaussianMixture().sample()
+    with pytest.raises(ValueError, match="init_params must be one of"):
+        GaussianMixture(init_params="best").fit(X)
+    model = GaussianMixture().fit(X)
+    for fitted in (model, gaussian_mixture(X, 1)):
+        with pytest.raises(ValueError, match=r"torch on cpu.*numpy on cpu"):
+            fitted.predict(torch.from_numpy(X))
+    with pytest.raises(ValueError, match=r"torch on cpu.*numpy on cpu"):
+        gaussian_mixture(X, 1, means_init=torch.ones(1, 4))
+    model.precisions_cholesky_ = np.linalg.cholesky(model.precisions_)
+    with pytest.raises(ValueError, match="upper triangular"):
+        model.predict(X)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_gradients_flow_through_score_samples(backend, name):
+    if backend.library != "torch":
+        pytest.skip("no gradients")
+    X, classes = iris()
+    data = backend.array(X).requires_grad_()
+    model = GaussianMixture(3, covariance_type=name, init_labels=classes).fit(data)
+    result = gaussian_mixture(data, 3, covariance_type=name, init_labels=classes.tolist())
+    assert data.requires_grad
+    assert not model.means_.requires_grad
+
+    def density(rows):
+        return np.logaddexp.reduce(log_joint(backend, result, rows), axis=1)
+
+    expected = np.stack(
+        [(density(X + h) - density(X - h)) / 2e-6 for h in 1e-6 * np.eye(4)], axis=1
+    )
+    for fitted in (model, result):
+        (gradient,) = torch.autograd.grad(fitted.score_samples(data).sum(), data)
+        assert_close(backend, gradient, expected, 1e-6)
