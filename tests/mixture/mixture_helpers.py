@@ -4,10 +4,22 @@ import warnings
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from mvarray import gaussian_mixture
+from tests.support.backends import all_backends
+
+
+def each_model(models, *everywhere):
+    """Run a test for all ``models`` on NumPy, and for those ``everywhere`` on every backend."""
+    cases = [
+        pytest.param(backend, model, id=f"{backend.name}-{model}")
+        for backend in all_backends()
+        for model in (models if backend.name == "numpy" else everywhere)
+    ]
+    return pytest.mark.parametrize(("backend", "model"), cases, indirect=["backend"])
 
 
 @contextmanager

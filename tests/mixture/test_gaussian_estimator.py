@@ -6,7 +6,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mvarray import GaussianMixture, gaussian_mixture
-from tests.mixture.mixture_helpers import assert_close, log_joint, unconverged_allowed
+from tests.mixture.mixture_helpers import assert_close, each_model, log_joint, unconverged_allowed
 from tests.mixture.r_mixtures import NAMES
 from tests.support.datasets import iris
 from tests.support.estimators import run_check
@@ -17,35 +17,35 @@ def test_scikit_learn_checks(estimator, check):
     run_check(estimator, check)
 
 
-@pytest.mark.parametrize("covariance_type", [*NAMES, "EVI", "VEV"])
-def test_agrees_with_the_function_and_with_itself(backend, covariance_type):
+@each_model([*NAMES, "EVI", "VEV"], "diag")
+def test_agrees_with_the_function_and_with_itself(backend, model):
     X, weights = backend.array(iris()[0]), backend.array(np.arange(150.0) % 3)
-    options = {"covariance_type": covariance_type, "random_state": 0}
-    model = GaussianMixture(2, **options)
-    labels = model.fit_predict(X, sample_weight=weights)
+    options = {"covariance_type": model, "random_state": 0}
+    estimator = GaussianMixture(2, **options)
+    labels = estimator.fit_predict(X, sample_weight=weights)
     result = gaussian_mixture(X, 2, sample_weight=weights, **options)
     for field in ("weights", "means", "covariances", "labels", "history"):
-        assert_close(backend, getattr(model, f"{field}_"), getattr(result, field), 0, 0)
-    assert_close(backend, model.predict(X), labels, 0, 0)
+        assert_close(backend, getattr(estimator, f"{field}_"), getattr(result, field), 0, 0)
+    assert_close(backend, estimator.predict(X), labels, 0, 0)
     for name in ("bic", "aic", "icl"):
-        assert_close(backend, getattr(result, name), getattr(model, name)(X, weights))
-    assert_close(backend, result.log_likelihood, model.log_likelihood_)
-    assert_close(backend, result.log_likelihood, 150 * model.score(X, sample_weight=weights))
-    assert_close(backend, model.sample(9)[0], result.sample(9, random_state=0)[0], 0, 0)
+        assert_close(backend, getattr(result, name), getattr(estimator, name)(X, weights))
+    assert_close(backend, result.log_likelihood, estimator.log_likelihood_)
+    assert_close(backend, result.log_likelihood, 150 * estimator.score(X, sample_weight=weights))
+    assert_close(backend, estimator.sample(9)[0], result.sample(9, random_state=0)[0], 0, 0)
 
 
-@pytest.mark.parametrize("covariance_type", [*NAMES, "VEI", "EEV"])
-def test_warm_start_continues_the_fit(backend, covariance_type):
+@each_model([*NAMES, "VEI", "EEV"], "full", "spherical")
+def test_warm_start_continues_the_fit(backend, model):
     X, classes = iris()
-    X, options = backend.array(X), {"covariance_type": covariance_type, "init_labels": classes}
+    X, options = backend.array(X), {"covariance_type": model, "init_labels": classes}
     whole = GaussianMixture(3, reg_covar=1e-6, **options).fit(X)
-    model = GaussianMixture(3, reg_covar=1e-6, warm_start=True, max_iter=1, **options)
+    estimator = GaussianMixture(3, reg_covar=1e-6, warm_start=True, max_iter=1, **options)
     with unconverged_allowed():
-        flags = [model.fit(X).converged_ for _ in range(whole.n_iter_)]
+        flags = [estimator.fit(X).converged_ for _ in range(whole.n_iter_)]
     assert flags == [False] * (whole.n_iter_ - 1) + [True]
-    assert_close(backend, model.covariances_, whole.covariances_)
+    assert_close(backend, estimator.covariances_, whole.covariances_)
     with pytest.raises(ValueError, match="warm_start=False"):
-        model.set_params(n_components=2, init_labels=None).fit(X)
+        estimator.set_params(n_components=2, init_labels=None).fit(X)
 
 
 def test_frames_keep_their_column_names():

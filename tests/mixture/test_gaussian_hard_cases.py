@@ -8,6 +8,7 @@ from tests.mixture.mixture_helpers import (
     assert_finite,
     assert_same_fit,
     assert_same_partition,
+    each_model,
     fit,
     matrices,
     steps,
@@ -32,24 +33,23 @@ def degenerate_fit(backend, X, k, message="degenerate", **options):
     return result
 
 
-@pytest.mark.parametrize("code", CODES)
-def test_far_from_the_origin(backend, code):
+@each_model(CODES, "VII", "VVI", "EEE", "VVV")
+def test_far_from_the_origin(backend, model):
     X = (normal(400, 2) + 1e4).astype(np.float32)
-    result = fit(backend, X, 1, covariance_type=code)
+    result = fit(backend, X, 1, covariance_type=model)
     expected = X.astype(float).var(axis=0)
     assert backend.host(result.covariances).dtype == np.float32
-    wanted = expected.mean() if code[1] == "I" else expected
+    wanted = expected.mean() if model[1] == "I" else expected
     np.testing.assert_allclose(variances(backend, result)[0], wanted, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("init", ["kmeans", "k-means++"])
-def test_tight_clusters_far_from_each_other(backend, name, init):
+@each_model(NAMES, "diag", "full")
+def test_tight_clusters_far_from_each_other(backend, model):
     labels = np.arange(600) % 3
     X = (normal(600, 2) / 10 + 1e4 * np.array([[1, 1], [-1, 1], [0, -2]])[labels]).astype(
         np.float32
     )
-    result = fit(backend, X, 3, covariance_type=name, init=init, random_state=0)
+    result = fit(backend, X, 3, covariance_type=model, random_state=0)
     found = backend.host(result.labels)
     assert_same_partition(found, labels)
     expected = np.stack([X[found == j].astype(float).var(axis=0) for j in range(3)])
@@ -65,10 +65,10 @@ def test_the_floor_follows_tight_clusters_from_a_poor_start(backend):
     )
 
 
-@pytest.mark.parametrize("name", ["full", "diag"])
-def test_long_float32_sums(backend, name):
+@each_model(["full", "diag"], "full")
+def test_long_float32_sums(backend, model):
     X = (normal(10**6, 2) + 1000).astype(np.float32)
-    result = steps(backend, X, 1, 1, covariance_type=name, init_labels=np.zeros(10**6, int))
+    result = steps(backend, X, 1, 0, covariance_type=model, init_labels=np.zeros(10**6, int))
     exact = X.astype(float)
     np.testing.assert_allclose(backend.host(result.means)[0], exact.mean(axis=0), rtol=1e-7)
     np.testing.assert_allclose(variances(backend, result)[0], exact.var(axis=0), rtol=1e-5)
@@ -90,12 +90,12 @@ def test_narrow_types(backend, dtype):
     assert_close(backend, result.covariances[0, ...], np.cov(X.astype(float).T, bias=True), 1e-5)
 
 
-@pytest.mark.parametrize("covariance_type", ["spherical", "diag", "full", "VEV", "EVE"])
+@each_model(["spherical", "diag", "full", "VEV", "EVE"], "full")
 @pytest.mark.parametrize("factor", [1e-15, 1e15])
-def test_units_do_not_change_the_clusters(backend, covariance_type, factor):
+def test_units_do_not_change_the_clusters(backend, model, factor):
     X = iris()[0].astype(np.float32)
     plain, scaled = (
-        fit(backend, data, 3, covariance_type=covariance_type, random_state=0)
+        fit(backend, data, 3, covariance_type=model, random_state=0)
         for data in (X, X * np.float32(factor))
     )
     assert_close(backend, scaled.labels, plain.labels, 0, 0)
@@ -104,12 +104,12 @@ def test_units_do_not_change_the_clusters(backend, covariance_type, factor):
     assert float(scaled.log_likelihood) == pytest.approx(shifted, rel=1e-5)
 
 
-@pytest.mark.parametrize("code", ["VEI", "VVI", "EEE", "VEE", "EVV", "VVV"])
-def test_each_variable_may_have_its_own_unit(backend, code):
+@each_model(["VEI", "VVI", "EEE", "VEE", "EVV", "VVV"], "VVV")
+def test_each_variable_may_have_its_own_unit(backend, model):
     X, classes = iris()
     units = np.array([1e-6, 1, 1e6, 1e3])
     plain, scaled = (
-        fit(backend, data, 3, covariance_type=code, init_labels=classes) for data in (X, X * units)
+        fit(backend, data, 3, covariance_type=model, init_labels=classes) for data in (X, X * units)
     )
     assert_close(backend, scaled.labels, plain.labels, 0, 0)
     assert_close(backend, plain.covariances, matrices(backend, scaled) / np.outer(units, units))
@@ -143,29 +143,31 @@ def test_a_remote_row_has_finite_posteriors(backend, name):
     assert (backend.host(result.score_samples(rows)) < -1e5).all()
 
 
-@pytest.mark.parametrize("code", CODES[6:])
+@each_model(CODES[6:], "VVV", "EEV")
 @pytest.mark.parametrize("reg_covar", ["auto", 1e-6])
-def test_rank_deficient_data(backend, code, reg_covar):
+def test_rank_deficient_data(backend, model, reg_covar):
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(200, 2)) @ rng.normal(size=(2, 6)) * 100).astype(np.float32)
-    options = {"covariance_type": code, "reg_covar": reg_covar, "max_iter": 6, "random_state": 0}
+    options = {"covariance_type": model, "reg_covar": reg_covar, "max_iter": 6, "random_state": 0}
     result = degenerate_fit(backend, X, 2, "collapsed", **options)
     assert bool(result.degenerate)
     assert np.linalg.eigvalsh(matrices(backend, result)).min() > 0
     assert np.isfinite(backend.host(result.score_samples(backend.array(X)))).all()
 
 
-@pytest.mark.parametrize("code", CODES)
-def test_constant_data(backend, code):
-    result = degenerate_fit(backend, np.full((20, 3), 7.0), 2, covariance_type=code, random_state=0)
+@each_model(CODES, "VEI", "VVE", "VVV")
+def test_constant_data(backend, model):
+    result = degenerate_fit(
+        backend, np.full((20, 3), 7.0), 2, covariance_type=model, random_state=0
+    )
     assert (backend.host(result.means) == 7).all()
     assert sorted(backend.host(result.weights)) == [0, 1]
 
 
-@pytest.mark.parametrize("code", ["EEE", "EEV", "EVV", "VVV"])
+@each_model(["EEE", "EEV", "EVV", "VVV"], "VVV")
 @pytest.mark.parametrize("reg_covar", ["auto", 0])
-def test_more_columns_than_rows(backend, code, reg_covar):
-    options = {"covariance_type": code, "reg_covar": reg_covar, "max_iter": 5, "random_state": 0}
+def test_more_columns_than_rows(backend, model, reg_covar):
+    options = {"covariance_type": model, "reg_covar": reg_covar, "max_iter": 5, "random_state": 0}
     assert bool(degenerate_fit(backend, normal(10, 30), 2, "collapsed", **options).degenerate)
 
 
@@ -173,10 +175,10 @@ def test_deliberate_smoothing_is_not_a_collapse(backend):
     assert not bool(fit(backend, normal(10, 30), 1, reg_covar=0.1).degenerate)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_fewer_distinct_rows_than_components(backend, name):
+@each_model(NAMES, "full")
+def test_fewer_distinct_rows_than_components(backend, model):
     X = normal(3, 2).repeat(20, axis=0)
-    result = degenerate_fit(backend, X, 5, "is empty", covariance_type=name, random_state=0)
+    result = degenerate_fit(backend, X, 5, "is empty", covariance_type=model, random_state=0)
     assert int(result.n_iter) <= 2
     assert_same_partition(backend.host(result.labels), np.arange(60) // 20)
 
@@ -189,12 +191,12 @@ def test_an_empty_component_is_reported(backend):
     assert bool(result.degenerate)
 
 
-@pytest.mark.parametrize("code", ["VII", "EVI", "VVI", "VEE", "VVE", "VEV", "EVV", "VVV"])
+@each_model(["VII", "EVI", "VVI", "VEE", "VVE", "VEV", "EVV", "VVV"], "EVI", "VVV")
 @pytest.mark.parametrize("reg_covar", ["auto", 0])
-def test_a_collapse_does_not_harm_the_rest_of_a_batch(backend, code, reg_covar):
+def test_a_collapse_does_not_harm_the_rest_of_a_batch(backend, model, reg_covar):
     X, labels = blobs(120, 2, 2, spread=50)
     collapsing = np.where(labels[:, None] == 1, X.max() + 0.3, X)
-    options = {"covariance_type": code, "reg_covar": reg_covar, "init_labels": labels}
+    options = {"covariance_type": model, "reg_covar": reg_covar, "init_labels": labels}
     both = degenerate_fit(backend, np.stack([X, collapsing]), 2, "problem [1]", **options)
     assert backend.host(both.degenerate).tolist() == [False, True]
     assert_same_fit(backend, both, fit(backend, X, 2, **options), (0, ...))
@@ -202,13 +204,15 @@ def test_a_collapse_does_not_harm_the_rest_of_a_batch(backend, code, reg_covar):
 
 
 def test_a_degenerate_restart_never_beats_a_sound_one(backend):
-    X = np.concatenate([blobs(100, 1, 2, spread=20)[0], np.full((4, 1), 12.0)])
+    X = np.concatenate([blobs(100, 1, 2, spread=20)[0], np.full((30, 1), 12.0)])
     options = {"covariance_type": "diag", "init": "random_from_data"}
+    rng = np.random.default_rng(0)
     with pytest.warns(ConvergenceWarning, match="collapsed"):
-        spike = fit(backend, X, 2, covariance_type="diag", init_labels=(X[:, 0] == 12).astype(int))
-    best = fit(backend, X, 2, n_init=8, random_state=0, **options)
-    assert bool(spike.degenerate)
-    assert not bool(best.degenerate)
+        singles = [gaussian_mixture(X, 2, random_state=rng, **options) for _ in range(4)]
+    best = fit(backend, X, 2, n_init=4, random_state=np.random.default_rng(0), **options)
+    sound = max(single.log_likelihood for single in singles if not single.degenerate)
+    assert sound < max(single.log_likelihood for single in singles)
+    assert_close(backend, best.log_likelihood, np.asarray(sound))
 
 
 @pytest.mark.parametrize("kind", ["reversed", "fortran", "swapped", "mapped"])

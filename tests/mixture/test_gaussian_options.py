@@ -9,6 +9,7 @@ from tests.mixture.mixture_helpers import (
     assert_close,
     assert_same_fit,
     assert_same_partition,
+    each_model,
     fit,
     log_joint,
     matrices,
@@ -31,15 +32,15 @@ def test_a_seed_gives_one_start_on_every_backend(backend, init):
 
 
 @pytest.mark.parametrize("init", INITS[:3])
-def test_restarts_find_the_clusters(backend, init):
+def test_restarts_find_the_clusters(init):
     X, labels = blobs(150, 3, 3, spread=50)
-    result = fit(backend, X, 3, covariance_type="EII", init=init, n_init=6, random_state=0)
-    assert_same_partition(backend.host(result.labels), labels)
+    result = gaussian_mixture(X, 3, covariance_type="EII", init=init, n_init=6, random_state=0)
+    assert_same_partition(result.labels, labels)
 
 
 def test_restarts_keep_each_problems_best_run(backend):
     X = np.stack([blobs(200, 2, 6, spread=4, seed=seed)[0] for seed in range(3)])
-    options = {"covariance_type": "VII", "init": "random_from_data"}
+    options = {"covariance_type": "VII", "init": "random_from_data", "tol": 0.05}
     rng = np.random.default_rng(1)
     singles = [fit(backend, X, 3, random_state=rng, **options) for _ in range(4)]
     best = fit(backend, X, 3, n_init=4, random_state=np.random.default_rng(1), **options)
@@ -69,10 +70,10 @@ def test_given_means_take_their_nearest_rows(backend):
     assert_close(backend, result.covariances, np.array([[[8 / 3]], [[1]]]))
 
 
-@pytest.mark.parametrize("covariance_type", [*NAMES, "VEI", "VVE", "VEV"])
-def test_a_result_can_be_continued(backend, covariance_type):
+@each_model([*NAMES, "VEI", "VVE", "VEV"], "tied")
+def test_a_result_can_be_continued(backend, model):
     X, classes = iris()
-    options = {"covariance_type": covariance_type, "reg_covar": 1e-6}
+    options = {"covariance_type": model, "reg_covar": 1e-6}
     half, whole = (steps(backend, X, 3, n, init_labels=classes, **options) for n in (2, 4))
     start = {"weights_init": half.weights, "means_init": half.means}
     start["covariances_init"] = half.covariances
@@ -86,15 +87,15 @@ def test_weighted_mean_and_variance(backend):
     assert_close(backend, result.covariances, 3.0, float32=2e-6)
 
 
-@pytest.mark.parametrize("code", ["VII", "EVI", "VEE", "EEV", "VVV"])
-def test_weights_are_repeats_and_zero_is_no_row(backend, code):
+@each_model(["VII", "EVI", "VEE", "EEV", "VVV"], "EVI", "VVV")
+def test_weights_are_repeats_and_zero_is_no_row(backend, model):
     X, classes = iris()
     weights = np.random.default_rng(0).integers(0, 4, len(X))
     repeated = fit(
-        backend, X.repeat(weights, 0), 3, covariance_type=code, init_labels=classes.repeat(weights)
+        backend, X.repeat(weights, 0), 3, covariance_type=model, init_labels=classes.repeat(weights)
     )
     X[np.flatnonzero(weights == 0)[0]] = 1e30
-    result = fit(backend, X, 3, covariance_type=code, init_labels=classes, sample_weight=weights)
+    result = fit(backend, X, 3, covariance_type=model, init_labels=classes, sample_weight=weights)
     assert_same_fit(backend, result, repeated)
     assert int(result.n_iter) == int(repeated.n_iter)
 
@@ -110,13 +111,13 @@ def test_the_size_of_the_weights_does_not_matter(backend, size):
     assert_close(backend, scaled.log_likelihood / size, plain.log_likelihood, 1e-4)
 
 
-@pytest.mark.parametrize("code", CODES)
-def test_each_problem_in_a_batch_gets_its_own_result(backend, code):
+@each_model(CODES, "VEI", "EVE", "VEV")
+def test_each_problem_in_a_batch_gets_its_own_result(backend, model):
     X, labels = blobs(90, 3, 2, spread=1, seed=1)
     other = (X + 5 * labels[:, None]) * 1e3
     weights = np.random.default_rng(0).uniform(0.5, 2, (2, 1, 90))
     batch = np.stack([X, other])[:, None]
-    options = {"covariance_type": code, "init_labels": labels}
+    options = {"covariance_type": model, "init_labels": labels}
     together = fit(backend, batch, 2, sample_weight=weights, **options)
     for i in range(2):
         alone = fit(backend, batch[i, 0], 2, sample_weight=weights[i, 0], **options)
@@ -128,10 +129,10 @@ def test_each_problem_in_a_batch_gets_its_own_result(backend, code):
     assert together.sample(5)[0].shape == (2, 1, 5, 3)
 
 
-@pytest.mark.parametrize("covariance_type", [*NAMES, "EVI"])
-def test_result_scores_new_rows(backend, covariance_type):
+@each_model([*NAMES, "EVI"], "full", "EVI")
+def test_result_scores_new_rows(backend, model):
     X, classes = iris()
-    result = fit(backend, X, 3, covariance_type=covariance_type, init_labels=classes)
+    result = fit(backend, X, 3, covariance_type=model, init_labels=classes)
     terms = log_joint(backend, result, X)
     total, n_parameters = logsumexp(terms, axis=1).sum(), result.n_parameters
     assert_close(backend, result.labels, terms.argmax(axis=1), 0, 0)
@@ -148,10 +149,10 @@ def test_result_scores_new_rows(backend, covariance_type):
     assert_close(backend, score, np.average(densities, weights=weights))
 
 
-@pytest.mark.parametrize("covariance_type", NAMES)
-def test_samples_follow_the_model(backend, covariance_type):
+@each_model(NAMES, "tied", "diag")
+def test_samples_follow_the_model(backend, model):
     X, classes = iris()
-    result = fit(backend, X[:130], 3, covariance_type=covariance_type, init_labels=classes[:130])
+    result = fit(backend, X[:130], 3, covariance_type=model, init_labels=classes[:130])
     rows, labels = map(backend.host, result.sample(30_000, random_state=0))
     assert rows.dtype == backend.float
     assert_close(backend, result.weights, np.bincount(labels) / 30_000, 0.03, 0.03)

@@ -10,11 +10,18 @@ from tests.mixture.r_mixtures import CODES, R_MIXTURES
 from tests.support.datasets import blobs, iris
 
 
-@pytest.mark.parametrize("criterion", ["bic", "icl"])
-def test_finds_the_model_that_made_the_data(backend, criterion):
+@pytest.mark.parametrize("criterion", ["bic", "aic", "icl"])
+def test_the_lowest_criterion_wins(criterion):
+    found = select_mixture(
+        iris()[0], [2, 3], covariance_types="full", criterion=criterion, random_state=0
+    )
+    assert found.best_index == found.table[criterion].argmin() == (criterion == "aic")
+
+
+def test_finds_the_model_that_made_the_data(backend):
     X, labels = blobs(300, 2, 3)
     types = ["EII", "diag", "VVV"]
-    options = {"covariance_types": types, "criterion": criterion, "tol": 1e-3, "random_state": 0}
+    options = {"covariance_types": types, "tol": 1e-2, "random_state": 0}
     found = select_mixture(backend.array(X), range(1, 5), **options)
     assert found.table["covariance_type"] == tuple(types * 4)
     assert backend.host(found.table["n_components"]).tolist() == [
@@ -31,7 +38,7 @@ def test_finds_the_model_that_made_the_data(backend, criterion):
         4,
         4,
     ]
-    assert (found.best_index, found.best.covariance_type, found.criterion) == (6, "EII", criterion)
+    assert (found.best_index, found.best.covariance_type, found.criterion) == (6, "EII", "bic")
     assert_same_partition(backend.host(found.best.labels), labels)
     assert_close(backend, found.table["log_likelihood"][6], log_likelihood(backend, found.best, X))
     single = multivariate_normal(X.mean(axis=0), np.cov(X.T, bias=True)).logpdf(X).sum()

@@ -26,7 +26,7 @@ from mvarray_backends.portable.posterior import log_negligible, posteriors
 from mvarray_backends.tiles import read_rows, tiles
 
 # A float32 sum of more terms than this loses digits.
-_LONGEST_NARROW_SUM = 2048
+_LONGEST_NARROW_SUM = 2**14
 
 
 class WhitenedMoments(NamedTuple):
