@@ -204,10 +204,10 @@ def test_a_collapse_does_not_harm_the_rest_of_a_batch(backend, model, reg_covar)
 
 
 def test_a_degenerate_restart_never_beats_a_sound_one(backend):
-    X = np.concatenate([blobs(100, 1, 2, spread=20)[0], np.full((30, 1), 12.0)])
+    X = np.concatenate([normal(40, 1) - 20, normal(40, 1), np.full((40, 1), 20.0)])
     options = {"covariance_type": "diag", "init": "random_from_data"}
     rng = np.random.default_rng(0)
-    with pytest.warns(ConvergenceWarning, match="collapsed"):
+    with pytest.warns(ConvergenceWarning, match="degenerate"):
         singles = [gaussian_mixture(X, 2, random_state=rng, **options) for _ in range(4)]
     best = fit(backend, X, 2, n_init=4, random_state=np.random.default_rng(0), **options)
     sound = max(single.log_likelihood for single in singles if not single.degenerate)

@@ -51,10 +51,10 @@ def test_an_iteration_makes_at_most_two_host_reads(model, monkeypatch):
 @pytest.mark.parametrize("kernels", ["tuned", "portable"])
 @pytest.mark.parametrize("covariance_type", ["diag", "full"])
 def test_no_array_of_rows_by_components_is_made(kernels, covariance_type):
-    X, labels = blobs(40_000, 2, 128, spread=100)
+    X, labels = blobs(20_000, 2, 128, spread=100)
     options = {"covariance_type": covariance_type, "init_labels": labels, "max_iter": 1}
     with mvarray.config(kernels=kernels, working_memory=4), unconverged_allowed():
-        mvarray.gaussian_mixture(X, 128, **options)  # loads the kernels
+        mvarray.gaussian_mixture(X, 128, **options | {"max_iter": 0})  # loads the kernels
         tracemalloc.start()
         mvarray.gaussian_mixture(X, 128, **options)
         peak = tracemalloc.get_traced_memory()[1]

@@ -49,7 +49,7 @@ def farthest(like: Array) -> float:
 def gaussian_log_joint(X: Array, means: Array, whiteners: Array, offsets: Array) -> Array:
     """``offsets`` (b, k) minus |z|² / 2 for each row and component, as (b, n, k)."""
     xp = namespace(X)
-    parts = [_log_joint(z, offsets) for _, z in _whitened_tiles(X, means, whiteners, None)]
+    parts = [_log_joint(z * z, offsets) for _, z in _whitened_tiles(X, means, whiteners, None)]
     return xp.matrix_transpose(join(parts, axis=2))
 
 
@@ -63,11 +63,12 @@ def gaussian_e_step(
     log-sum-exp, the sum of their largest term, and the moments. Rows count ``weights`` (b, n)
     times. A posterior more than ``log_negligible`` below its row's largest counts as zero.
     """
-    xp, wide = namespace(X), widest_float(X)
+    xp, wide, least = namespace(X), widest_float(X), log_negligible(X)
     log_likelihood = classified = full((X.shape[0],), 0, X, wide)
     moments = _no_moments(means, whiteners)
     for span, z in _whitened_tiles(X, means, whiteners, weights):
-        shares, totals, tops = posteriors(_log_joint(z, offsets), axis=1, least=log_negligible(X))
+        squares = z * z
+        shares, totals, tops = posteriors(_log_joint(squares, offsets), axis=1, least=least)
         totals, tops = cast(totals, wide), cast(tops, wide)
         if weights is not None:
             shares = shares * weights[:, None, span]
@@ -75,7 +76,7 @@ def gaussian_e_step(
             totals, tops = totals * counted, tops * counted
         log_likelihood = log_likelihood + xp.sum(totals, axis=1)
         classified = classified + xp.sum(tops, axis=1)
-        moments = _add_moments(moments, z, shares)
+        moments = _add_moments(moments, z, shares, squares)
     return log_likelihood, classified, moments
 
 
@@ -97,22 +98,27 @@ def labelled_moments(
 def _whitened_tiles(
     X: Array, means: Array, whiteners: Array, weights: Array | None
 ) -> Iterator[tuple[slice, Array]]:
-    """Spans of rows with their z (b, k, rows, p), from differences so that nothing cancels."""
+    """Spans of rows with their z (b, k, p, rows), from differences so that nothing cancels."""
     xp = namespace(X)
     n_problems, n_components, n_columns = means.shape
-    row_bytes = n_problems * n_components * (3 * n_columns + 6) * item_bytes(X)
+    row_bytes = n_problems * n_components * (5 * n_columns + 8) * item_bytes(X)
     for span in tiles(X.shape[1], row_bytes, X, most=_LONGEST_NARROW_SUM):
         rows = read_rows(X, span)
         if weights is not None:  # a row that is left out may be large enough to overflow
             rows = xp.where(weights[:, span, None] > 0, rows, means[:, :1, :])
-        gaps = rows[:, None, :, :] - means[:, :, None, :]
-        yield span, gaps @ whiteners if whiteners.ndim == 4 else gaps * whiteners[:, :, None, :]
+        # Flattening forces a transposed copy, which gives every later operation long runs.
+        columns = xp.reshape(xp.matrix_transpose(rows), (n_problems, -1))
+        gaps = xp.reshape(columns, (n_problems, 1, n_columns, -1)) - means[..., None]
+        if whiteners.ndim == 4:
+            yield span, xp.matrix_transpose(whiteners) @ gaps
+        else:
+            yield span, gaps * whiteners[..., None]
 
 
-def _log_joint(z: Array, offsets: Array) -> Array:
-    xp = namespace(z)
-    squares = (z * z) @ full((z.shape[3],), 1, z)
-    return offsets[:, :, None] - 0.5 * xp.where(squares < farthest(z), squares, farthest(z))
+def _log_joint(squares: Array, offsets: Array) -> Array:
+    xp, limit = namespace(squares), farthest(squares)
+    distances = xp.sum(squares, axis=2)
+    return offsets[:, :, None] - 0.5 * xp.where(distances < limit, distances, limit)
 
 
 def _no_moments(means: Array, whiteners: Array) -> WhitenedMoments:
@@ -120,16 +126,16 @@ def _no_moments(means: Array, whiteners: Array) -> WhitenedMoments:
     return WhitenedMoments(*(full(shape, 0, means, widest_float(means)) for shape in shapes))
 
 
-def _add_moments(moments: WhitenedMoments, z: Array, shares: Array) -> WhitenedMoments:
+def _add_moments(
+    moments: WhitenedMoments, z: Array, shares: Array, squares: Array | None = None
+) -> WhitenedMoments:
     xp, wide = namespace(z), moments.counts.dtype
-    weighted = z * shares[..., None]
-    across = shares[:, :, None, :]
     if moments.second.ndim == 4:
-        second = xp.matrix_transpose(weighted) @ z
+        second = (z * shares[:, :, None, :]) @ xp.matrix_transpose(z)
     else:
-        second = (full((1, z.shape[2]), 1, z) @ (weighted * z))[:, :, 0, :]
+        second = ((z * z if squares is None else squares) @ shares[..., None])[..., 0]
     return WhitenedMoments(
         moments.counts + xp.sum(cast(shares, wide), axis=2),
-        moments.first + cast((across @ z)[:, :, 0, :], wide),
+        moments.first + cast((z @ shares[..., None])[..., 0], wide),
         moments.second + cast(second, wide),
     )
