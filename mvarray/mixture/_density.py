@@ -61,16 +61,19 @@ class Density(ABC):
         """Each problem's weight, log-likelihood, and log-likelihood with its best labels."""
         xp, wide = namespace(rows.like), widest_float(rows.like)
 
-        def per_row(log_joint: Array) -> Array:
-            _, total, top = _normalize(log_joint)
-            return cast(xp.stack([xp.ones_like(top), total, top], axis=2), wide)
-
-        def summarize(block: Block) -> Array:
-            terms = self._each_tile(per_row, block)
-            if block.weights is not None:
-                weights = cast(block.weights, wide)[..., None]
+        def summarize_tile(tile: Block) -> Array:
+            terms = cast(self._each_tile(per_row, tile), wide)
+            if tile.weights is not None:
+                weights = cast(tile.weights, wide)[..., None]
                 terms = xp.where(weights > 0, terms, 0.0) * weights
             return xp.sum(terms, axis=1)
+
+        def per_row(log_joint: Array) -> Array:
+            _, total, top = _normalize(log_joint)
+            return xp.stack([xp.ones_like(top), total, top], axis=2)
+
+        def summarize(block: Block) -> Array:
+            return sum(map(summarize_tile, block.tiles(self.row_bytes(block.values))))
 
         sums = rows.reduce(summarize)
         return sums[:, 0], sums[:, 1], sums[:, 2]
@@ -95,7 +98,7 @@ class Density(ABC):
         return restore_batch(drawn, batch_shape), restore_batch(origins, batch_shape)
 
     def row_bytes(self, X: Array) -> int:
-        return (4 * self.weights.shape[1] + X.shape[2]) * item_bytes(X)
+        return (5 * self.weights.shape[1] + X.shape[2] + 16) * item_bytes(X)
 
     def _each_tile(self, finish: Callable[[Array], Array], block: Block) -> Array:
         tiles = block.tiles(self.row_bytes(block.values))

@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize_scalar
+from sklearn.datasets import load_digits
 from sklearn.mixture import GaussianMixture as TheirMixture
 
 from mvarray import GaussianMixture
@@ -69,6 +70,22 @@ def test_the_likelihood_never_falls(code, seed, k, p):
     result = steps(NUMPY, X, k, 8, covariance_type=code, **options)
     assert np.diff(result.history).min() > -1e-8
     assert_obeys(code, result.covariances, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:The fit is degenerate")
+@pytest.mark.parametrize("code", CODES)
+def test_the_likelihood_never_falls_where_the_floor_binds(code):
+    X = load_digits().data[:300, :24]  # some pixels are constant, overall or within a digit
+    result = steps(NUMPY, X, 4, 15, covariance_type=code, random_state=0)
+    assert np.diff(result.history).min() > -1e-7
+
+
+def test_a_start_outside_the_model_is_brought_into_it(backend):
+    X, classes = iris()
+    free = steps(NUMPY, X, 3, 5, init_labels=classes)
+    start = {"means_init": free.means, "covariances_init": free.covariances}
+    result = steps(backend, X, 3, 1, covariance_type="EEE", **start)
+    assert_obeys("EEE", matrices(backend, result), 1e-9)
 
 
 def test_common_axes_are_the_best_in_the_plane(backend):

@@ -14,6 +14,7 @@ from mvarray.mixture._gaussian.factors import (
     diagonal_of,
     factorize,
     like_covariances,
+    misfit,
     unwhiten,
 )
 from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
@@ -24,6 +25,7 @@ from mvarray_backends.portable.eigh import symmetric_eigvalsh
 from mvarray_backends.portable.gaussian import gaussian_e_step, labelled_moments
 
 _FIRST_ROUNDS = 4  # the first M-step has no earlier one to continue
+_MISFIT_SLACK = 64  # in rounding errors
 
 
 class Gaussians(NamedTuple):
@@ -36,6 +38,8 @@ class Gaussians(NamedTuple):
     """(b, p): what was added to the variances."""
     held: Array
     """(b, k): whose new covariance was singular, so that the one before was kept."""
+    obeys: Array
+    """(b, 1): whether the covariances are known to obey the model, as given ones need not."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,9 @@ class GaussianComponents:
         axes = full((means.shape[0], 0, 0), 0, covariances)
         if self.model.needs_common_axes:
             axes = principal_axes(xp.sum(covariances, axis=1))
-        return Gaussians(means, factors, axes, self.units.first_floor, ~fine)
+        return Gaussians(
+            means, factors, axes, self.units.first_floor, ~fine, xp.zeros_like(fine[:, :1])
+        )
 
     def whiteners(self, parameters: Gaussians) -> Array:
         """The precisions' Cholesky factors in the data's units and compute type."""
@@ -125,26 +131,36 @@ class GaussianComponents:
         within = pool(diagonal_of(scatters), shares)[:, 0, :]
         earlier = None if first else pool(diagonal_of(old.factors.covariances), shares)[:, 0, :]
         floor = self.units.next_floor(old.floor, within, earlier)
-        scatters = scatters + like_covariances(self._added(floor, scatters), model.is_diagonal)
-        scatters = xp.where(trailing(counts > 0, scatters), scatters, pool(scatters, shares))
+        floored = scatters + like_covariances(self._added(floor, scatters), model.is_diagonal)
+        floored = xp.where(trailing(counts > 0, floored), floored, pool(floored, shares))
 
-        volumes, axes = xp.exp(old.factors.log_volumes), old.axes
-        if first and model.needs_common_axes:
-            with np.errstate(all="ignore"):
-                axes = first_common_axes(model, scatters, shares)
-        for _ in range(_FIRST_ROUNDS if first and model.iterates else 1):
-            with np.errstate(all="ignore"):  # a singular scatter is caught by the status
-                covariances, axes = fit_covariances(model, scatters, shares, volumes, axes)
-            factors, fine = factorize(covariances)
-            volumes = xp.exp(factors.log_volumes)
+        with np.errstate(all="ignore"):  # a singular scatter is caught by the status
+            volumes, axes = xp.exp(old.factors.log_volumes), old.axes
+            if first and model.needs_common_axes:
+                axes = first_common_axes(model, floored, shares)
+            for _ in range(_FIRST_ROUNDS if first and model.iterates else 1):
+                covariances, axes = fit_covariances(model, floored, shares, volumes, axes)
+                factors, fine = factorize(covariances)
+                volumes = xp.exp(factors.log_volumes)
+            held = xp.broadcast_to(~fine, counts.shape)
+            worse = self._fits_worse(factors, old, scatters, shares)
 
         # Keeping an old covariance cannot lower the likelihood. Components that share a part of
         # theirs must all keep them.
-        held = xp.broadcast_to(~fine, counts.shape)
-        kept = xp.any(held, axis=1, keepdims=True) if "E" in model else held
+        kept = xp.any(held | worse, axis=1, keepdims=True) if "E" in model else held | worse
         factors = map_arrays(lambda a, b: xp.where(trailing(kept, a), a, b), old.factors, factors)
         axes = xp.where(kept[:, :1, None], old.axes, axes)
-        return Gaussians(means, factors, axes, floor, held)
+        obeys = old.obeys | ~xp.any(kept, axis=1, keepdims=True)
+        return Gaussians(means, factors, axes, floor, held, obeys)
+
+    def _fits_worse(self, new: Factors, old: Gaussians, scatters: Array, shares: Array) -> Array:
+        """Where the floor has spoilt the M-step, as it can once it is most of a variance."""
+        if not self.units.adapts:  # a number given as reg_covar is part of what is fitted
+            scatters = scatters + like_covariances(old.floor[:, None, :], self.model.is_diagonal)
+        rise = misfit(new, scatters) - misfit(old.factors, scatters)
+        if "E" in self.model:
+            rise = pool(rise, shares)
+        return old.obeys & (rise > _MISFIT_SLACK * epsilon(scatters))
 
     def _added(self, floor: Array, matrices: Array) -> Array:
         """The floor (b, k, p), raised where rounding the matrices' entries would swallow it."""

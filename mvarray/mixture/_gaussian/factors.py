@@ -43,6 +43,15 @@ def unwhiten(first: Array, second: Array, roots: Array, eps: float) -> tuple[Arr
     return (roots @ first[..., None])[..., 0], roots @ centered @ xp.matrix_transpose(roots)
 
 
+def misfit(factors: Factors, scatters: Array) -> Array:
+    """(log det Σ + tr Σ⁻¹ scatter) / p for each covariance Σ, which the M-step minimises."""
+    xp, whiteners = namespace(scatters), factors.whiteners
+    if scatters.ndim == 3:
+        return factors.log_volumes + xp.mean(scatters * whiteners * whiteners, axis=2)
+    traces = xp.sum(whiteners * (scatters @ whiteners), axis=(2, 3))
+    return factors.log_volumes + traces / scatters.shape[2]
+
+
 def times_transpose(factors: Array) -> Array:
     if factors.ndim == 3:
         return factors * factors
