@@ -1,0 +1,106 @@
+"""Matrices of distances between rows that are already in their compute type and in safe units."""
+
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    detach,
+    item_bytes,
+    namespace,
+    on_accelerator,
+    tracks_gradients,
+)
+from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.euclidean import squared_distances
+from mvarray_backends.portable.slabs import empty, fill_by_tiles, tile_shape
+
+# "cosine" is half the squared distance, which it is between rows of length one.
+PRODUCT_KINDS = ("euclidean", "sqeuclidean", "cosine")
+COORDINATE_KINDS = ("manhattan", "chebyshev", "minkowski", "hamming")
+_SCATTER_BYTES = 40  # for each pair, what the portable repair of spoiled pairs takes
+
+
+@primitive
+def distance_matrix(
+    X: Array, Y: Array | None, kind: str, power: float = 2.0, margin: int = 0
+) -> Array:
+    """Distances (b, n, m) between the rows of ``X`` (b, n, p) and ``Y`` (b, m, p), of any size.
+
+    ``kind`` is "jaccard" or one of the kinds above, and ``power`` is Minkowski's. Without ``Y``
+    the result is bitwise symmetric with a zero diagonal. It gets ``margin`` further rows and
+    columns, which are not filled.
+    """
+    others = X if Y is None else Y
+    (n_problems, n_left, n_columns), n_right = X.shape, others.shape[1]
+
+    def tile(left: slice, right: slice) -> Array:
+        return _block(X[:, left, :], others[:, right, :], kind, power)
+
+    pair_bytes = 5 * item_bytes(X) + (0 if on_accelerator(X) else _SCATTER_BYTES)
+    size = tile_shape(n_left, n_right, n_problems * pair_bytes, X)
+    # A tall, thin tile also holds copies of its rows.
+    most_rows = max(min(size), size[0] * size[1] // n_columns)
+    size = (min(size[0], most_rows), min(size[1], most_rows))
+    if Y is not None and margin == 0 and size == (n_left, n_right):
+        return _block(X, Y, kind, power)
+    out = empty((n_problems, n_left + margin, n_right + margin), X, X.dtype)
+    return fill_by_tiles(out, tile, (n_left, n_right), size, symmetric=Y is None)
+
+
+@primitive
+def coordinate_distances(X: Array, Y: Array, kind: str, power: float = 2.0) -> Array:
+    """One block (b, n, m) of a distance in ``COORDINATE_KINDS``, which no matrix product gives."""
+    (n_problems, n_left, n_columns), n_right = X.shape, Y.shape[1]
+
+    def tile(left: slice, right: slice) -> Array:
+        return _reduce_gaps(X[:, left, None, :], Y[:, None, right, :], kind, power)
+
+    arrays = 5 if kind == "minkowski" else 3
+    size = tile_shape(n_left, n_right, arrays * n_problems * n_columns * item_bytes(X), X)
+    out = empty((n_problems, n_left, n_right), X, X.dtype)
+    return fill_by_tiles(out, tile, (n_left, n_right), size, symmetric=False)
+
+
+def root(values: Array, power: float = 2.0) -> Array:
+    """The ``power``-th root of values that are not negative, with a zero gradient at zero."""
+    xp = namespace(values)
+    if not tracks_gradients(values):
+        return xp.sqrt(values) if power == 2 else values ** (1 / power)
+    positive = values > 0
+    safe = xp.where(positive, values, 1.0)
+    return xp.where(positive, xp.sqrt(safe) if power == 2 else safe ** (1 / power), 0.0)
+
+
+def _block(X: Array, Y: Array, kind: str, power: float) -> Array:
+    if kind in COORDINATE_KINDS:
+        return coordinate_distances(X, Y, kind, power)
+    if kind == "jaccard":
+        return _jaccard(X, Y)
+    squares = squared_distances(X, Y)
+    if kind == "cosine":
+        return namespace(X).where(squares > 4, 2.0, squares / 2)
+    return root(squares) if kind == "euclidean" else squares
+
+
+def _jaccard(X: Array, Y: Array) -> Array:
+    xp = namespace(X)
+    left, right = cast(X != 0, X.dtype), cast(Y != 0, X.dtype)
+    shared = left @ xp.matrix_transpose(right)
+    either = xp.sum(left, axis=2)[:, :, None] + xp.sum(right, axis=2)[:, None, :] - shared
+    return (either - shared) / xp.where(either > 0, either, 1.0)
+
+
+def _reduce_gaps(left: Array, right: Array, kind: str, power: float) -> Array:
+    xp = namespace(left)
+    if kind == "hamming":
+        return xp.sum(cast(left != right, left.dtype), axis=3) / left.shape[3]
+    gaps = xp.abs(left - right)
+    if kind == "manhattan":
+        return xp.sum(gaps, axis=3)
+    largest = xp.max(gaps, axis=3)
+    if kind == "chebyshev":
+        return largest
+    # As shares of the largest gap, powers neither overflow nor all vanish.
+    unit = xp.where(largest > 0, detach(largest), 1.0)
+    shares = gaps / unit[..., None]
+    powers = root(shares, 1 / power) if power < 1 else shares**power
+    return unit * root(xp.sum(powers, axis=3), power)

@@ -1,0 +1,165 @@
+"""Each metric as a map of the rows, followed by one of the few distances that kernels know."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvarray._options import check_choice, check_number
+from mvarray.data._units import safe_scale
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    cast,
+    detach,
+    from_host,
+    namespace,
+    widest_float,
+)
+
+_ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
+_KINDS = {
+    "euclidean": "euclidean",
+    "sqeuclidean": "sqeuclidean",
+    "cosine": "cosine",
+    "correlation": "cosine",
+    "manhattan": "manhattan",
+    "chebyshev": "chebyshev",
+    "minkowski": "minkowski",
+    "seuclidean": "euclidean",
+    "mahalanobis": "euclidean",
+    "hamming": "hamming",
+    "jaccard": "jaccard",
+}
+_OWNERS = {"p": "minkowski", "V": "seuclidean", "VI": "mahalanobis"}
+_NAMED_POWERS = {1.0: "manhattan", 2.0: "euclidean", math.inf: "chebyshev"}
+_MOST_COLUMNS_ONE_BY_ONE = 64
+# How a distance grows with the unit of the data.
+_DEGREES = {"sqeuclidean": 2, "cosine": 0, "hamming": 0, "jaccard": 0}
+
+
+class MetricChoice(NamedTuple):
+    """A checked metric and its options, before it has seen data."""
+
+    name: str
+    power: float = 2.0
+    V: Any = None
+    VI: Any = None
+
+
+def choose_metric(
+    metric: Any, p: Any = None, V: Any = None, VI: Any = None, *, precomputed: bool = False
+) -> MetricChoice:
+    names = [*_KINDS, *_ALIASES, *(["precomputed"] if precomputed else [])]
+    name = check_choice("metric", metric, names)
+    for option, value in {"p": p, "V": V, "VI": VI}.items():
+        if value is not None and name != _OWNERS[option]:
+            raise ValueError(
+                f"{option} belongs to metric={_OWNERS[option]!r}, but metric is {name!r}. "
+                f"Leave {option} out, or change the metric."
+            )
+    if name != "minkowski":
+        return MetricChoice(_ALIASES.get(name, name), V=V, VI=VI)
+    infinite = isinstance(p, float | np.floating) and p == math.inf
+    power = 2.0 if p is None else math.inf if infinite else check_number("p", p, positive=True)
+    return MetricChoice(_NAMED_POWERS.get(power, name), power)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A metric with all that it has learnt from the data of b problems."""
+
+    name: str
+    power: float
+    scale: np.ndarray
+    """(b,): the power of two that the mapped rows are multiplied by."""
+    origin: Array | None = None
+    """(b, 1, p): subtracted in the widest float, so that narrowing afterwards costs no digits."""
+    factor: Array | None = None
+    """(b, p) to multiply the columns by, or (b, p, p) to multiply the rows by."""
+
+    @property
+    def kind(self) -> str:
+        return _KINDS[self.name]
+
+    @property
+    def degree(self) -> int:
+        return _DEGREES.get(self.kind, 1)
+
+    @property
+    def is_scaled(self) -> bool:
+        return bool((self.scale != 1).any())
+
+    @property
+    def moves_rows(self) -> bool:
+        return self.origin is not None or self.is_scaled
+
+    def for_problem(self, index: int) -> "Metric":
+        one = slice(index, index + 1)
+        origin, factor = (x if x is None else x[one, ...] for x in (self.origin, self.factor))
+        return replace(self, scale=self.scale[one], origin=origin, factor=factor)
+
+    def map_rows(self, rows: Array, dtype: DType) -> tuple[Array, Array | None]:
+        """``rows`` (b, n, p) for the kernels, and which (b, n) have no direction, if any can."""
+        if self.kind == "cosine":
+            directions, blank = unit_rows(rows, centered=self.name == "correlation")
+            return cast(directions - self.origin, dtype), blank
+        if self.factor is not None:
+            moved = cast(rows, self.factor.dtype) - self.origin
+            rows = _apply(moved, self.factor)
+        return _times(cast(rows, dtype), self.scale), None
+
+    def to_data_units(self, distances: Array, dtype: DType) -> Array:
+        """Distances (b, ...) between mapped rows, as the caller wants them."""
+        if self.degree == 0 or not (self.is_scaled or self.factor is not None):
+            return cast(distances, dtype)
+        xp = namespace(distances)
+        with np.errstate(over="ignore"):
+            for _ in range(self.degree):
+                distances = _times(distances, 1 / self.scale)
+            distances = cast(distances, dtype)
+        if not bool(xp.all(xp.isfinite(distances))):
+            raise ValueError(
+                f"Some {self.name} distances overflow {dtype}. "
+                "Divide the data by a constant, or pass them in a wider type."
+            )
+        return distances
+
+
+def plain_metric(choice: MetricChoice, largest: np.ndarray, like: Array) -> Metric:
+    """The metric with units in which data of the ``largest`` magnitude (b,) are safe."""
+    unitless = _DEGREES.get(_KINDS[choice.name]) == 0
+    scale = np.ones_like(largest) if unitless else safe_scale(largest, like, aim_high=True)
+    return Metric(choice.name, choice.power, scale)
+
+
+def unit_rows(rows: Array, *, centered: bool = False) -> tuple[Array, Array]:
+    """``rows`` (b, n, p) at length one in the widest float, and which (b, n) are all zeros."""
+    xp = namespace(rows)
+    rows = cast(rows, widest_float(rows))
+    # A power of two for each row keeps its squares in range, and rounds nothing.
+    largest = xp.max(xp.abs(detach(rows)), axis=2, keepdims=True)
+    limit = 124.0 if rows.dtype == xp.float32 else 1020.0
+    exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 1.0)))
+    rows = rows * 2.0 ** -xp.clip(exponents, -limit, limit)
+    if centered:
+        rows = rows - detach(rows[:, :, :1])  # leaves a constant row exactly zero
+        rows = rows - xp.mean(rows, axis=2, keepdims=True)
+    squares = xp.vecdot(rows, rows)
+    return rows / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None], squares == 0
+
+
+def _apply(rows: Array, factor: Array) -> Array:
+    if factor.ndim == 2:
+        return rows * factor[:, None, :]
+    if rows.shape[2] > _MOST_COLUMNS_ONE_BY_ONE:
+        return rows @ factor
+    # A matrix product rounds a row by its place in the matrix, which parts equal rows.
+    return sum(rows[:, :, j, None] * factor[:, None, j, :] for j in range(rows.shape[2]))
+
+
+def _times(values: Array, scale: np.ndarray) -> Array:
+    if (scale == 1).all():
+        return values
+    return values * from_host(scale.reshape(-1, *[1] * (values.ndim - 1)), values)

@@ -1,0 +1,194 @@
+"""Checked rows under a metric, and the blocks of distances between them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mvarray.data._checks import as_matrices, check_finite, flatten_batch
+from mvarray.data._convert import as_companion
+from mvarray.data._frames import column_names
+from mvarray.data._units import safe_scale
+from mvarray.distance._metrics import Metric, MetricChoice, plain_metric, unit_rows
+from mvarray_backends import settings
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    cast,
+    compute_dtype,
+    detach,
+    item_bytes,
+    namespace,
+    to_host,
+    widest_float,
+)
+from mvarray_backends.portable.distances import distance_matrix
+from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.slabs import block_shape, empty, fill_by_tiles, put
+from mvarray_backends.tiles import tiles
+
+
+class Points:
+    """Rows (b, n, p) as the kernels of a metric want them.
+
+    They are mapped once if the copy fits the working memory, and otherwise on each use.
+    """
+
+    def __init__(
+        self, raw: Array, metric: Metric, dtype: DType, batch_shape: tuple[int, ...] = ()
+    ) -> None:
+        self.raw, self.metric, self.batch_shape = raw, metric, batch_shape
+        self.n_problems, self.n_rows, self.n_columns = raw.shape
+        self.result_dtype = dtype
+        # Whitened rows are rounded afresh, which in float32 would blur close pairs.
+        self.dtype = dtype if metric.factor is None else widest_float(raw)
+        self.row_bytes = self.n_problems * self.n_columns * item_bytes(raw, self.dtype)
+        self._is_ready = raw.dtype == self.dtype and not metric.moves_rows
+        self.is_held = (
+            self._is_ready or 4 * self.n_rows * self.row_bytes <= settings.working_bytes()
+        )
+
+    def problem(self, index: int, dtype: DType | None = None) -> "Points":
+        """One problem of the batch, with distances of the type ``dtype``."""
+        raw, metric = self.raw[index : index + 1, ...], self.metric.for_problem(index)
+        return Points(raw, metric, self.result_dtype if dtype is None else dtype)
+
+    def part(self, span: slice) -> tuple[Array, Array | None]:
+        """The mapped rows ``span``, and which of them have no direction (None if none has)."""
+        if not self.is_held:
+            return self._map(span)
+        values, blank = self.whole
+        return values[:, span, :], None if blank is None else blank[:, span]
+
+    @cached_property
+    def whole(self) -> tuple[Array, Array | None]:
+        if self._is_ready:
+            return self.raw, None
+        xp = namespace(self.raw)
+        values, blanks = empty(self.raw.shape, self.raw, self.dtype), []
+        for span in tiles(self.n_rows, 8 * self.row_bytes, self.raw):
+            rows, blank = self.metric.map_rows(self.raw[:, span, :], self.dtype)
+            values = put(values, (slice(None), span, ...), rows)
+            blanks += [] if blank is None else [blank]
+        blank = xp.concat(blanks, axis=1) if blanks else None
+        return values, blank if blanks and bool(xp.any(blank)) else None
+
+    def _map(self, span: slice) -> tuple[Array, Array | None]:
+        return self.metric.map_rows(self.raw[:, span, :], self.dtype)
+
+    def block(self, rows: slice, others: "Points", columns: slice) -> Array:
+        """Distances (b, rows, columns) to ``others``, in the units and type of the mapped rows."""
+        return between(self.metric, self.part(rows), others.part(columns))
+
+    def tile_shape(self, others: "Points") -> tuple[int, int]:
+        """The size of blocks against ``others`` that leave room for the work on them."""
+        pair_bytes = self.n_problems * item_bytes(self.raw, self.dtype)
+        height, width = block_shape(self.n_rows, others.n_rows, pair_bytes, self.raw)
+        most_mapped = max(1, settings.working_bytes() // (16 * self.row_bytes))
+        return (
+            height if self.is_held else min(height, most_mapped),
+            width if others.is_held else min(width, most_mapped),
+        )
+
+    def rows(self, span: slice) -> "Points":
+        """Some of the rows, which share the mapping that is already done."""
+        some = Points(self.raw[:, span, :], self.metric, self.result_dtype)
+        if self.is_held:
+            some.whole = self.part(span)
+        return some
+
+    def matrix(self, others: "Points | None", *, margin: int = 0, restore: bool = True) -> Array:
+        """All distances to ``others``, or among these rows. See ``distance_matrix``.
+
+        Unless ``restore``, they stay in the units of the mapped rows.
+        """
+        metric, right = self.metric, self if others is None else others
+        unchanged = self.dtype == self.result_dtype and not (restore and metric.is_scaled)
+        if unchanged and all(side.is_held and side.whole[1] is None for side in (self, right)):
+            Y = None if others is None else others.whole[0]
+            return distance_matrix(self.whole[0], Y, metric.kind, metric.power, margin)
+
+        def tile(rows: slice, columns: slice) -> Array:
+            block, dtype = self.block(rows, right, columns), self.result_dtype
+            return metric.to_data_units(block, dtype) if restore else cast(block, dtype)
+
+        counts = (self.n_rows, right.n_rows)
+        shape = (self.n_problems, counts[0] + margin, counts[1] + margin)
+        out, size = empty(shape, self.raw, self.result_dtype), self.tile_shape(right)
+        return fill_by_tiles(out, tile, counts, size, symmetric=others is None)
+
+
+def between(
+    metric: Metric, left: tuple[Array, Array | None], right: tuple[Array, Array | None]
+) -> Array:
+    """Distances between two parts of ``Points``. A row with no direction is at 1 from all."""
+    xp = namespace(left[0])
+    block = distance_matrix(left[0], right[0], metric.kind, metric.power)
+    if left[1] is not None:
+        block = xp.where(left[1][:, :, None], 1.0, block)
+    return block if right[1] is None else xp.where(right[1][:, None, :], 1.0, block)
+
+
+def as_points(
+    X: Any, Y: Any, choice: MetricChoice, *, keep_gradients: bool = False, learn_from_x: bool = True
+) -> tuple[Points, Points | None]:
+    """Check ``X`` (..., n, p) and ``Y`` (..., m, p) or None, and fit the metric to them."""
+    arrays, names = [as_matrices(X)], column_names(X)
+    sizes = [check_finite(arrays[0], "X", names)]
+    if Y is not None:
+        arrays.append(as_matrices(as_companion(Y, "Y", arrays[0]), "Y"))
+        sizes.append(check_finite(arrays[1], "Y", column_names(Y)))
+        _check_same_columns(arrays[0], arrays[1], names, column_names(Y))
+    xp, batch_shape = namespace(arrays[0]), _common_batch(arrays)
+    dtype = xp.result_type(*map(compute_dtype, arrays))
+    largest = np.zeros(batch_shape)
+    for array, size in zip(arrays, sizes, strict=True):
+        largest = np.maximum(largest, size.reshape(array.shape[:-2]))
+    parts = [flatten_batch(xp.broadcast_to(x, (*batch_shape, *x.shape[-2:]))) for x in arrays]
+    if not keep_gradients:
+        parts = [detach(part) for part in parts]
+
+    largest = np.reshape(largest, -1)
+    metric = plain_metric(choice, largest, empty((0,), parts[0], dtype))
+    sample = detach(parts[-1][:, :: -(-parts[-1].shape[1] // 15), :])
+    if metric.kind == "cosine":
+        directions, _ = unit_rows(sample, centered=metric.name == "correlation")
+        metric = replace(metric, origin=central_row(directions))
+    elif metric.name in ("seuclidean", "mahalanobis"):
+        from mvarray.distance._whitening import whitening_factor
+
+        factor = whitening_factor(choice, parts if learn_from_x else parts[1:], batch_shape, names)
+        factor = factor if keep_gradients else detach(factor)
+        origin, scale = central_row(cast(sample, factor.dtype)), np.ones_like(largest)
+        if choice.V is not None or choice.VI is not None:  # estimates give sizes near 1
+            stretch = np.abs(to_host(factor)).reshape(len(largest), -1).max(axis=1)
+            scale = safe_scale(largest * stretch, factor)
+        metric = replace(metric, origin=origin, factor=factor, scale=scale)
+    left, *right = (Points(part, metric, dtype, batch_shape) for part in parts)
+    return left, right[0] if right else None
+
+
+def _common_batch(arrays: list[Array]) -> tuple[int, ...]:
+    shapes = [tuple(array.shape[:-2]) for array in arrays]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise ValueError(
+            f"The batch axes of X, {shapes[0]}, and of Y, {shapes[1]}, do not broadcast. "
+            "Give both the same number of problems, or one of them none."
+        ) from None
+
+
+def _check_same_columns(
+    X: Array, Y: Array, x_names: tuple[str, ...] | None, y_names: tuple[str, ...] | None
+) -> None:
+    if X.shape[-1] != Y.shape[-1]:
+        raise ValueError(
+            f"X has {X.shape[-1]} columns, but Y has {Y.shape[-1]}. Give both the same variables."
+        )
+    if x_names and y_names and x_names != y_names:
+        raise ValueError(
+            f"The columns of X are {list(x_names)}, but those of Y are {list(y_names)}. "
+            "Give both the same variables in the same order."
+        )

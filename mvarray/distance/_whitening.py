@@ -1,0 +1,110 @@
+"""The linear maps after which seuclidean and mahalanobis distances are Euclidean."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from mvarray._reporting import name_problems
+from mvarray.data._checks import broadcast_to_batch
+from mvarray.data._convert import as_companion
+from mvarray.data._rows import Block
+from mvarray.distance._metrics import MetricChoice
+from mvarray.stats._moments import block_moments, merge_moments
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    detach,
+    epsilon,
+    namespace,
+    to_host,
+    widest_float,
+)
+from mvarray_backends.portable.distances import root
+
+
+def whitening_factor(
+    choice: MetricChoice,
+    parts: list[Array],
+    batch_shape: tuple[int, ...],
+    names: tuple[str, ...] | None,
+) -> Array:
+    """Column factors (b, p) or a matrix (b, p, p), given or estimated from ``parts`` (b, ., p)."""
+    like, n_columns = parts[0], parts[0].shape[2]
+    xp = namespace(like)
+    if choice.V is not None:
+        variances = _given(choice.V, "V", like, batch_shape, (n_columns,))
+        if not bool(xp.all(variances > 0)):
+            raise ValueError("V must hold one variance above 0 for each column of X.")
+        return 1 / xp.sqrt(variances)
+    if choice.VI is not None:
+        return _square_root(_given(choice.VI, "VI", like, batch_shape, (n_columns, n_columns)))
+
+    diagonal = choice.name == "seuclidean"
+    summaries = (block_moments(Block(part), diagonal=diagonal, precise=True) for part in parts)
+    moments = functools.reduce(merge_moments, summaries)
+    constant = moments.variances_in_units == 0
+    if (affected := to_host(xp.any(constant, axis=1))).any():
+        column = int(np.argwhere(to_host(constant))[0, 1])
+        raise ValueError(
+            f"Column {names[column] if names else column!r} of X is constant"
+            f"{name_problems(affected, batch_shape)}, so {choice.name} distances are "
+            f"not defined. Drop the column, or pass {'V' if diagonal else 'VI'}."
+        )
+    n_rows = sum(part.shape[1] for part in parts)
+    deviations = xp.sqrt(moments.variances_in_units)
+    factors = ((n_rows - 1) / n_rows) ** 0.5 / deviations / moments.unit
+    if diagonal:
+        return factors
+    correlation = moments.spread / deviations[:, :, None] / deviations[:, None, :]
+    _check_full_rank(correlation, like, batch_shape)
+    return factors[:, :, None] * xp.matrix_transpose(xp.linalg.inv(xp.linalg.cholesky(correlation)))
+
+
+def _given(
+    value: Any, name: str, like: Array, batch_shape: tuple[int, ...], shape: tuple[int, ...]
+) -> Array:
+    xp = namespace(like)
+    wide = cast(like[:, :0, :], widest_float(like))
+    array = cast(as_companion(value, name, wide), wide.dtype)
+    if not bool(xp.all(xp.isfinite(array))):
+        raise ValueError(f"{name} contains NaN or infinity. Replace those values.")
+    return broadcast_to_batch(array, name, batch_shape, shape)
+
+
+def _square_root(inverse: Array) -> Array:
+    """F with F Fᵀ = ``inverse`` (b, p, p), which may be singular."""
+    xp = namespace(inverse)
+    sizes = root(xp.abs(xp.linalg.diagonal(inverse)))
+    sizes = xp.where(sizes > 0, sizes, 1.0)
+    balanced = inverse / sizes[:, :, None] / sizes[:, None, :]
+    balanced = (balanced + xp.matrix_transpose(balanced)) / 2
+    smallest = float(xp.min(xp.linalg.eigvalsh(detach(balanced))))
+    if smallest < -1e-5 * inverse.shape[1]:
+        raise ValueError(
+            "VI has a negative eigenvalue. Pass the inverse of a covariance matrix, "
+            "or leave VI out to estimate it."
+        )
+    # Unlike eigenvectors, a Cholesky factor has gradients where eigenvalues repeat.
+    if smallest > 16 * inverse.shape[1] * epsilon(inverse):
+        return sizes[:, :, None] * xp.linalg.cholesky(balanced)
+    values, vectors = xp.linalg.eigh(balanced)
+    return sizes[:, :, None] * vectors * root(xp.where(values > 0, values, 0.0))[:, None, :]
+
+
+def _check_full_rank(correlation: Array, data: Array, batch_shape: tuple[int, ...]) -> None:
+    ranks = numerical_rank(correlation, data)
+    n_columns = correlation.shape[1]
+    if (ranks < n_columns).any():
+        raise ValueError(
+            f"The covariance of the {n_columns} columns of X has rank {ranks.min()}"
+            f"{name_problems(ranks < n_columns, batch_shape)}, so mahalanobis distances are not "
+            "defined. Drop dependent columns, reduce them by pca, or pass VI."
+        )
+
+
+def numerical_rank(correlation: Array, data: Array) -> np.ndarray:
+    """How many directions (b,) stand above the rounding of ``data`` and of the arithmetic."""
+    values = to_host(namespace(correlation).linalg.eigvalsh(detach(correlation)))
+    noise = max(8 * correlation.shape[1] * epsilon(correlation), (16 * epsilon(data)) ** 2)
+    return (values > noise * values.max(axis=1, keepdims=True)).sum(axis=1)
