@@ -1,0 +1,100 @@
+"""Labels of any kind as numbered clusters, and batches of partitions one by one."""
+
+from typing import Any, NamedTuple
+
+import array_api_compat
+import numpy as np
+
+from mvarray.data._checks import restore_batch
+from mvarray.data._convert import as_companion
+from mvarray_backends.arrays import Array, library, namespace, to_host
+
+
+class Clustering(NamedTuple):
+    """One partition, on the host."""
+
+    labels: np.ndarray
+    """(n,): from 0 to k − 1, in the order of their first rows."""
+    first_rows: np.ndarray
+    """(k,)"""
+    sizes: np.ndarray
+    """(k,)"""
+
+    def check_scorable(self, score: str) -> None:
+        if not 1 < len(self.sizes) < len(self.labels):
+            raise ValueError(
+                f"Number of labels is {len(self.sizes)}, but {score} needs from 2 to n_samples − 1 "
+                f"= {len(self.labels) - 1} clusters. Pass another partition."
+            )
+
+
+def number_clusters(labels: np.ndarray) -> Clustering:
+    _, first_rows, numbers, sizes = np.unique(labels, True, True, True)
+    order = np.argsort(first_rows)
+    return Clustering(np.argsort(order)[numbers], first_rows[order], sizes[order])
+
+
+def home_of(labels: Any) -> Array:
+    """An array of the library and device that ``labels`` count as."""
+    foreign = array_api_compat.is_array_api_obj(labels) and library(labels) != "numpy"
+    return labels if foreign else np.empty(0)
+
+
+def host_labels(labels: Any, name: str, like: Array, like_name: str = "X") -> np.ndarray:
+    """Numbers, strings or other values that sort (..., n), which must be where ``like`` is."""
+    home = home_of(labels)
+    if not isinstance(labels, list | tuple | range):
+        as_companion(home, name, like, like_name)
+    if isinstance(labels, np.ndarray) and np.ma.is_masked(labels):
+        raise ValueError(f"{name} has masked entries. Drop those rows, or give them a label.")
+    values = to_host(labels) if home is labels else np.asarray(labels)
+    if values.ndim == 0 or values.size == 0:
+        raise ValueError(f"{name} must hold one label for each row, but has shape {values.shape}.")
+    if values.dtype.kind == "O":
+        missing = np.vectorize(_is_missing, otypes=[bool])(values)
+    else:
+        missing = values != values
+    if missing.any():
+        raise ValueError(
+            f"{name} has a missing value at {np.argwhere(missing)[0].tolist()}. "
+            "Drop the row, or give it a label."
+        )
+    if values.dtype.kind != "O":
+        return values
+    numbers: dict[Any, int] = {}  # objects of mixed types do not sort
+    return np.reshape([numbers.setdefault(x, len(numbers)) for x in values.flat], values.shape)
+
+
+def _is_missing(label: Any) -> bool:
+    same = label == label
+    return label is None or not (isinstance(same, bool | np.bool_) and same)
+
+
+def pair_up(
+    labels: np.ndarray, name: str, batch_shape: tuple[int, ...], n_rows: int, like_name: str = "X"
+) -> tuple[list[tuple[int, np.ndarray]], tuple[int, ...]]:
+    """Broadcast ``labels`` (..., n) against a batch of problems.
+
+    Returns each problem's flat index with its labels (n,), and the shape of them all.
+    """
+    mismatch = ValueError(
+        f"{name} has shape {labels.shape}, but {like_name} needs {(*batch_shape, n_rows)}: "
+        "give one label for each row."
+    )
+    if labels.shape[-1] != n_rows:
+        raise mismatch
+    problems = np.arange(np.prod(batch_shape, dtype=int)).reshape(batch_shape)
+    try:
+        shape = np.broadcast_shapes(batch_shape, labels.shape[:-1])
+    except ValueError:
+        raise mismatch from None
+    problems, labels = np.broadcast_to(problems, shape), np.broadcast_to(labels, (*shape, n_rows))
+    return [(int(problems[index]), labels[index]) for index in np.ndindex(shape)], shape
+
+
+def stack_problems(results: list[Array], batch_shape: tuple[int, ...]) -> Array:
+    """One result for each problem, as one array. A lone NumPy score is a scalar."""
+    stacked = namespace(results[0]).stack(results)
+    return (
+        stacked[0] if stacked.ndim == 1 and not batch_shape else restore_batch(stacked, batch_shape)
+    )

@@ -1,0 +1,143 @@
+"""Scatter matrices, and the criteria that are built from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvarray.distance._room import check_room
+from mvarray.distance._whitening import numerical_rank
+from mvarray.metrics._labels import stack_problems
+from mvarray.metrics._partition import Partition, as_partitions
+from mvarray_backends.arrays import Array, cast, namespace, to_host
+
+
+@dataclass(frozen=True)
+class ScatterMatrices:
+    """Three matrices (..., p, p), each divided by n. ``total`` is the sum of the others."""
+
+    within: Array
+    between: Array
+    total: Array
+
+
+@dataclass(frozen=True)
+class ClusterCriteria:
+    """Four criteria (...), from the within, between and total scatter W, B and T.
+
+    Attributes
+    ----------
+    trace_within
+        tr W. Lower is better. It alone changes under a linear map of the columns.
+    wilks_lambda
+        det W / det T. Lower is better.
+    hotelling_trace
+        tr(W⁻¹B). Higher is better.
+    trace_within_total
+        tr(T⁻¹W). Lower is better.
+    """
+
+    trace_within: Array
+    wilks_lambda: Array
+    hotelling_trace: Array
+    trace_within_total: Array
+
+
+def scatter_matrices(X: Any, labels: Any) -> ScatterMatrices:
+    """Split the covariance of ``X`` into the parts within and between clusters.
+
+    Parameters
+    ----------
+    X : array (..., n, p)
+    labels : array (..., n)
+        Numbers or strings. The batch axes broadcast against those of ``X``.
+
+    Returns
+    -------
+    ScatterMatrices
+        ``within``, ``between`` and ``total``, each (..., p, p) and divided by n.
+    """
+    partitions, shape = as_partitions(X, labels)
+    found = []
+    for partition in partitions:
+        within, between = _within(partition), _products(_weighted_centers(partition))
+        found.append([_in_data_units(x, partition) for x in (within, between, within + between)])
+    return ScatterMatrices(*(stack_problems(list(x), shape) for x in zip(*found, strict=True)))
+
+
+def cluster_criteria(X: Any, labels: Any) -> ClusterCriteria:
+    """Four classical measures of how well a partition separates its clusters.
+
+    Parameters
+    ----------
+    X : array (..., n, p)
+        Within the clusters, no column may be constant or depend on the others.
+    labels : array (..., n)
+
+    Returns
+    -------
+    ClusterCriteria
+        ``trace_within``, ``wilks_lambda``, ``hotelling_trace`` and ``trace_within_total``, (...).
+    """
+    partitions, shape = as_partitions(X, labels)
+    found = [_criteria(partition) for partition in partitions]
+    return ClusterCriteria(*(stack_problems(list(x), shape) for x in zip(*found, strict=True)))
+
+
+def _criteria(partition: Partition) -> list[Array]:
+    within, like = _within(partition), partition.rows.like
+    xp = namespace(within)
+    deviations = xp.sqrt(xp.linalg.diagonal(within))
+    _check_no_constant_column(deviations, partition)
+    correlation = within / deviations[:, None] / deviations
+    rank = int(numerical_rank(correlation[None, ...], like)[0])
+    if rank < within.shape[0]:
+        raise ValueError(
+            f"The within scatter of the {within.shape[0]} columns of X has rank {rank}, so it has "
+            "no inverse. Drop dependent columns or reduce them by pca, or use scatter_matrices."
+        )
+    # The eigenvalues of W⁻¹B, as singular values, so that small ones survive beside huge ones.
+    centers = xp.matrix_transpose(_weighted_centers(partition) / deviations)
+    ratios = xp.linalg.svdvals(xp.linalg.solve(xp.linalg.cholesky(correlation), centers)) ** 2
+    ratios = ratios[: min(partition.n_clusters - 1, rank)]  # the others are zero
+    shares = 1 / (1 + ratios)
+    unitless = xp.prod(shares), xp.sum(ratios), xp.sum(shares) + (rank - shares.shape[0])
+    trace = _in_data_units(xp.linalg.trace(within), partition)
+    return [trace, *(cast(value, like.dtype) for value in unitless)]
+
+
+def _check_no_constant_column(deviations: Array, partition: Partition) -> None:
+    for column in np.flatnonzero(to_host(deviations) == 0)[:1].tolist():
+        names = partition.rows.column_names
+        raise ValueError(
+            f"Column {names[column] if names else column!r} of X is constant within every cluster, "
+            "so the within scatter has no inverse. Drop the column, or use scatter_matrices."
+        )
+
+
+def _within(partition: Partition) -> Array:
+    rows = partition.rows
+    what = f"The scatter of {rows.n_columns:,} columns"
+    check_room(what, 4 * 8 * rows.n_columns**2, rows.like, "Reduce the columns first, as by pca.")
+    return partition.over_residuals(lambda residuals, _: _products(residuals)) / rows.n_rows
+
+
+def _weighted_centers(partition: Partition) -> Array:
+    """The matrix (k, p) whose products are the between scatter."""
+    xp = namespace(partition.sizes)
+    return xp.sqrt(partition.sizes / partition.rows.n_rows)[:, None] * partition.centers()
+
+
+def _products(rows: Array) -> Array:
+    xp = namespace(rows)
+    products = xp.matrix_transpose(rows) @ rows
+    return (products + xp.matrix_transpose(products)) / 2
+
+
+def _in_data_units(squares: Array, partition: Partition) -> Array:
+    xp, dtype = namespace(squares), partition.rows.like.dtype
+    with np.errstate(over="ignore"):
+        result = cast(squares / partition.scale / partition.scale, dtype)
+    if not bool(xp.all(xp.isfinite(result))):
+        raise ValueError(f"The scatter of X overflows {dtype}. Divide X by a constant.")
+    return result
