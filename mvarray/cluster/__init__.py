@@ -5,6 +5,17 @@ from typing import TYPE_CHECKING
 from mvarray._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from ._choose_k import KSelection as KSelection
+    from ._choose_k import choose_k as choose_k
+    from ._hierarchy.bisecting import bisecting_kmeans as bisecting_kmeans
+    from ._hierarchy.cophenetic import cophenet as cophenet
+    from ._hierarchy.cophenetic import cophenetic_correlation as cophenetic_correlation
+    from ._hierarchy.cutting import FusionLevels as FusionLevels
+    from ._hierarchy.cutting import cut_tree as cut_tree
+    from ._hierarchy.cutting import fusion_levels as fusion_levels
+    from ._hierarchy.diana import diana as diana
+    from ._hierarchy.estimator import AgglomerativeClustering as AgglomerativeClustering
+    from ._hierarchy.linkage import linkage as linkage
     from ._kmeans.estimator import KMeans as KMeans
     from ._kmeans.function import KMeansResult as KMeansResult
     from ._kmeans.function import kmeans as kmeans
@@ -13,6 +24,13 @@ else:
     __getattr__, __dir__, __all__ = lazy_exports(
         __name__,
         {
+            "._choose_k": ["KSelection", "choose_k"],
+            "._hierarchy.bisecting": ["bisecting_kmeans"],
+            "._hierarchy.cophenetic": ["cophenet", "cophenetic_correlation"],
+            "._hierarchy.cutting": ["FusionLevels", "cut_tree", "fusion_levels"],
+            "._hierarchy.diana": ["diana"],
+            "._hierarchy.estimator": ["AgglomerativeClustering"],
+            "._hierarchy.linkage": ["linkage"],
             "._kmeans.estimator": ["KMeans"],
             "._kmeans.function": ["KMeansResult", "kmeans"],
             "._kmeans.minibatch_estimator": ["MiniBatchKMeans"],

@@ -1,0 +1,75 @@
+"""Cheapest partners, with the products and the search for the least fused in one kernel."""
+
+import numpy as np
+
+from mvarray_backends import settings
+from mvarray_backends.cpu.buffers import aligned_empty, lane_count
+from mvarray_backends.cpu.chunks import read_only
+from mvarray_backends.cpu.distances import panel_count
+from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu.threads import run_tasks
+from mvarray_backends.portable.nearest import rounding_slack
+from mvarray_backends.tiles import spans
+
+_MOST_UNPACKED_QUERIES = 6  # packing the centres costs about as much as this many plain passes
+_QUERIES_EACH = 768
+_LEAST_TASK_NUMBERS = 2**19
+_MOST_TASK_WORK, _MOST_PARTS = 2**33, 16
+_MOST_SLOTS = 2**24  # the kernel compares groups as floats
+
+
+def cheapest_partners(
+    coarse: np.ndarray,
+    high: np.ndarray,
+    low: np.ndarray,
+    spreads: np.ndarray,
+    shares: np.ndarray,
+    groups: np.ndarray,
+    keys: np.ndarray,
+    queries: np.ndarray,
+    older_only: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    (n_slots, n_columns), dtype, n_queries = coarse.shape, coarse.dtype, len(queries)
+    # One call can be small, but it stands for a whole tree's worth of them.
+    kernels = compiled("partners", work=coarse.size * n_slots)
+    if kernels is None or n_slots > _MOST_SLOTS:
+        return NotImplemented
+    cloud = tuple(map(read_only, (coarse, high, low, spreads, shares, groups, keys)))
+    slack, queries = rounding_slack(coarse), read_only(queries)
+    n_parts = _part_count(coarse.size, n_queries)
+    costs = np.full((n_parts, n_queries), np.inf)
+    partners = np.zeros((n_parts, n_queries), keys.dtype)
+
+    def search(task: tuple[slice, int]) -> None:
+        span, part = task
+        left, right = n_slots * part // n_parts, n_slots * (part + 1) // n_parts
+        job = (cloud, queries[span], left, right, older_only, slack)
+        best = (costs[part, span], partners[part, span])
+        if n_queries <= _MOST_UNPACKED_QUERIES:
+            kernels.search_directly(*job, *best)
+            return
+        n_panels, width = min(panel_count(n_slots, n_columns, dtype), 64), lane_count(dtype)
+        scratch = (
+            aligned_empty((n_panels, n_columns, width), dtype),
+            aligned_empty((3, n_panels * width), dtype),
+            np.empty(n_panels * width, np.intp),
+            np.empty((4, span.stop - span.start), dtype),
+            np.zeros(n_columns, dtype),
+        )
+        kernels.search_by_panels(*job, *best, scratch)
+
+    n_spans = -(-n_queries // _QUERIES_EACH)
+    pieces = spans(n_queries, -(-n_queries // n_spans))
+    run_tasks(search, [(span, part) for span in pieces for part in range(n_parts)])
+    if n_parts == 1:
+        return costs[0], partners[0]
+    winner = np.lexsort((partners, costs), axis=0)[0], np.arange(n_queries)
+    return costs[winner], partners[winner]
+
+
+def _part_count(n_numbers: int, n_queries: int) -> int:
+    """How many ranges to cut the slots into. Costs are exact, so the answer is the same."""
+    threads = settings.thread_count() if n_queries < 8 * _QUERIES_EACH else 1
+    worthwhile = min(threads, n_numbers * n_queries // _LEAST_TASK_NUMBERS)
+    needed = n_numbers * min(n_queries, _QUERIES_EACH) // _MOST_TASK_WORK
+    return max(1, worthwhile, min(needed, _MOST_PARTS))

@@ -1,0 +1,164 @@
+"""Sweep the number of k-means clusters, and choose one."""
+
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mvarray._options import check_choice, check_count
+from mvarray._random import RandomState, host_generator
+from mvarray._reporting import progress_bar
+from mvarray.cluster._gap import first_plateau, gap_statistic
+from mvarray.cluster._kmeans.function import KMeansResult, kmeans
+from mvarray.cluster._kmeans.geometry import METRICS
+from mvarray.cluster._knee import depths_below_chord, knee
+from mvarray.data._checks import as_matrices, check_finite
+from mvarray.data._frames import column_names
+from mvarray.data._sampling import draw_seed
+from mvarray.distance._metrics import unit_rows
+from mvarray.metrics._compactness import variance_ratio
+from mvarray.metrics._partition import Partition, as_partitions
+from mvarray.metrics._silhouette import silhouette_score
+from mvarray_backends.arrays import Array, cast, compute_dtype, detach, epsilon, from_host, to_host
+
+METHODS = ("silhouette", "calinski_harabasz", "elbow", "gap")
+_COMPARING = ("silhouette", "calinski_harabasz")  # these need at least two clusters
+_MOST_BY_DEFAULT = 10
+
+
+@dataclass(frozen=True)
+class KSelection:
+    """The outcome of ``choose_k``.
+
+    Attributes
+    ----------
+    table : dict of arrays (m,), with one entry for each count
+        ``n_clusters``, ``inertia`` and ``score``, and for the gap statistic ``standard_error``.
+    n_clusters : int
+        The chosen count.
+    best : KMeansResult
+        The fit with that count.
+    best_index : int
+        Its place in the table.
+    method : str
+    """
+
+    table: dict[str, Array]
+    n_clusters: int
+    best: KMeansResult
+    best_index: int
+    method: str
+
+
+def choose_k(
+    X: Any,
+    n_clusters: int | Iterable[int] | None = None,
+    *,
+    method: str = "silhouette",
+    metric: str = "euclidean",
+    algorithm: str = "lloyd",
+    n_init: int = 5,
+    max_iter: int = 300,
+    tol: float = 1e-4,
+    sample_size: int | None = None,
+    n_references: int = 10,
+    random_state: RandomState = None,
+    verbose: bool | int = False,
+) -> KSelection:
+    """Fit k-means with each of several counts, score the fits, and choose one.
+
+    Parameters
+    ----------
+    X : array (n, p)
+    n_clusters : int or iterable of ints, optional
+        The counts to try, or the largest. The default is up to 10. Silhouette and
+        Calinski-Harabasz start at 2, the others at 1.
+    method : str
+        ``"silhouette"`` or ``"calinski_harabasz"``: the highest score. ``"elbow"``: the log
+        inertia farthest below the line from the first count to the last. ``"gap"``: the lowest
+        count whose gap statistic the next does not pass by more than a standard error, among
+        those within log 2 of the highest.
+    metric, algorithm, n_init, max_iter, tol, random_state
+        As for ``kmeans``.
+    sample_size : int, optional
+        Take silhouettes of this many rows, the same for every count.
+    n_references : int
+        How many uniform data sets the gap statistic compares with.
+    verbose : bool
+        Show a progress bar.
+    """
+    method, metric = (
+        check_choice("method", method, METHODS),
+        check_choice("metric", metric, METRICS),
+    )
+    n_references = check_count("n_references", n_references, least=2)
+    names, X = column_names(X), detach(as_matrices(X, batched=False))
+    check_finite(X, "X", names)
+    counts = _counts(n_clusters, method, X.shape[0])
+    seed = draw_seed(host_generator(random_state))
+    fit = partial(
+        kmeans, algorithm=algorithm, n_init=n_init, max_iter=max_iter, tol=tol, random_state=seed
+    )
+    scored = cast(unit_rows(X[None, ...])[0][0, ...], compute_dtype(X)) if metric == "cosine" else X
+    whole = _partition(scored, np.zeros(X.shape[0], int).tolist())
+    if (total := float(whole.within_sum())) == 0:
+        raise ValueError("All rows of X are equal, so there is no number of clusters to choose.")
+
+    judge: Callable[[Partition, Array], float] = {
+        "silhouette": lambda _, labels: float(
+            silhouette_score(X, labels, metric=metric, sample_size=sample_size, random_state=seed)
+        ),
+        "calinski_harabasz": lambda partition, _: _variance_ratio(partition),
+    }.get(method, lambda partition, _: float(partition.within_sum()) / total)
+    fits, values = [], []
+    with progress_bar(bool(verbose), "choose_k", len(counts)) as advance:
+        for count in counts.tolist():
+            fits.append(fit(X, count, metric=metric))
+            values.append(judge(_partition(scored, fits[-1].labels), fits[-1].labels))
+            advance()
+
+    columns = {"n_clusters": counts, "inertia": np.array([to_host(one.inertia) for one in fits])}
+    if method in _COMPARING:
+        columns["score"], best = np.array(values), int(np.argmax(values))
+    else:
+        log_shares = np.log(np.maximum(values, epsilon(X) ** 2))
+        if method == "elbow":
+            columns["score"], best = (
+                depths_below_chord(counts, log_shares),
+                knee(counts, log_shares),
+            )
+        else:
+            gaps = gap_statistic(whole, counts, log_shares, fit, n_references, seed)
+            (columns["score"], columns["standard_error"]), best = gaps, first_plateau(*gaps)
+    table = {name: from_host(column, X) for name, column in columns.items()}
+    return KSelection(table, int(counts[best]), fits[best], best, method)
+
+
+def _partition(X: Array, labels: Any) -> Partition:
+    return next(as_partitions(X, labels)[0])
+
+
+def _variance_ratio(partition: Partition) -> float:
+    # scikit-learn's 1 for clusters with no spread would lose to every worse partition.
+    return float(variance_ratio(partition)) if float(partition.within_sum()) > 0 else np.inf
+
+
+def _counts(n_clusters: Any, method: str, n_rows: int) -> np.ndarray:
+    least = 2 if method in _COMPARING else 1
+    if n_clusters is None:
+        n_clusters = range(least, min(_MOST_BY_DEFAULT + 1, n_rows))
+    elif isinstance(n_clusters, numbers.Integral) or not hasattr(n_clusters, "__iter__"):
+        n_clusters = range(least, check_count("n_clusters", n_clusters, least=least) + 1)
+    elif hasattr(n_clusters, "shape"):
+        n_clusters = to_host(n_clusters).tolist()
+    counts = sorted({check_count(f"n_clusters for {method}", k, least=least) for k in n_clusters})
+    needed = 3 if method == "elbow" else 1
+    if len(counts) < needed or counts[-1] >= n_rows:
+        raise ValueError(
+            f"The {method} method needs at least {needed} count(s) below the {n_rows} rows of X, "
+            f"but n_clusters gives {counts}. Pass other counts, or more rows."
+        )
+    return np.array(counts)

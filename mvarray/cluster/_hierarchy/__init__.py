@@ -1,0 +1,1 @@
+"""Trees of clusters: building them from below or above, and reading them."""

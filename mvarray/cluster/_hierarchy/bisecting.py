@@ -1,0 +1,131 @@
+"""A whole tree by 2-means, with all the clusters of a level split as batches of problems."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvarray._options import check_count, check_number
+from mvarray._random import RandomState, host_generator
+from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
+from mvarray.cluster._hierarchy.objects import Objects, Observations, deliver
+from mvarray.cluster._kmeans.function import kmeans
+from mvarray.data._rows import Block
+from mvarray.data._sampling import draw_seed
+from mvarray.distance._given import warn_if_distances
+from mvarray.distance._metrics import MetricChoice
+from mvarray.distance._points import Points, as_points
+from mvarray.stats._moments import block_moments
+from mvarray_backends import settings
+from mvarray_backends.arrays import Array, from_host, namespace, to_host
+from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.tiles import spans
+
+
+class _Cluster(NamedTuple):
+    rows: np.ndarray
+    ceiling: float
+    """The height of its parent, which rounding must not let it pass."""
+
+
+def bisecting_kmeans(
+    X: Any,
+    *,
+    n_init: int = 1,
+    max_iter: int = 300,
+    tol: float = 1e-4,
+    random_state: RandomState = None,
+) -> Array:
+    """Build a tree from above, by splitting every cluster in two with k-means.
+
+    It needs O(np) memory, and O(np log n) time on data that split evenly.
+
+    Parameters
+    ----------
+    X : array (..., n, p)
+    n_init, max_iter, tol, random_state
+        As for ``kmeans``, for each split.
+
+    Returns
+    -------
+    array (..., n − 1, 4)
+        A linkage matrix. The height of a cluster is √(2 × its inertia), which for two rows is
+        their distance. So ``cut_tree`` splits the cluster of greatest inertia first.
+    """
+    options: dict[str, Any] = {
+        "n_init": check_count("n_init", n_init),
+        "max_iter": check_count("max_iter", max_iter),
+        "tol": check_number("tol", tol),
+    }
+    seed = draw_seed(host_generator(random_state))
+    points, _ = as_points(X, None, MetricChoice("euclidean"))
+    warn_if_distances(points.raw)
+    each = [points.problem(problem) for problem in range(points.n_problems)]
+    trees = [
+        _divide(one, partial(kmeans, random_state=np.random.default_rng(seed), **options))
+        for one in each
+    ]
+    problems: list[Objects] = [Observations(one) for one in each]
+    return deliver(trees, problems, points.batch_shape)
+
+
+def _divide(points: Points, fit: Any) -> np.ndarray:
+    splits: list[tuple[int, int, float]] = []
+    level = [_Cluster(np.arange(points.n_rows), np.inf)] if points.n_rows > 1 else []
+    while level:
+        parts = []
+        for batch in _batches(level, points):
+            for (rows, ceiling), height, side in zip(
+                batch, *_bisect(batch, points, fit), strict=True
+            ):
+                if height == 0:  # equal rows, which leave one by one
+                    splits += [(rows[0], row, 0.0) for row in rows[:0:-1]]
+                    continue
+                halves, height = (
+                    (rows[side[: len(rows)]], rows[~side[: len(rows)]]),
+                    min(height, ceiling),
+                )
+                splits.append((halves[0][0], halves[1][0], height))
+                parts += [_Cluster(half, height) for half in halves if len(half) > 1]
+        level = parts
+    return linkage_matrix(from_splits(splits))
+
+
+def _batches(level: list[_Cluster], points: Points) -> Iterator[list[_Cluster]]:
+    """Clusters whose sizes are within a factor of two, so that padding them wastes little."""
+    by_size = defaultdict(list)
+    for cluster in level:
+        by_size[(len(cluster.rows) - 1).bit_length()].append(cluster)
+    for bits, alike in sorted(by_size.items()):
+        for span in spans(len(alike), settings.working_bytes() // (8 * points.row_bytes << bits)):
+            yield alike[span]
+
+
+def _bisect(batch: list[_Cluster], points: Points, fit: Any) -> tuple[list[float], np.ndarray]:
+    """Each cluster's height, and which of its rows (padded to one length) go with the first."""
+    like, xp = points.raw, namespace(points.raw)
+    sizes = np.array([len(cluster.rows) for cluster in batch])
+    present = np.arange(sizes.max()) < sizes[:, None]
+    indices = np.zeros(present.shape, np.intp)
+    indices[present] = np.concatenate([cluster.rows for cluster in batch])
+    indices = np.where(present, indices, indices[:, :1])
+    rows = take_rows(like, from_host(indices.reshape(1, -1), like))
+    rows = xp.reshape(points.metric.map_rows(rows, points.dtype)[0], (*present.shape, -1))
+    rows = rows - rows[:, :1, :]  # a tight cluster then gets units of its own
+    weights = None if present.all() else from_host(present, like, points.dtype)
+    variances = block_moments(Block(rows, weights), diagonal=True, precise=True).covariance()
+    heights = np.sqrt(2 * sizes * np.maximum(to_host(xp.sum(variances, axis=1)), 0))
+
+    sides = np.zeros(present.shape, bool)
+    sides[:, 0] = True
+    if len(hard := np.flatnonzero((heights > 0) & (sizes > 2))):
+        if len(hard) < len(batch):
+            rows = xp.take(rows, from_host(hard, like), axis=0)
+            weights = None if weights is None else xp.take(weights, from_host(hard, like), axis=0)
+        labels = to_host(fit(rows, 2, sample_weight=weights).labels)
+        with_first = labels == labels[:, :1]
+        parted = (~with_first & present[hard]).any(axis=1)
+        sides[hard[parted]] = with_first[parted]
+    return heights.tolist(), sides

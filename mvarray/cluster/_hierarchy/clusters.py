@@ -1,0 +1,98 @@
+"""The clusters of an unfinished tree, as the merging loops see them."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from mvarray_backends.arrays import Array, device, index_dtype, namespace
+
+RETIRED = -1
+Labels: TypeAlias = "np.ndarray | int"
+
+
+class Clusters(ABC):
+    """Clusters that can name their cheapest partners, and merge.
+
+    A cluster is known by its label, the lowest of its rows. Arguments and results are on the
+    host, and subclasses keep what is large on the device. There each cluster has a slot, and
+    a merged one takes the next free slot.
+    """
+
+    def __init__(self, count: int, capacity: int, like: Array) -> None:
+        # A chain sends a few numbers at each step, so the general ``from_host`` would dominate.
+        send = partial(namespace(like).asarray, device=device(like))
+        self._send_floats = partial(send, dtype=like.dtype)
+        self._send_indices = partial(send, dtype=index_dtype(like))
+        self.count = count
+        self.capacity = capacity
+        self.n_used = count
+        self.labels = np.arange(capacity)
+        """By slot, and ``RETIRED`` once the cluster is part of another."""
+        self.sizes = np.ones(capacity)
+        """By slot."""
+        self.slots = np.arange(count)
+        """By label."""
+
+    @abstractmethod
+    def nearest(
+        self, labels: np.ndarray | slice, *, older_only: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The cost and label of each cluster's cheapest partner. The lowest label wins a tie.
+
+        With ``older_only``, partners were made earlier. With no partner, the cost is infinite.
+        """
+
+    def merge(self, lower: Labels, higher: Labels) -> None:
+        """Join each of the clusters ``higher`` to the one in ``lower``, whose label stays."""
+        if isinstance(lower, int) or isinstance(higher, int):
+            self._merge_one(int(lower), int(higher))
+            return
+        done = 0
+        while done < len(lower):
+            if self._wants_compacting():
+                self._compact()
+            stop = min(len(lower), done + self.capacity - self.n_used)
+            self._merge_into_free_slots(lower[done:stop], higher[done:stop])
+            done = stop
+
+    def _merge_one(self, lower: int, higher: int) -> None:
+        """The same in scalars, which takes a third of the time."""
+        if self._wants_compacting():
+            self._compact()
+        a, b, new = self.slots[lower], self.slots[higher], self.n_used
+        self.labels[a] = self.labels[b] = RETIRED
+        self.labels[new], self.sizes[new] = lower, self.sizes[a] + self.sizes[b]
+        self.slots[lower], self.n_used, self.count = new, new + 1, self.count - 1
+        parts = np.array([b, a] if self.sizes[b] > self.sizes[a] else [a, b])
+        self._append(parts[:1], parts[1:], slice(new, new + 1))
+
+    def _merge_into_free_slots(self, lower: np.ndarray, higher: np.ndarray) -> None:
+        a, b = self.slots[lower], self.slots[higher]
+        size_a, size_b = self.sizes[a], self.sizes[b]
+        new = slice(self.n_used, self.n_used + len(a))
+        self.labels[a] = self.labels[b] = RETIRED
+        self.labels[new], self.sizes[new] = lower, size_a + size_b
+        self.slots[lower] = np.arange(new.start, new.stop)
+        self.n_used, self.count = new.stop, self.count - len(a)
+        swap = size_b > size_a
+        self._append(np.where(swap, b, a), np.where(swap, a, b), new)
+
+    def _wants_compacting(self) -> bool:
+        return self.n_used == self.capacity
+
+    def _compact(self) -> None:
+        kept = np.flatnonzero(self.labels[: self.n_used] != RETIRED)
+        self.n_used = count = len(kept)
+        self.labels[:count], self.sizes[:count] = self.labels[kept], self.sizes[kept]
+        self.slots[self.labels[:count]] = np.arange(count)
+        self._keep(kept)
+
+    @abstractmethod
+    def _append(self, larger: np.ndarray, smaller: np.ndarray, new: slice) -> None:
+        """Fill the slots ``new`` with the unions of the slots ``larger`` and ``smaller``."""
+
+    @abstractmethod
+    def _keep(self, kept: np.ndarray) -> None:
+        """Move the slots ``kept`` to the start. This may lower ``capacity``."""

@@ -1,0 +1,169 @@
+"""``linkage`` and ``cut_tree`` behind scikit-learn's protocol."""
+
+import heapq
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClusterMixin
+
+from mvarray._estimator import Estimator
+from mvarray._options import check_choice, check_number
+from mvarray._reporting import warn_convergence
+from mvarray.cluster._hierarchy.cutting import check_cluster_count
+from mvarray.cluster._hierarchy.linkage import METHODS, linkage
+from mvarray.cluster._hierarchy.tree import Tree
+from mvarray.data._rows import Rows
+from mvarray.distance._metrics import MetricChoice, choose_metric
+from mvarray.distance._neighbors import search
+from mvarray.distance._points import as_points
+from mvarray_backends.arrays import Array, cast, from_host, join, namespace, to_host
+
+
+class AgglomerativeClustering(ClusterMixin, Estimator):
+    """Hierarchical clustering, cut by count or by height.
+
+    Parameters
+    ----------
+    n_clusters : int or None
+        It must be None if ``distance_threshold`` is given.
+    metric : str
+        A metric of ``pairwise_distances``, or "precomputed".
+    memory, connectivity : None
+        Not supported: any other value is an error.
+    compute_full_tree : "auto" or bool
+        The whole tree is always built.
+    linkage : str
+        Any method of ``mvarray.linkage``.
+    distance_threshold : float or None
+        Clusters at this distance or more stay apart.
+    compute_distances : bool
+        ``distances_`` is always set.
+
+    Attributes
+    ----------
+    labels_ : (n,)
+    n_clusters_, n_leaves_, n_connected_components_ : int
+    children_ : (n − 1, 2)
+    distances_ : (n − 1,)
+    linkage_matrix_ : (n − 1, 4)
+        The whole tree, for ``cut_tree`` and dendrograms.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = 2,
+        *,
+        metric: str = "euclidean",
+        memory: None = None,
+        connectivity: None = None,
+        compute_full_tree: bool | str = "auto",
+        linkage: str = "ward",
+        distance_threshold: float | None = None,
+        compute_distances: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.metric = metric
+        self.memory = memory
+        self.connectivity = connectivity
+        self.compute_full_tree = compute_full_tree
+        self.linkage = linkage
+        self.distance_threshold = distance_threshold
+        self.compute_distances = compute_distances
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self.metric == "precomputed"
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster observations (n, p), or with ``metric="precomputed"`` distances (n, n)."""
+        choice = self._check_parameters()
+        values = _values(self._rows_to_fit(X))
+        n, xp = values.shape[0], namespace(values)
+        count = None if self.n_clusters is None else check_cluster_count(self.n_clusters, n)
+        Z = linkage(values, self.linkage, self.metric)
+        tree = Tree(to_host(Z))
+        if count is None:
+            made = tree.tallest_within() < self.distance_threshold
+        else:
+            made = np.arange(n - 1) < n - count
+            if (n_distinct := n - int(np.sum(tree.heights == 0))) < count:
+                warn_convergence(
+                    f"X has only {n_distinct} distinct rows, fewer than n_clusters ({count}), "
+                    "so equal rows were put in different clusters. Ask for fewer clusters."
+                )
+        self.linkage_matrix_ = Z
+        self.children_ = from_host(tree.children, values)
+        self.distances_ = xp.asarray(Z[:, 2], copy=True)
+        self.labels_ = from_host(_labels(tree, made), values)
+        self.n_clusters_ = n - int(made.sum())
+        self.n_leaves_, self.n_connected_components_ = n, 1
+        self._metric_name = choice.name
+        self._training_rows = (
+            None if choice.name == "precomputed" else xp.asarray(values, copy=True)
+        )
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """The label (m,) of the training row nearest to each row of ``X`` (m, p).
+
+        With ``metric="precomputed"``, ``X`` (m, n) holds the distances to the training rows.
+        """
+        rows = self._rows_to_apply("predict", "labels_", X)
+        values, xp = _values(rows), namespace(rows.like)
+        if self._training_rows is None:
+            return xp.take(self.labels_, xp.argmin(cast(values, rows.like.dtype), axis=1))
+        choice = MetricChoice(self._metric_name)
+        new, known = as_points(values, self._training_rows, choice, learn_from_x=False)
+        assert known is not None
+        nearest = search(new, known, 1)[1][0, :, 0]
+        if known.metric.kind == "cosine" and (blank := known.whole[1]) is not None:
+            # Rows with no direction are at 1 even from each other, but they do belong together.
+            first_blank = int(np.argmax(to_host(blank)))
+            if (new_blank := new.whole[1]) is not None:
+                nearest = xp.where(new_blank[0, :], first_blank, nearest)
+        return xp.take(self.labels_, nearest)
+
+    def _check_parameters(self) -> MetricChoice:
+        if self.connectivity is not None:
+            raise ValueError(
+                "connectivity is not supported: any two clusters may merge. Leave it None, "
+                "or use scikit-learn's AgglomerativeClustering for constrained merges."
+            )
+        if self.memory is not None:
+            raise ValueError(
+                "memory is not supported. Leave it None: to cut one tree several times, "
+                "pass linkage_matrix_ to cut_tree."
+            )
+        if (self.n_clusters is None) == (self.distance_threshold is None):
+            raise ValueError(
+                "Exactly one of n_clusters and distance_threshold has to be set. "
+                "To cut by height, pass n_clusters=None."
+            )
+        if self.distance_threshold is not None and self.distance_threshold != np.inf:
+            check_number("distance_threshold", self.distance_threshold)
+        check_choice("compute_full_tree", self.compute_full_tree, ("auto", True, False))
+        check_choice("compute_distances", self.compute_distances, (True, False))
+        check_choice("linkage", self.linkage, METHODS)
+        return choose_metric(self.metric, precomputed=True)
+
+
+def _values(rows: Rows) -> Array:
+    return join([block.values for block in rows.blocks()], axis=1)[0, ...]
+
+
+def _labels(tree: Tree, made: np.ndarray) -> np.ndarray:
+    """Labels with scikit-learn's numbers: places in a heap from which undone merges are taken."""
+    n = tree.n_leaves
+    kept: list[int] = []
+    heap, n_clusters = [-(2 * n - 2)], n - int(made.sum())
+    while len(heap) + len(kept) < n_clusters:
+        if made[-heap[0] - n]:  # only inversions leave a kept cluster above an undone merge
+            kept.append(heapq.heappop(heap))
+            continue
+        first, second = tree.children[-heap[0] - n].tolist()
+        heapq.heappush(heap, -first)
+        heapq.heappushpop(heap, -second)
+    numbers = np.zeros(2 * n - 1, np.intp)
+    numbers[-np.array(heap + kept)] = np.arange(n_clusters)
+    return numbers[tree.tops(made)]

@@ -1,0 +1,47 @@
+"""Clusters with the cost of every pair at hand."""
+
+import numpy as np
+
+from mvarray.cluster._hierarchy.clusters import Clusters
+from mvarray_backends.arrays import Array, item_bytes, to_host
+from mvarray_backends.portable.agglomeration import append_merged, compact_costs, least_costs
+
+
+def spare_slots(count: int) -> int:
+    """Rows and columns beyond ``count`` that the matrix starts with."""
+    return _odd(count + count // 8 + 1) - count
+
+
+def _odd(width: int) -> int:
+    # With a width that is a multiple of a large power of two, a column overflows the cache.
+    return width | 1
+
+
+class MatrixClusters(Clusters):
+    """It takes over ``costs``, whose first ``count`` rows and columns are filled."""
+
+    def __init__(self, costs: Array, count: int, method: str) -> None:
+        super().__init__(count, costs.shape[0], costs)
+        self._costs, self._method = costs, method
+        # The kernels want labels in the type of the costs, and infinite where retired.
+        self._keys = self.labels.astype(f"f{item_bytes(costs)}")
+
+    def nearest(
+        self, labels: np.ndarray | slice, *, older_only: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        rows = self._send_indices(self.slots[labels])
+        keys = self._send_floats(self._keys[: self.n_used])
+        costs, partners = map(to_host, least_costs(self._costs, rows, keys, older_only))
+        return costs, np.minimum(partners, len(self.slots) - 1).astype(np.intp)
+
+    def _append(self, larger: np.ndarray, smaller: np.ndarray, new: slice) -> None:
+        self._keys[larger] = self._keys[smaller] = np.inf
+        self._keys[new] = self.labels[new]
+        first, second = self._send_indices(larger), self._send_indices(smaller)
+        sizes = self._send_floats(self.sizes[: new.stop])
+        self._costs = append_merged(self._costs, first, second, sizes, self._method)
+
+    def _keep(self, kept: np.ndarray) -> None:
+        self.capacity = min(self.capacity, _odd(len(kept) + len(kept) // 3 + 16))
+        self._keys[: len(kept)] = self.labels[: len(kept)]
+        self._costs = compact_costs(self._costs, self._send_indices(kept), self.capacity)

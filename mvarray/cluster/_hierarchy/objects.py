@@ -1,0 +1,152 @@
+"""The objects to be clustered, whether given as observations or by their distances."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mvarray.data._checks import restore_batch
+from mvarray.data._convert import as_array
+from mvarray.data._frames import is_frame
+from mvarray.data._units import safe_scale
+from mvarray.distance._condensed import upper_strip
+from mvarray.distance._given import as_square, check_condensed, object_count, warn_if_distances
+from mvarray.distance._metrics import MetricChoice
+from mvarray.distance._points import Points, as_points
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    cast,
+    compute_dtype,
+    detach,
+    from_host,
+    item_bytes,
+    namespace,
+    widest_float,
+)
+from mvarray_backends.portable.slabs import empty, fill_by_tiles, put, tile_shape
+from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
+from mvarray_backends.tiles import tiles
+
+# Up to here a matrix is float64 whatever the data are, so that rounding cannot reorder merges.
+_MOST_OBJECTS_WIDENED = 2**14
+
+
+class Objects(ABC):
+    """One problem."""
+
+    count: int
+    like: Array
+    points: Points | None = None
+    """The observations, if there are any."""
+
+    @property
+    def matrix_dtype(self) -> DType:
+        small = self.count <= _MOST_OBJECTS_WIDENED
+        return widest_float(self.like) if small else compute_dtype(self.like)
+
+    def matrix_bytes(self, margin: int = 0) -> int:
+        return (self.count + margin) ** 2 * item_bytes(self.like, self.matrix_dtype)
+
+    @abstractmethod
+    def matrix(self, *, margin: int = 0, squared: bool = False) -> Array:
+        """A new, exactly symmetric matrix of distances in safe units, with ``margin`` to spare."""
+
+    @abstractmethod
+    def condensed(self, rows: slice) -> Array:
+        """The distances from each of ``rows`` to all later rows, in any one unit."""
+
+    @abstractmethod
+    def to_data_units(self, heights: np.ndarray) -> np.ndarray:
+        """Heights in the units of ``matrix``, in those of the caller's data."""
+
+
+class Observations(Objects):
+    def __init__(self, points: Points) -> None:
+        self.points: Points = points
+        self.count, self.like = points.n_rows, points.raw
+
+    def matrix(self, *, margin: int = 0, squared: bool = False) -> Array:
+        metric = replace(self.points.metric, name="sqeuclidean") if squared else self.points.metric
+        points = Points(self.like, metric, self.matrix_dtype)
+        return points.matrix(None, margin=margin, restore=False)[0, ...]
+
+    def condensed(self, rows: slice) -> Array:
+        return upper_triangle(upper_strip(self.points, rows, restore=False))[0, :]
+
+    def to_data_units(self, heights: np.ndarray) -> np.ndarray:
+        for _ in range(self.points.metric.degree):
+            heights = heights / self.points.metric.scale[0]
+        return heights
+
+
+class GivenDistances(Objects):
+    """A condensed vector (m,), or a square matrix (n, n) whose upper triangle counts."""
+
+    def __init__(self, distances: Array, count: int, largest: np.ndarray) -> None:
+        self.like, self.count = distances, count
+        self._scale = float(safe_scale(largest, distances, aim_high=True)[0])
+
+    def matrix(self, *, margin: int = 0, squared: bool = False) -> Array:
+        given, n, dtype = self.like, self.count, self.matrix_dtype
+        xp = namespace(given)
+        if given.ndim == 1:
+            widen = dtype == xp.float64
+            out = expand_condensed(
+                (given if widen else cast(given, dtype))[None, :], n, margin, widen
+            )
+        else:
+
+            def tile(rows: slice, columns: slice) -> Array:
+                block = cast(given[None, rows, columns], dtype)
+                return xp.where(block > 0, block, 0.0)
+
+            side = min(512, *tile_shape(n, n, 24, given))
+            out = empty((1, n + margin, n + margin), given, dtype)
+            out = fill_by_tiles(out, tile, (n, n), (side, side), symmetric=True)
+        if squared or self._scale != 1:
+            for span in tiles(n, 16 * n, given):
+                rows = out[:, span, :n] * self._scale
+                out = put(out, (..., span, slice(0, n)), rows * rows if squared else rows)
+        return out[0, ...]
+
+    def condensed(self, rows: slice) -> Array:
+        if self.like.ndim == 2:
+            return upper_triangle(self.like[None, rows, rows.start :])[0, :]
+        return self.like[row_start(rows.start, self.count) : row_start(rows.stop, self.count)]
+
+    def to_data_units(self, heights: np.ndarray) -> np.ndarray:
+        return heights / self._scale
+
+
+def as_objects(X: Any, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
+    """Check the data of a public call. Return its problems, and the shape of their batch."""
+    array = X if is_frame(X) else detach(as_array(X))
+    if len(array.shape) == 1:
+        count = object_count(array.shape[0], "X")
+        return [GivenDistances(array, count, check_condensed(array, "X"))], ()
+    if choice.name == "precomputed":
+        square, batch_shape, largest = as_square(array)
+        count, problems = square.shape[1], range(square.shape[0])
+        return [
+            GivenDistances(square[b, ...], count, largest[b, None]) for b in problems
+        ], batch_shape
+    points, _ = as_points(array, None, choice)
+    warn_if_distances(points.raw)
+    return [Observations(points.problem(b)) for b in range(points.n_problems)], points.batch_shape
+
+
+def deliver(
+    trees: list[np.ndarray], problems: list[Objects], batch_shape: tuple[int, ...]
+) -> Array:
+    """Linkage matrices with heights in safe units, as the caller gets them."""
+    like = problems[0].like
+    wide = widest_float(like)
+    stacked = np.stack(trees)
+    with np.errstate(over="ignore"):
+        for Z, objects in zip(stacked, problems, strict=True):
+            Z[:, 2] = objects.to_data_units(Z[:, 2])
+    if not (stacked <= float(namespace(like).finfo(wide).max)).all():
+        raise ValueError(f"The heights of the tree overflow {wide}. Divide X by a constant.")
+    return restore_batch(from_host(stacked, like, wide), batch_shape)

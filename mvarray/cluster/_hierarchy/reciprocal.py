@@ -1,0 +1,121 @@
+"""Complete, average, weighted and Ward linkage, by merging reciprocal nearest neighbours.
+
+These linkages are reducible: a union is never nearer to a third cluster than both its parts
+were. So all pairs that are each other's nearest can merge at once, and only the clusters that
+pointed at one of them need to look again.
+"""
+
+import numpy as np
+
+from mvarray.cluster._hierarchy.clusters import Clusters, Labels
+from mvarray.cluster._hierarchy.merges import Merges
+
+# Around a hub, one merge makes most clusters look again. Rounds may spend only this many looks
+# for each merge, and a chain, which needs at most three, takes over while they are in debt.
+_LOOKS_PER_MERGE = 8
+_LEAST_PAIRS_IN_ROUND = 4
+_LEAST_CHAIN_MERGES = 16
+# When more clusters than this need a look, only those that could merge soon get one.
+_FREE_LOOKS_PER_PAIR, _FREE_LOOKS = 4, 64
+_SOON_SHARE = 1 / 24
+
+
+def merge_reciprocal_pairs(clusters: Clusters) -> Merges:
+    forest = _Forest(clusters)
+    credit, n_pairs, chain_merges = 3 * clusters.count, clusters.count, 0
+    while (before := clusters.count) > 1:
+        asking = forest.worth_a_look(_FREE_LOOKS_PER_PAIR * n_pairs + _FREE_LOOKS)
+        if len(asking) <= credit:
+            credit -= len(asking)
+            forest.look(asking)
+            forest.merge(*forest.reciprocal_pairs())
+        n_pairs = before - clusters.count
+        if n_pairs >= _LEAST_PAIRS_IN_ROUND:
+            chain_merges = 0
+        else:  # each poor round in a row doubles the wait for the next
+            chain_merges = max(_LEAST_CHAIN_MERGES, min(2 * chain_merges, clusters.count // 8))
+            forest.follow_chain(chain_merges)
+        credit += _LOOKS_PER_MERGE * (before - clusters.count)
+    return forest.merges.by_cost()
+
+
+class _Forest:
+    """What is known of each cluster, by label, and the merges so far."""
+
+    def __init__(self, clusters: Clusters) -> None:
+        n = clusters.count
+        self._clusters = clusters
+        self._alive = np.ones(n, bool)
+        self._partner, self._cost, self._height = np.zeros(n, np.intp), np.zeros(n), np.zeros(n)
+        # Times count merges. A partner holds until it or its seeker changes.
+        self._time, self._looked, self._changed = 0, np.full(n, -1), np.zeros(n, np.intp)
+        self._chain: list[int] = []
+        self.merges = Merges(np.zeros(n - 1, np.intp), np.zeros(n - 1, np.intp), np.zeros(n - 1))
+
+    def _is_sure(self, labels: np.ndarray) -> np.ndarray:
+        last_change = np.maximum(self._changed[labels], self._changed[self._partner[labels]])
+        return self._looked[labels] >= last_change
+
+    def worth_a_look(self, few: int) -> np.ndarray:
+        """The clusters whose partner is unsure: all if they are ``few``, else the cheapest."""
+        labels = np.flatnonzero(self._alive)
+        unsure = labels[~self._is_sure(labels)]
+        if len(unsure) <= few:
+            return unsure
+        # The cost to a lost partner is a lower bound of the next.
+        rank = max(_FREE_LOOKS, int(len(labels) * _SOON_SHARE))
+        return unsure[self._cost[unsure] <= np.partition(self._cost[labels], rank)[rank]]
+
+    def look(self, labels: np.ndarray) -> None:
+        if len(labels):
+            self._cost[labels], self._partner[labels] = self._clusters.nearest(labels)
+            self._looked[labels] = self._time
+
+    def reciprocal_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        labels = np.flatnonzero(self._alive)
+        partners = self._partner[labels]
+        lower = labels[(labels < partners) & (self._partner[partners] == labels)]
+        lower = lower[self._is_sure(lower) & self._is_sure(self._partner[lower])]
+        return lower, self._partner[lower], self._cost[lower]
+
+    def merge(self, lower: Labels, higher: Labels, costs: np.ndarray) -> None:
+        before = self._clusters.count
+        self._clusters.merge(lower, higher)
+        # Rounding must not put a cluster below its own parts.
+        heights = np.maximum(costs, np.maximum(self._height[lower], self._height[higher]))
+        done = slice(self._time, self._time + before - self._clusters.count)
+        for record, values in zip(self.merges, (lower, higher, heights), strict=True):
+            record[done] = values
+        self._time = self._changed[lower] = self._changed[higher] = done.stop
+        self._height[lower], self._alive[higher] = heights, False
+
+    def follow_chain(self, n_merges: int) -> None:
+        """Make ``n_merges``, each by walking from neighbour to neighbour until one points back."""
+        chain = self._intact_chain()
+        on_chain = set(chain)
+        for _ in range(min(n_merges, self._clusters.count - 1)):
+            if not chain:
+                chain.append(0)  # the cluster of row 0 always has this label
+                on_chain.add(0)
+            # Any earlier link but the last can only be reached through a rounded tie.
+            while (partner := self._partner_of(chain[-1])) not in on_chain:
+                chain.append(partner)
+                on_chain.add(partner)
+            pair = chain.pop(), chain.pop()
+            on_chain.difference_update(pair)
+            self.merge(min(pair), max(pair), self._cost[pair[0]])
+        self._chain = chain
+
+    def _partner_of(self, label: int) -> int:
+        if self._looked[label] < max(self._changed[label], self._changed[self._partner[label]]):
+            costs, partners = self._clusters.nearest(slice(label, label + 1))
+            self._cost[label], self._partner[label] = costs[0], partners[0]
+            self._looked[label] = self._time
+        return int(self._partner[label])
+
+    def _intact_chain(self) -> list[int]:
+        """The last chain, up to the first link that rounds have broken since."""
+        links = np.array(self._chain, np.intp)
+        holds = self._alive[links]
+        holds[1:] &= (self._partner[links[:-1]] == links[1:]) & self._is_sure(links[:-1])
+        return self._chain if holds.all() else self._chain[: int(np.argmin(holds))]

@@ -1,0 +1,129 @@
+"""Single linkage, as the minimum spanning tree of Borůvka's rounds.
+
+In each round every component takes the shortest edge that leaves it, so there are about log₂ n
+rounds at most, whatever the shape of the data.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mvarray.cluster._hierarchy.centers import base_share, centers_of
+from mvarray.cluster._hierarchy.merges import Merges, find_root, roots
+from mvarray.distance._points import Points
+from mvarray_backends.arrays import (
+    Array,
+    arange,
+    from_host,
+    full,
+    item_bytes,
+    join,
+    namespace,
+    to_host,
+)
+from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.portable.partners import cheapest_partners
+from mvarray_backends.tiles import spans, tiles
+
+# Given rows and every row's component: the cost and index of the nearest row outside its own.
+Search = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def spanning_tree(n: int, nearest_outside: Search) -> Merges:
+    rows = np.arange(n)
+    components, partners, costs = rows.copy(), rows.copy(), np.zeros(n)
+    edges: list[tuple[int, int, float]] = []
+    while len(edges) < n - 1:
+        # The largest component is the dearest to search, and the others will reach it.
+        sizes = np.bincount(components, minlength=n)
+        seeking = components != np.argmax(sizes)
+        # The cost to a partner that has joined the component is still a lower bound.
+        outdated = components[partners] == components
+        known = np.full(n, np.inf)
+        for ends in (components, components[partners]):
+            np.minimum.at(known, ends[~outdated], costs[~outdated])
+        asking = np.flatnonzero(seeking & outdated & (costs <= known[components]))
+        if len(asking):
+            costs[asking], partners[asking] = nearest_outside(asking, components)
+
+        starts = np.flatnonzero(seeking & (components[partners] != components))
+        lower, higher = np.sort([starts, partners[starts]], axis=0)
+        candidates = Merges(lower, higher, costs[starts])
+        order = np.lexsort((higher, lower, candidates.costs))
+        _, firsts = np.unique(components[starts[order]], return_index=True)
+        shortest = order[np.sort(firsts)]
+        components = _connect(components, Merges(*(x[shortest] for x in candidates)), edges)
+    return Merges(*map(np.array, zip(*edges, strict=True))).by_cost()
+
+
+def _connect(
+    components: np.ndarray, new: Merges, edges: list[tuple[int, int, float]]
+) -> np.ndarray:
+    """Add to ``edges`` those of ``new`` that close no cycle, and return the new components."""
+    parents = components.tolist()
+    for edge in zip(*(x.tolist() for x in new), strict=True):
+        a, b = find_root(parents, edge[0]), find_root(parents, edge[1])
+        if a != b:
+            parents[max(a, b)] = min(a, b)
+            edges.append(edge)
+    return roots(np.array(parents))
+
+
+def search_centers(points: Points) -> Search:
+    """For metrics that are Euclidean on the mapped rows. Costs are squares, or cosine ones."""
+    centers, like = centers_of(points, points.n_rows)
+    shares = full((points.n_rows,), base_share(points), like)
+    keys = arange(points.n_rows, like)
+
+    def search(rows: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        groups, queries = from_host(components, like), from_host(rows, like)
+        costs, partners = cheapest_partners(*centers, shares, groups, keys, queries, False)
+        return to_host(costs), to_host(partners)
+
+    return search
+
+
+def search_blocks(
+    block: Callable[[Array, slice], Array], n: int, size: tuple[int, int], like: Array
+) -> Search:
+    """For any distances, given as ``block(rows, columns)`` of at most ``size``."""
+    xp = namespace(like)
+
+    def search(rows: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        groups, queries = from_host(components, like), from_host(rows, like)
+        costs, partners = [], []
+        for span in spans(len(rows), size[0]):
+            own = xp.take(groups, queries[span])[:, None]
+            least, places = [], []
+            for columns in spans(n, size[1]):
+                outside = xp.where(own == groups[columns], xp.inf, block(queries[span], columns))
+                place = xp.argmin(outside, axis=1, keepdims=True)
+                least.append(xp.take_along_axis(outside, place, axis=1))
+                places.append(place + columns.start)
+            winner = xp.argmin(join(least, axis=1), axis=1, keepdims=True)
+            costs.append(xp.take_along_axis(join(least, axis=1), winner, axis=1)[:, 0])
+            partners.append(xp.take_along_axis(join(places, axis=1), winner, axis=1)[:, 0])
+        return to_host(join(costs, axis=0)), to_host(join(partners, axis=0))
+
+    return search
+
+
+def search_points(points: Points) -> Search:
+    """For any metric, computing the distances as they are needed."""
+
+    def block(rows: Array, columns: slice) -> Array:
+        asking = Points(take_rows(points.raw, rows[None, :]), points.metric, points.dtype)
+        return asking.block(slice(0, rows.shape[0]), points, columns)[0, ...]
+
+    return search_blocks(block, points.n_rows, points.tile_shape(points), points.raw)
+
+
+def search_matrix(distances: Array) -> Search:
+    """For a matrix (n, n) that is at hand."""
+    n = distances.shape[0]
+    height = next(tiles(n, 3 * n * item_bytes(distances), distances)).stop
+
+    def block(rows: Array, _: slice) -> Array:
+        return namespace(distances).take(distances, rows, axis=0)
+
+    return search_blocks(block, n, (height, n), distances)
