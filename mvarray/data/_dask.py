@@ -34,7 +34,10 @@ class DaskRows(Rows):
         arrays = [X] if sample_weight is None else [X, _aligned_weights(sample_weight, X)]
         self._arrays = dask.persist(*arrays) if self._client else arrays
         edges = np.cumsum([0, *X.chunks[0]]).tolist()
-        parts = zip(*(array.to_delayed().ravel() for array in self._arrays), strict=True)
+        # An optimised graph would hold no futures, so lazy results would lose their data.
+        parts = zip(
+            *(array.to_delayed(optimize_graph=False).ravel() for array in self._arrays), strict=True
+        )
         self._chunks = [
             (slice(start, stop), own)
             for start, stop, own in zip(edges, edges[1:], parts, strict=False)
