@@ -2,7 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mvarray_backends.portable.eigh import column_signs, symmetric_eigh, symmetric_eigvalsh
+from mvarray_backends.portable.eigh import (
+    asymmetry,
+    column_signs,
+    symmetric_eigh,
+    symmetric_eigvalsh,
+)
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7, 20, 70])
@@ -24,3 +29,20 @@ def test_the_first_of_tied_entries_decides_the_sign(backend):
     near = 1 + 4 * np.finfo(backend.float).eps
     vectors = backend.array([[[-1, 1, -1, 0], [near, -near, 1.01, 0]]])
     assert backend.host(column_signs(vectors)).tolist() == [[[-1, 1, 1, 1]]]
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_few_eigenpairs_of_a_large_matrix(backend, tied):
+    A = np.random.default_rng(0).normal(size=(400, 400))
+    A = np.eye(400) + 1 / 400 if tied else (A + A.T) / 40
+    values, vectors = (backend.host(x)[0] for x in symmetric_eigh(backend.array(A[None]), 5))
+    assert_allclose(values, np.linalg.eigvalsh(A)[-5:], atol=backend.tolerance(1e-12))
+    assert_allclose(A @ vectors, vectors * values, atol=backend.tolerance(1e-12))
+    assert_allclose(vectors.T @ vectors, np.eye(5), atol=backend.tolerance(1e-12))
+
+
+def test_asymmetry_measures_each_matrix(backend):
+    A = [[[1, 2], [2, -5]], [[0, 3], [-1, 0]], [[1, np.nan], [0, 1]], [[np.inf, 0], [0, 1]]]
+    largest, gaps = map(backend.host, asymmetry(backend.array(A)))
+    assert (largest[:2].tolist(), gaps[:2].tolist()) == ([5, 3], [0, 2])
+    assert not np.isfinite(largest[2:]).any()

@@ -1,13 +1,26 @@
 """Eigenproblems of real symmetric matrices, with one order and one rule for signs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
 
-from mvarray_backends.arrays import Array, cast, compute_dtype, detach, item_bytes, join, namespace
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    compute_dtype,
+    detach,
+    item_bytes,
+    join,
+    namespace,
+    on_accelerator,
+    widest_float,
+)
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.tiles import tiles
 
 # cuSOLVER's batched solvers fail on batches of some tens of thousands.
 _MOST_MATRICES = 8192
+_LARGEST_WIDENED = 128
 
 
 @primitive
@@ -22,9 +35,9 @@ def symmetric_eigh(A: Array, largest: int | None = None) -> tuple[Array, Array]:
     all_values, all_vectors = [], []
     for part in _parts(A):
         # The standard promises no order, but every library's solver ascends.
-        values, vectors = xp.linalg.eigh(part)
-        vectors = vectors[:, :, first:]
-        all_values.append(values[:, first:])
+        values, vectors = _solve(xp.linalg.eigh, part)
+        vectors = cast(vectors[:, :, first:], part.dtype)
+        all_values.append(cast(values[:, first:], part.dtype))
         all_vectors.append(vectors * column_signs(vectors))
     return join(all_values, axis=0), join(all_vectors, axis=0)
 
@@ -32,7 +45,23 @@ def symmetric_eigh(A: Array, largest: int | None = None) -> tuple[Array, Array]:
 @primitive
 def symmetric_eigvalsh(A: Array) -> Array:
     """The eigenvalues (b, p) of ``symmetric_eigh`` alone."""
-    return join([namespace(A).linalg.eigvalsh(part) for part in _parts(A)], axis=0)
+    xp = namespace(A)
+    return join([cast(_solve(xp.linalg.eigvalsh, a), a.dtype) for a in _parts(A)], axis=0)
+
+
+@primitive
+def asymmetry(A: Array) -> tuple[Array, Array]:
+    """The largest magnitude (b,) in each matrix of ``A`` (b, p, p), and in its (A − Aᵀ) / 2.
+
+    If an entry is not finite, nor is the first result, and the second means nothing.
+    """
+    xp = namespace(A)
+    largest, gaps = [], []
+    for part in _parts(A):
+        largest.append(xp.max(xp.abs(part), axis=(1, 2)))
+        halves = xp.where(xp.isfinite(largest[-1])[:, None, None], part, 0.0) / 2
+        gaps.append(xp.max(halves - halves.mT, axis=(1, 2)))
+    return join(largest, axis=0), join(gaps, axis=0)
 
 
 def column_signs(vectors: Array) -> Array:
@@ -57,3 +86,12 @@ def _parts(A: Array) -> Iterator[Array]:
     n_matrices, size, _ = A.shape
     for span in tiles(n_matrices, 8 * size * size * item_bytes(A), A, most=_MOST_MATRICES):
         yield cast(A[span, ...], compute_dtype(A))
+
+
+def _solve(solver: Callable[[Array], Any], A: Array) -> Any:
+    """float32 solvers can give up on badly scaled matrices, so use float64 if cheap or needed."""
+    wide = widest_float(A)
+    if A.dtype != wide and (on_accelerator(A) or A.shape[1] > _LARGEST_WIDENED):
+        with suppress(RuntimeError):  # PyTorch's LinAlgError
+            return solver(A)
+    return solver(cast(A, wide))
