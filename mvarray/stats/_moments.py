@@ -67,7 +67,7 @@ def block_moments(block: Block, *, diagonal: bool = False, precise: bool = False
     used = low <= high  # false if no row of the block has weight
     # Clipping makes the origin of a constant column that very constant.
     origin = xp.where(used, xp.minimum(xp.maximum(middle, low), high), 0.0)
-    unit = _unit_for(xp.where(used, xp.maximum(-low, high), 0.0))
+    unit = unit_for(xp.where(used, xp.maximum(-low, high), 0.0))
     precise = precise or X.shape[2] <= MOST_PRECISE_COLUMNS
     offset, second = shifted_moments(
         X, shares, origin, 1 / unit, precise=precise, diagonal=diagonal
@@ -112,7 +112,8 @@ def _total_and_shares(block: Block) -> tuple[Array, Array | None]:
     return total, weights / xp.where(total > 0, total, 1.0)[:, None]
 
 
-def _unit_for(largest: Array) -> Array:
+def unit_for(largest: Array) -> Array:
+    """A power of two near each ``largest`` magnitude, or 1 where that is of ordinary size."""
     xp = namespace(largest)
     limit = 124.0 if largest.dtype == xp.float32 else 1020.0
     exponent = xp.clip(xp.ceil(xp.log2(xp.clip(largest, min=2**-limit))), max=limit)

@@ -1,0 +1,123 @@
+"""Centred columns of a size that is safe to square: standardised, or all in one common unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvarray._reporting import name_problems
+from mvarray.data._rows import Block, Rows
+from mvarray.stats._moments import Moments, unit_for
+from mvarray_backends.arrays import Array, DType, cast, detach, device, epsilon, namespace, to_host
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The map z = (x − mean) / divisor. Arrays are in the widest float."""
+
+    moments: Moments
+    divisor: Array
+    """(b, p)"""
+    factor: Array
+    """(b, p): ``moments.unit / divisor``, and 0 for a constant column."""
+
+    @property
+    def variances(self) -> Array:
+        """Of z (b, p), with no correction."""
+        return self.moments.variances_in_units * self.factor * self.factor
+
+    def covariance(self) -> Array:
+        """Of z (b, p, p), with no correction."""
+        return self.moments.spread * (self.factor[:, :, None] * self.factor[:, None, :])
+
+    def apply(self, tile: Block, dtype: DType, columns: slice = slice(None)) -> Array:
+        """z (b, n, p) for a tile that holds these ``columns``. Rows of no weight stay finite."""
+        m = self.moments
+        origin, unit, offset, factor = (
+            cast(x[:, None, columns], dtype) for x in (m.origin, m.unit, m.offset, self.factor)
+        )
+        values = cast(tile.values, dtype)
+        if tile.weights is not None:
+            values = namespace(values).where(tile.weights[..., None] > 0, values, origin)
+        z = values / unit
+        z -= origin / unit
+        z -= offset
+        return z * factor
+
+    def shares(self, tile: Block) -> Array:
+        """Each row's part of the total weight, shaped to multiply (b, n, 1)."""
+        total = self.moments.weight[:, None, None]
+        if tile.weights is None:
+            return 1 / total
+        return cast(tile.weights, total.dtype)[..., None] / total
+
+
+def standard_scaling(moments: Moments) -> Scaling:
+    """To variances of 1 with no correction. A constant column is divided by 1."""
+    xp = namespace(moments.spread)
+    variances = moments.variances_in_units
+    varies = variances > 0
+    deviations = xp.sqrt(xp.where(varies, variances, 1.0))
+    divisor = xp.where(varies, deviations * moments.unit, 1.0)
+    return Scaling(moments, divisor, xp.where(varies, 1 / deviations, 0.0))
+
+
+def common_scaling(moments: Moments, like: Array) -> Scaling:
+    """By one power of two for each problem, which is 1 for data of ordinary size in ``like``."""
+    xp = namespace(like)
+    variances = detach(moments.variances_in_units)
+    largest = xp.max(xp.sqrt(variances) * moments.unit, axis=1, keepdims=True)
+    unit = cast(unit_for(cast(xp.where(largest > 0, largest, 1.0), like.dtype)), largest.dtype)
+    factor = xp.where(variances > 0, moments.unit, 0.0) / unit
+    return Scaling(moments, xp.broadcast_to(unit, factor.shape), factor)
+
+
+def correlation_matrix(scaling: Scaling) -> Array:
+    """(b, p, p) from a standard scaling: within ±1, and exactly 1 on the diagonal."""
+    R = scaling.covariance()
+    xp = namespace(R)
+    return xp.where(identity(R) > 0, 1.0, xp.where(xp.abs(R) > 1, xp.sign(R), R))
+
+
+def identity(like: Array) -> Array:
+    """The identity matrix of the size of the last axis of ``like``."""
+    return namespace(like).eye(like.shape[-1], dtype=like.dtype, device=device(like))
+
+
+def check_no_constant_column(moments: Moments, rows: Rows) -> None:
+    constant = to_host(moments.variances_in_units == 0)
+    if constant.any():
+        column = int(np.argwhere(constant)[0, 1])
+        raise ValueError(
+            f"Column {rows.column_names[column] if rows.column_names else column!r} of X is "
+            f"constant{name_problems(constant.max(axis=1), rows.batch_shape)}, so it has no "
+            "correlations. Drop the column."
+        )
+
+
+def check_enough_weight(
+    moments: Moments, rows: Rows, correction: float, remedy: str = ""
+) -> np.ndarray:
+    """Refuse samples no larger than ``correction``. Return their sizes (b,)."""
+    sizes = to_host(moments.weight).astype(np.float64)
+    # Weights meant to sum to the correction may round to just above it.
+    few = sizes <= correction * (1 + 4 * epsilon(rows.like))
+    if few.any():
+        raise ValueError(
+            f"X has {sizes[few][0]:g} sample(s){name_problems(few, rows.batch_shape)}, but more "
+            f"than {correction:g} are needed. A row counts as often as its sample_weight says: "
+            f"add rows or scale the weights up{remedy}."
+        )
+    return sizes
+
+
+def narrow(result: Array, rows: Rows, what: str) -> Array:
+    """``result`` (b, ...) in the type of the data. Call this with NumPy's overflow warning off."""
+    xp = namespace(result)
+    result = cast(result, rows.like.dtype)
+    fits = to_host(xp.all(xp.reshape(xp.isfinite(result), (result.shape[0], -1)), axis=1))
+    if not fits.all():
+        raise ValueError(
+            f"The {what} of X overflow float{xp.finfo(result.dtype).bits}"
+            f"{name_problems(~fits, rows.batch_shape)}. Divide X by a constant, or standardise it."
+        )
+    return result

@@ -1,0 +1,52 @@
+"""Shrink a covariance matrix towards its mean variance times the identity."""
+
+from typing import Any
+
+from mvarray._options import check_choice, check_number
+from mvarray.data._rows import Block, Rows
+from mvarray.stats._scaling import Scaling, identity
+from mvarray_backends.arrays import Array, full, namespace
+
+
+def check_shrinkage(value: Any) -> str | float | None:
+    if value is None:
+        return None
+    if isinstance(value, str):
+        return check_choice("shrinkage", value.replace("_", "-"), ("ledoit-wolf", "oas"))
+    return check_number("shrinkage", value, most=1)
+
+
+def shrink(S: Array, intensity: Array) -> Array:
+    """``S`` (b, p, p), moved the share ``intensity`` (b,) of the way to the target."""
+    xp = namespace(S)
+    level = xp.sum(xp.linalg.diagonal(S) / S.shape[1], axis=1)
+    return (1 - intensity)[:, None, None] * S + (intensity * level)[:, None, None] * identity(S)
+
+
+def shrinkage_intensity(rule: str | float, scaling: Scaling, rows: Rows) -> Array:
+    """The intensity (b,) for the columns as ``scaling`` gives them."""
+    n = scaling.moments.weight
+    if not isinstance(rule, str):
+        return full(n.shape, rule, n)
+    xp = namespace(n)
+    S = scaling.covariance()
+    trace, squares = xp.sum(scaling.variances, axis=1), xp.sum(S * S, axis=(1, 2))
+    distance = xp.sum((S - shrink(S, xp.ones_like(n))) ** 2, axis=(1, 2))
+    if rule == "oas":  # Chen, Wiesel, Eldar and Hero (2010), without the terms in 2 / p
+        error = (squares + trace * trace) / (n + 1)
+    else:  # Ledoit and Wolf (2004)
+        error = (_mean_fourth_power(scaling, rows) - squares) / n
+    partial = error < distance
+    ratio = xp.where(error > 0, error, 0.0) / xp.where(partial & (distance > 0), distance, 1.0)
+    return xp.where(partial, ratio, 1.0)
+
+
+def _mean_fourth_power(scaling: Scaling, rows: Rows) -> Array:
+    """Of the lengths of the scaled rows."""
+    xp = namespace(rows.like)
+
+    def of_tile(tile: Block) -> Array:
+        z = scaling.apply(tile, scaling.factor.dtype)
+        return xp.sum(scaling.shares(tile)[..., 0] * xp.sum(z * z, axis=2) ** 2, axis=1)
+
+    return rows.reduce(lambda block: sum(map(of_tile, block.tiles(32 * rows.n_columns))))
