@@ -1,5 +1,42 @@
 """Principal components and factor analysis."""
 
+from typing import TYPE_CHECKING
+
 from mvarray._lazy import lazy_exports
 
-__getattr__, __dir__, __all__ = lazy_exports(__name__, {})
+if TYPE_CHECKING:
+    from ._factors.diagnostics import KMOResult as KMOResult
+    from ._factors.diagnostics import ParallelAnalysisResult as ParallelAnalysisResult
+    from ._factors.diagnostics import SphericityResult as SphericityResult
+    from ._factors.diagnostics import bartlett_sphericity as bartlett_sphericity
+    from ._factors.diagnostics import kmo as kmo
+    from ._factors.diagnostics import parallel_analysis as parallel_analysis
+    from ._factors.estimator import FactorAnalysis as FactorAnalysis
+    from ._factors.function import factor_analysis as factor_analysis
+    from ._factors.result import FactorAnalysisResult as FactorAnalysisResult
+    from ._pca.estimator import PCA as PCA
+    from ._pca.function import pca as pca
+    from ._pca.result import PCAResult as PCAResult
+    from ._rotation.function import RotationResult as RotationResult
+    from ._rotation.function import rotate as rotate
+else:
+    __getattr__, __dir__, __all__ = lazy_exports(
+        __name__,
+        {
+            "._factors.diagnostics": [
+                "KMOResult",
+                "ParallelAnalysisResult",
+                "SphericityResult",
+                "bartlett_sphericity",
+                "kmo",
+                "parallel_analysis",
+            ],
+            "._factors.estimator": ["FactorAnalysis"],
+            "._factors.function": ["factor_analysis"],
+            "._factors.result": ["FactorAnalysisResult"],
+            "._pca.estimator": ["PCA"],
+            "._pca.function": ["pca"],
+            "._pca.result": ["PCAResult"],
+            "._rotation.function": ["RotationResult", "rotate"],
+        },
+    )

@@ -1,0 +1,90 @@
+"""From factors of the standardised variables to the result, in the units asked for."""
+
+import math
+
+import numpy as np
+
+from mvarray.decomposition._factors.correlations import Correlations, chi2_test
+from mvarray.decomposition._factors.extraction import Extraction
+from mvarray.decomposition._factors.plan import Plan, degrees_of_freedom
+from mvarray.decomposition._factors.result import FactorAnalysisResult
+from mvarray.decomposition._latent import latent_model, publish
+from mvarray.decomposition._rotation.function import factor_variances, find_rotation
+from mvarray.stats._scaling import identity, narrow
+from mvarray_backends.arrays import Array, epsilon, namespace, to_host
+
+
+def assemble(
+    correlations: Correlations, found: Extraction, heywood: Array, floor: float, plan: Plan
+) -> FactorAnalysisResult:
+    R, sample, L = correlations.matrix, correlations.sample, found.loadings
+    xp, rows, (_, p, m) = namespace(R), sample.rows, L.shape
+    uncorrected = sample.scaling(standardize=True).divisor
+    deviations = uncorrected * xp.sqrt(sample.inflation(plan.correction))
+    units = xp.ones_like(deviations) if plan.standardize else deviations
+    relative = units / xp.max(units, axis=1, keepdims=True)
+
+    turn, correlation, turned = find_rotation(
+        L * relative[:, :, None], rows, plan.rotation, plan.normalize
+    )
+    rotated = L @ turn
+    shares = factor_variances(rotated * relative[:, :, None], correlation)
+    shares = shares / xp.sum(relative**2, axis=1, keepdims=True)
+    residual = R - L @ L.mT - found.uniquenesses[:, :, None] * identity(R)
+    with np.errstate(over="ignore"):
+        total = xp.sum(units**2, axis=1, keepdims=True)
+        narrow(total, rows, "variances")
+
+    # With Ψ^-½ L = U s Vᵀ, both kinds of scores and the density have closed forms.
+    noise = xp.sqrt(xp.clip(found.uniquenesses, min=floor))
+    U, s, Vt = xp.linalg.svd(L / noise[:, :, None], full_matrices=False)
+    real = s > math.sqrt(epsilon(s)) * s[:, :1]
+    bartlett = (U * xp.where(real, 1 / xp.where(real, s, 1.0), 0.0)[:, None, :]) @ Vt
+    if plan.method == "ml":  # at the optimum Σ⁻¹L equals S⁻¹L, and it exists for any S
+        regression = (U * xp.where(real, s / (1 + s * s), 0.0)[:, None, :]) @ Vt / noise[:, :, None]
+    else:
+        regression = correlations.inverse() @ L
+    regression, bartlett = (
+        weights @ turn @ correlation / deviations[:, :, None]
+        for weights in (regression, bartlett / noise[:, :, None])
+    )
+    model = latent_model(
+        rows, sample.moments, noise * deviations, U.mT, xp.sqrt(1 + s * s), xp.ones_like(s[:, :1])
+    )
+
+    dof, chi2, p_value, history = degrees_of_freedom(p, m), None, None, None
+    if plan.method == "ml" and found.history is not None:
+        testable = dof >= 0 and not correlations.singular.any()
+        if testable and sample.sizes is not None:
+            misfit = to_host(found.history[:, -1]) - correlations.log_determinant() - p
+            effective_size = sample.sizes - 1 - (2 * p + 5) / 6 - 2 * m / 3  # Bartlett's correction
+            chi2, p_value = chi2_test(effective_size * misfit, dof, sample)
+        volume = xp.sum(xp.log(uncorrected), axis=1, keepdims=True)
+        history = publish(-(found.history + p * math.log(math.tau)) / 2 - volume, rows)
+
+    return FactorAnalysisResult(
+        loadings=publish(rotated * units[:, :, None], rows),
+        communalities=publish(xp.sum(L * L, axis=2) * units**2, rows),
+        uniquenesses=publish(found.uniquenesses * units**2, rows),
+        factor_correlation=publish(correlation, rows),
+        heywood=rows.restore(heywood),
+        chi2=chi2,
+        dof=dof,
+        p_value=p_value,
+        explained_variance=publish(shares * total, rows),
+        explained_variance_ratio=publish(shares, rows),
+        residuals=publish(residual * (units[:, :, None] * units[:, None, :]), rows),
+        mean=model.mean,
+        scale=publish(deviations / units, rows),
+        n_samples=sample.n_samples(),
+        n_iter=rows.restore(found.n_iter),
+        converged=rows.restore(found.converged & turned),
+        history=history,
+        feature_names=rows.column_names,
+        method=plan.method,
+        rotation=plan.rotation,
+        standardize=plan.standardize,
+        _regression_weights=publish(regression, rows),
+        _bartlett_weights=publish(bartlett, rows),
+        _model=model,
+    )

@@ -1,0 +1,73 @@
+"""A sample's correlation matrix, with the eigenpairs that give its inverse and determinant."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvarray._reporting import name_problems
+from mvarray.decomposition._sample import Sample, with_covariances
+from mvarray.stats._moments import MOST_PRECISE_COLUMNS
+from mvarray.stats._scaling import check_no_constant_column, correlation_matrix
+from mvarray_backends.arrays import Array, epsilon, from_host, to_host
+from mvarray_backends.portable.eigh import symmetric_eigh
+
+
+@dataclass(frozen=True)
+class Correlations:
+    sample: Sample
+    matrix: Array
+    """(b, p, p), in the widest float."""
+    eigenvalues: np.ndarray
+    """(b, p) on the host, ascending, with 0 for those that are rounding error."""
+    eigenvectors: Array
+
+    @property
+    def singular(self) -> np.ndarray:
+        return self.eigenvalues[:, 0] == 0
+
+    def inverse(self) -> Array:
+        """The pseudo-inverse, where the matrix is singular."""
+        inverses = 1 / np.where(self.eigenvalues > 0, self.eigenvalues, np.inf)
+        scaled = self.eigenvectors * from_host(inverses[:, None, :], self.matrix)
+        return scaled @ self.eigenvectors.mT
+
+    def log_determinant(self) -> np.ndarray:
+        return np.log(self.eigenvalues).sum(axis=1)
+
+    def check_full_rank(self, user: str, remedy: str = "") -> None:
+        if self.singular.any():
+            rank = np.count_nonzero(self.eigenvalues[self.singular][0])
+            where = name_problems(self.singular, self.sample.rows.batch_shape)
+            raise ValueError(
+                f"The {self.eigenvalues.shape[1]} columns of X have rank {rank}{where}, but {user} "
+                f"needs full rank. Drop the columns that others determine, or add rows{remedy}."
+            )
+
+
+def correlations_of(sample: Sample) -> Correlations:
+    rows = sample.rows
+    check_no_constant_column(sample.moments, rows)
+    R = correlation_matrix(sample.scaling(standardize=True))
+    values, vectors = symmetric_eigh(R)
+    values, eps = to_host(values).astype(np.float64), epsilon(rows.like)
+    narrow_products = (
+        sample.from_data and rows.n_columns > MOST_PRECISE_COLUMNS and eps > epsilon(R)
+    )
+    if narrow_products and (values[:, 0] < math.sqrt(eps) * values[:, -1]).any():
+        sample = with_covariances(sample, precise=True)
+        R = correlation_matrix(sample.scaling(standardize=True))
+        values, vectors = symmetric_eigh(R)
+        values = to_host(values).astype(np.float64)
+    error = 8 * epsilon(R) + ((8 * eps) ** 2 if sample.from_data else eps)
+    values = np.where(values > error * values[:, -1:], values, 0)
+    return Correlations(sample, R, values, vectors)
+
+
+def chi2_test(statistic: np.ndarray, dof: int, sample: Sample) -> tuple[Array, Array | None]:
+    """The statistic (b,) and its upper tail as results. With no freedom there is no tail."""
+    from scipy.special import chdtrc
+
+    rows, statistic = sample.rows, np.maximum(statistic, 0)
+    tail = rows.restore(from_host(chdtrc(dof, statistic), rows.like)) if dof > 0 else None
+    return rows.restore(from_host(statistic, rows.like)), tail

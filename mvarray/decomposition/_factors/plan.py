@@ -1,0 +1,49 @@
+"""The options of a factor analysis, and how many factors the variables can carry."""
+
+from dataclasses import dataclass
+
+from mvarray._options import check_choice, check_count, check_number
+from mvarray.decomposition._flags import check_flag
+from mvarray.decomposition._rotation.function import ROTATIONS
+
+_METHODS = ("ml", "minres", "iterated", "principal")
+
+
+@dataclass(frozen=True)
+class Plan:
+    method: str
+    rotation: str | None
+    normalize: bool | None
+    standardize: bool
+    correction: float
+    min_uniqueness: float | None
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, _METHODS)
+        check_choice("rotation", self.rotation, (None, *ROTATIONS))
+        check_flag("standardize", self.standardize)
+        if self.normalize is not None:
+            check_flag("normalize", self.normalize)
+        if self.min_uniqueness is not None:
+            check_number("min_uniqueness", self.min_uniqueness, positive=True, most=0.5)
+        check_number("correction", self.correction, most=1)
+        check_count("max_iter", self.max_iter)
+        check_number("tol", self.tol)
+
+
+def describe_excess(name: str, m: int, p: int, method: str) -> str | None:
+    """What is wrong, if the model has more parameters than the matrix has entries."""
+    most = max(k for k in range(p) if degrees_of_freedom(p, k) >= 0)
+    if m <= most or method == "principal":
+        return None
+    remedy = f"Ask for at most {most}" if most else "Add variables, as one factor needs three"
+    return (
+        f"{name}={m} is too many factors for {p} variable(s): the degrees of freedom would be "
+        f'negative, so the loadings are not determined. {remedy}, or use method="principal".'
+    )
+
+
+def degrees_of_freedom(p: int, m: int) -> int:
+    return ((p - m) ** 2 - p - m) // 2

@@ -1,0 +1,144 @@
+"""What fitted components and factors share: a centre, linear scores and a Gaussian density."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from mvarray.data._checks import broadcast_to_batch
+from mvarray.data._rows import Block, Rows, as_rows
+from mvarray.stats._moments import Moments
+from mvarray.stats._scaling import identity
+from mvarray_backends.arrays import Array, cast, from_host, join, namespace, place, to_host
+
+
+@dataclass(frozen=True)
+class LatentModel:
+    """A Gaussian under which (x − mean) / scale is round, but for a few axes."""
+
+    mean: Array
+    """(..., p)"""
+    mean_remainder: Array
+    """(..., p): what rounding took from the mean, which matters far from the origin."""
+    scale: Array
+    """(..., p)"""
+    axes: Array
+    """(..., k, p): orthonormal rows, or rows of zeros."""
+    deviations: Array
+    """(..., k): along the axes."""
+    noise: Array
+    """(..., 1): the deviation in every other direction, or 0 if there is none."""
+    feature_names: tuple[str, ...] | None
+
+    def project(self, X: Any, weights: Array) -> Array:
+        """(x − mean) @ weights (..., p, m) for each row."""
+        rows = self._check(X)
+        center, weights = self._centering(rows), _beside(weights, rows, 2)
+        return _map_rows(rows, lambda x: center(x) @ weights, self.mean.shape[-1])
+
+    def reconstruct(self, scores: Any, patterns: Array) -> Array:
+        """mean + scores @ patterns (..., m, p)."""
+        rows = self._rows_of_width(scores, patterns.shape[-2])
+        mean, remainder = self._split_mean(rows)
+        patterns = _beside(patterns, rows, 2)
+        return _map_rows(rows, lambda s: s @ patterns + remainder + mean, self.mean.shape[-1])
+
+    def log_density(self, X: Any) -> Array:
+        rows = self._check(X)
+        xp = namespace(rows.like)
+        center, axes = self._centering(rows), _beside(self.axes, rows, 2)
+        scale, deviations, noise = (
+            _beside(x, rows, 1)[:, None, :] for x in (self.scale, self.deviations, self.noise)
+        )
+        k, p = axes.shape[1:]
+        some_noise = xp.where(noise > 0, noise, 1.0)
+        log_volume = xp.sum(xp.log(scale), axis=2) + xp.sum(xp.log(deviations), axis=2)
+        log_volume = log_volume + (p - k) * xp.log(some_noise[..., 0]) + p / 2 * math.log(math.tau)
+
+        def of_rows(x: Array) -> Array:
+            z = center(x) / scale
+            along = z @ axes.mT
+            # The part across the axes is formed itself: a difference of squares would cancel.
+            across = xp.where(noise > 0, (z - along @ axes) / some_noise, 0.0)
+            squares = xp.sum((along / deviations) ** 2, axis=2) + xp.sum(across**2, axis=2)
+            return -squares / 2 - log_volume
+
+        return _map_rows(rows, of_rows, 2 * p)
+
+    def covariance(self, *, inverse: bool = False) -> Array:
+        xp = namespace(self.axes)
+        power = -1 if inverse else 1
+        level = xp.where(self.noise > 0, xp.where(self.noise > 0, self.noise, 1.0) ** power, 0.0)
+        # Its square root is symmetric, and squaring that keeps the result positive definite.
+        stretch = (self.deviations**power - level)[..., None] * self.axes
+        root = self.axes.mT @ stretch + level[..., None] * identity(self.axes)
+        root = root * self.scale[..., None, :] ** power
+        return root.mT @ root
+
+    def _check(self, X: Any) -> Rows:
+        rows = self._rows_of_width(X, self.mean.shape[-1])
+        if self.feature_names and rows.column_names not in (None, self.feature_names):
+            raise ValueError(
+                f"X has the columns {rows.column_names}, but the fit had {self.feature_names}. "
+                "Pass the same columns in the same order."
+            )
+        return rows
+
+    def _rows_of_width(self, X: Any, width: int) -> Rows:
+        if isinstance(X, list | tuple):
+            X = from_host(to_host(X), self.mean, self.mean.dtype)
+        rows = as_rows(X, keep_gradients=True)
+        if place(rows.like) != place(self.mean):
+            raise ValueError(
+                f"X must use the same namespace and device as the fit: it is an array of "
+                f"{place(rows.like)}, but the fit is of {place(self.mean)}. "
+                "Convert X, or fit again."
+            )
+        if rows.n_columns != width:
+            raise ValueError(f"X has {rows.n_columns} columns, but this fit expects {width}.")
+        return rows
+
+    def _split_mean(self, rows: Rows) -> tuple[Array, Array]:
+        rounded = cast(self.mean, rows.like.dtype)
+        remainder = (self.mean - cast(rounded, self.mean.dtype)) + self.mean_remainder
+        return _beside(rounded, rows, 1)[:, None, :], _beside(remainder, rows, 1)[:, None, :]
+
+    def _centering(self, rows: Rows) -> Callable[[Array], Array]:
+        mean, remainder = self._split_mean(rows)
+
+        def center(x: Array) -> Array:
+            centered = x - mean
+            centered -= remainder
+            return centered
+
+        return center
+
+
+def publish(x: Array, rows: Rows) -> Array:
+    """``x`` (b, ...) with the type and the batch axes of the caller's data."""
+    return rows.restore(cast(x, rows.like.dtype))
+
+
+def latent_model(
+    rows: Rows, moments: Moments, scale: Array, axes: Array, deviations: Array, noise: Array
+) -> LatentModel:
+    """The model about the mean of ``moments``, from arrays with one batch axis."""
+    mean, unit = cast(cast(moments.mean, rows.like.dtype), moments.unit.dtype), moments.unit
+    remainder = (moments.origin / unit - mean / unit + moments.offset) * unit
+    mean, remainder, scale, axes, deviations, noise = (
+        publish(x, rows) for x in (mean, remainder, scale, axes, deviations, noise)
+    )
+    return LatentModel(mean, remainder, scale, axes, deviations, noise, rows.column_names)
+
+
+def _beside(fitted: Array, rows: Rows, core_axes: int) -> Array:
+    """A fitted array in the type of ``rows``, with one entry for each of their problems."""
+    core = tuple(fitted.shape[-core_axes:])
+    return broadcast_to_batch(cast(fitted, rows.like.dtype), "The fit", rows.batch_shape, core)
+
+
+def _map_rows(rows: Rows, compute: Callable[[Array], Array], width: int) -> Array:
+    def of_block(block: Block) -> Array:
+        return join([compute(tile.values) for tile in block.tiles(16 * width)], axis=1)
+
+    return rows.collect(of_block)

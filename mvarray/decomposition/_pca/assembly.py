@@ -1,0 +1,116 @@
+"""From a solver's eigenpairs to the result, in the units of the data."""
+
+import numpy as np
+
+from mvarray.decomposition._latent import latent_model, publish
+from mvarray.decomposition._pca.result import PCAResult
+from mvarray.decomposition._pca.selection import Wanted, count_by_evidence, count_for_share
+from mvarray.decomposition._pca.solvers import Spectrum
+from mvarray.decomposition._sample import Sample
+from mvarray.stats._scaling import Scaling, narrow
+from mvarray_backends.arrays import Array, arange, cast, epsilon, from_host, namespace, to_host
+from mvarray_backends.portable.eigh import column_signs
+
+
+def assemble(
+    sample: Sample,
+    scaling: Scaling,
+    spectrum: Spectrum,
+    wanted: Wanted,
+    standardize: bool,
+    whiten: bool,
+) -> PCAResult:
+    rows, wide = sample.rows, scaling.factor.dtype
+    xp, p = namespace(rows.like), rows.n_columns
+    variances = cast(spectrum.variances, wide)
+    solver_floor = spectrum.error * variances[:, :1]
+    variances = xp.where(variances > solver_floor, variances, 0.0)
+    total = xp.sum(scaling.variances, axis=1, keepdims=True)
+    ratios = variances / xp.where(total > 0, total, 1.0)
+
+    counts = _counts(wanted, ratios, sample)
+    k = int(counts.max())
+    kept = arange(k, total) < from_host(counts[:, None], total)
+    axes = _settle_axes(cast(spectrum.axes[:, :, :k], wide), variances[:, :k] > 0)
+    axes = cast(axes, rows.like.dtype)
+    axes = xp.where(kept[:, None, :], axes * column_signs(axes), 0.0)
+    variances, ratios = (xp.where(kept, x[:, :k], 0.0) for x in (variances, ratios))
+
+    n_left = (p if sample.sizes is None else np.minimum(np.ceil(sample.sizes), p)) - counts
+    per_left = from_host(np.where(n_left > 0, 1 / np.maximum(n_left, 1), 0)[:, None], total)
+    noise = xp.clip(total - xp.sum(variances, axis=1, keepdims=True), min=0.0) * per_left
+
+    # Below these floors a variance is rounding error: whitening drops it, the density keeps to it.
+    column_floors = _rounding_variances(sample, scaling)
+    floors = solver_floor + (column_floors[:, None, :] @ cast(axes, wide) ** 2)[:, 0, :]
+    noise_floor = solver_floor + xp.mean(column_floors, axis=1, keepdims=True)
+    least = xp.where(total > 0, 0.0, xp.full_like(total, epsilon(rows.like) ** 2))
+    model_noise = xp.maximum(noise, noise_floor + least)
+    model_variances = xp.where(kept, xp.maximum(variances, floors + least), model_noise)
+    model_noise = xp.where(from_host(counts[:, None] < p, total), model_noise, 0.0)
+
+    # Standardised scores keep their size, and the columns' units go into the scale instead.
+    correction = xp.sqrt(sample.inflation())
+    scale = scaling.divisor * correction if standardize else xp.ones_like(scaling.divisor)
+    unit = xp.ones_like(total) if standardize else scaling.divisor[:, :1] * correction
+    with np.errstate(over="ignore"):
+        explained = narrow(variances * unit * unit, rows, "variances")
+    model = latent_model(
+        rows,
+        sample.moments,
+        scale,
+        axes.mT,
+        xp.sqrt(model_variances) * unit,
+        xp.sqrt(model_noise) * unit,
+    )
+    return PCAResult(
+        components=model.axes,
+        explained_variance=rows.restore(explained),
+        explained_variance_ratio=publish(ratios, rows),
+        mean=model.mean,
+        scale=model.scale,
+        standard_deviations=publish(xp.sqrt(variances) * unit, rows),
+        noise_variance=publish((noise * unit * unit)[:, 0], rows),
+        resolved=rows.restore(variances > floors),
+        n_components=rows.restore(from_host(counts, total)),
+        n_samples=sample.n_samples(),
+        feature_names=rows.column_names,
+        standardize=standardize,
+        whiten=whiten,
+        _model=model,
+    )
+
+
+def _counts(wanted: Wanted, ratios: Array, sample: Sample) -> np.ndarray:
+    n_problems, n_found = ratios.shape
+    sizes = sample.sizes
+    if isinstance(wanted, float):
+        return count_for_share(to_host(ratios), wanted, epsilon(sample.rows.like))
+    if wanted == "mle":
+        if sizes is None or sizes.min() < sample.rows.n_columns:
+            raise ValueError(
+                'n_components="mle" needs a known n_samples of at least n_features. '
+                "Pass a count or a share of the variance instead."
+            )
+        return np.array(list(map(count_by_evidence, to_host(ratios), sizes)))
+    if wanted is None and sizes is not None:
+        return np.minimum(np.ceil(sizes), n_found).astype(int)
+    return np.full(n_problems, n_found)
+
+
+def _settle_axes(axes: Array, has_variance: Array) -> Array:
+    """Replace axes of no variance, which rounding chose, by a completion that the others fix."""
+    xp = namespace(axes)
+    if bool(xp.all(has_variance)):
+        return axes
+    generic = np.random.default_rng(0).standard_normal((axes.shape[2], axes.shape[1])).T
+    return xp.linalg.qr(xp.where(has_variance[:, None, :], axes, from_host(generic, axes)))[0]
+
+
+def _rounding_variances(sample: Sample, scaling: Scaling) -> Array:
+    """A bound (b, p) on what storing the input in its type adds to each column's variance."""
+    eps, moments = epsilon(sample.rows.like), sample.moments
+    if not sample.from_data:  # a given matrix was rounded after the squaring
+        return 4 * eps * scaling.variances
+    distance = moments.mean / moments.unit * scaling.factor
+    return (eps * distance) ** 2 + (8 * eps) ** 2 * scaling.variances

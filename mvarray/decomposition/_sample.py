@@ -1,0 +1,131 @@
+"""What a decomposition starts from: the moments of data, or of a given matrix."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvarray._options import check_count
+from mvarray._reporting import name_problems, warn
+from mvarray.data._checks import flatten_batch
+from mvarray.data._rows import Rows, as_rows
+from mvarray.decomposition._flags import check_flag
+from mvarray.linalg._symmetry import check_symmetric, rounding_allowance
+from mvarray.stats._moments import Moments, moments, unit_for
+from mvarray.stats._scaling import (
+    Scaling,
+    check_enough_weight,
+    common_scaling,
+    standard_scaling,
+)
+from mvarray_backends.arrays import Array, cast, from_host, full, namespace, to_host, widest_float
+from mvarray_backends.portable.eigh import symmetric_eigvalsh
+
+
+@dataclass(frozen=True)
+class Sample:
+    rows: Rows
+    """The data or the given matrix: the source of the batch shape, the names and the type."""
+    moments: Moments
+    sizes: np.ndarray | None
+    """The sample sizes (b,), if known."""
+    from_data: bool
+
+    def inflation(self, correction: float = 1) -> Array:
+        """(b, 1): from the moments' variances to corrected ones. A matrix stays as it is."""
+        weight = self.moments.weight[:, None]
+        return weight / (weight - correction * self.from_data)
+
+    def scaling(self, standardize: bool) -> Scaling:
+        if standardize:
+            return standard_scaling(self.moments)
+        return common_scaling(self.moments, self.rows.like)
+
+    def n_samples(self) -> Array | None:
+        if self.sizes is None:
+            return None
+        like = self.rows.like
+        return self.rows.restore(from_host(self.sizes, like, widest_float(like)))
+
+
+def read_sample(
+    X: Any, sample_weight: Any, precomputed: bool, n_samples: int | None, **how: bool
+) -> Sample:
+    """Check the input of a public call and summarise it. ``how`` goes to ``moments``."""
+    if check_flag("precomputed", precomputed):
+        if sample_weight is not None:
+            raise ValueError(
+                "sample_weight needs rows of data: leave it out with precomputed=True."
+            )
+        return _given_matrix(as_rows(X), n_samples)
+    if n_samples is not None:
+        raise ValueError("n_samples describes a given matrix: pass precomputed=True, or omit it.")
+    rows = as_rows(X, sample_weight)
+    _warn_if_covariance_matrix(rows)
+    return sample_of(rows, moments(rows, **how))
+
+
+def sample_of(rows: Rows, found: Moments) -> Sample:
+    return Sample(rows, found, check_enough_weight(found, rows, 1), from_data=True)
+
+
+def with_covariances(sample: Sample, *, precise: bool) -> Sample:
+    """The same data, read again for their full covariance matrix."""
+    return dataclasses.replace(sample, moments=moments(sample.rows, precise=precise))
+
+
+def all_values(rows: Rows) -> Array:
+    """Every row (b, n, p) in the stored type: a view, for data in memory."""
+    return flatten_batch(rows.collect(lambda block: block.values))
+
+
+def _given_matrix(rows: Rows, n_samples: int | None) -> Sample:
+    if rows.n_rows != rows.n_columns:
+        raise ValueError(
+            "With precomputed=True, X must be a square covariance or correlation matrix, but it "
+            f"has {rows.n_rows} rows and {rows.n_columns} columns. For data, leave precomputed out."
+        )
+    given = all_values(rows)
+    xp = namespace(given)
+    check_symmetric(given, "X", rows.batch_shape)
+    S = cast(given, widest_float(given))
+    deviations = xp.sqrt(xp.abs(xp.linalg.diagonal(S)))
+    unit = unit_for(deviations)
+    S = S / unit[:, :, None] / unit[:, None, :]
+    S = (S + S.mT) / 2
+
+    deviations = xp.where(deviations > 0, deviations / unit, 1.0)
+    values = to_host(symmetric_eigvalsh(S / (deviations[:, :, None] * deviations[:, None, :])))
+    indefinite = ~(values[:, 0] >= -rounding_allowance(given) * values[:, -1])
+    if indefinite.any():
+        where = name_problems(indefinite, rows.batch_shape)
+        raise ValueError(
+            f"X is not a covariance or correlation matrix{where}: "
+            "scaled to unit variances, it has the negative eigenvalue "
+            f"{values[indefinite][0, 0]:.3g}. Pass the nearest positive semi-definite matrix."
+        )
+    zeros = xp.zeros_like(unit)
+    found = Moments(full((rows.n_problems,), 1, S), zeros, unit, zeros, S)
+    if n_samples is None:
+        return Sample(rows, found, None, from_data=False)
+    size = float(check_count("n_samples", n_samples, least=2))
+    return Sample(rows, found, np.full(rows.n_problems, size), from_data=False)
+
+
+def _warn_if_covariance_matrix(rows: Rows) -> None:
+    if rows.n_rows != rows.n_columns or rows.n_rows < 3:
+        return
+    size = min(rows.n_rows, 50)
+    corner = to_host(all_values(rows)[0, :size, :size]).astype(np.float64)
+    diagonal = corner.diagonal()
+    if (diagonal <= 0).any() or np.ptp(corner) == 0 or not np.tril(corner, -1).any():
+        return
+    bound = np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
+    if (np.abs(corner - corner.T) <= 1e-5 * bound).all() and (
+        np.abs(corner) / 1.001 <= bound
+    ).all():
+        warn(
+            "X looks like a covariance or correlation matrix, but its rows are being read as "
+            "observations. Pass precomputed=True if it is one."
+        )
