@@ -11,12 +11,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mvarray.data._checks import as_matrices
-from mvarray.data._convert import move_beside
+from mvarray.data._convert import is_sparse, move_beside
 from mvarray.data._device import move_arrays, through_device
 from mvarray.data._frames import is_frame
 from mvarray.data._rows import Rows, as_rows
-from mvarray.data._sources import open_source
-from mvarray_backends.arrays import Array, place
+from mvarray.data._sources import densified, open_source
+from mvarray_backends.arrays import Array, library, place
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -60,11 +60,23 @@ class Estimator(BaseEstimator):
     def _check_rows(self, X: Any, sample_weight: Any, *, reset: bool, keep_gradients: bool) -> Rows:
         if is_frame(X):  # wrong columns explain missing values, so they are reported first
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return _open_rows(X, sample_weight, keep_gradients)
-        rows = _open_rows(X, sample_weight, keep_gradients)
+            return self._open_rows(X, sample_weight, keep_gradients)
+        rows = self._open_rows(X, sample_weight, keep_gradients)
         columns = np.empty((0, rows.n_columns)) if rows.header is None else rows.header
         validate_data(self, columns, reset=reset, skip_check_array=True)
         return rows
+
+    def _open_rows(self, X: Any, sample_weight: Any, keep_gradients: bool) -> Rows:
+        if isinstance(X, Rows):
+            return X
+        if is_sparse(X) and library(X) == "scipy" and self.__sklearn_tags__().input_tags.sparse:
+            X = densified(X)
+        if (source := open_source(X, sample_weight, "X", batched=False)) is not None:
+            return source
+        array = as_matrices(X, batched=False)
+        if sample_weight is not None:
+            sample_weight = move_beside(sample_weight, "sample_weight", array)
+        return as_rows(X if is_frame(X) else array, sample_weight, keep_gradients=keep_gradients)
 
     def _fitted_state(self) -> dict[str, Any]:
         parameters = self.get_params(deep=False)
@@ -82,7 +94,7 @@ def on_chosen_device(method: Callable[P, R]) -> Callable[P, R]:
             return method(*args, **options)
         given = signature.bind(*args, **options)
         X, weights = given.arguments["X"], given.arguments.pop("sample_weight", None)
-        home = _open_rows(X, weights, keep_gradients=False)
+        home = model._open_rows(X, weights, keep_gradients=False)
         rows = through_device(home, model.device)
         state = model._fitted_state()
         state.pop("labels_", None)  # as long as the data, and no method reads it
@@ -98,14 +110,3 @@ def on_chosen_device(method: Callable[P, R]) -> Callable[P, R]:
         return model
 
     return call
-
-
-def _open_rows(X: Any, sample_weight: Any, keep_gradients: bool) -> Rows:
-    if isinstance(X, Rows):
-        return X
-    if (source := open_source(X, sample_weight, "X", batched=False)) is not None:
-        return source
-    array = as_matrices(X, batched=False)
-    if sample_weight is not None:
-        sample_weight = move_beside(sample_weight, "sample_weight", array)
-    return as_rows(X if is_frame(X) else array, sample_weight, keep_gradients=keep_gradients)

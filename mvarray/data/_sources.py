@@ -12,7 +12,9 @@ from mvarray.data._frames import is_frame
 from mvarray.data._npy import map_npy
 from mvarray.data._rows import Rows, as_rows
 from mvarray.data._stream import StreamRows
+from mvarray_backends import settings
 from mvarray_backends.arrays import library
+from mvarray_backends.tiles import spans
 
 
 def open_source(X: Any, sample_weight: Any, name: str, *, batched: bool) -> Rows | None:
@@ -29,6 +31,15 @@ def open_source(X: Any, sample_weight: Any, name: str, *, batched: bool) -> Rows
         if read is None
         else StreamRows(read, sample_weight, name, once=isinstance(X, Iterator))
     )
+
+
+def densified(X: Any) -> Any:
+    """A SciPy sparse matrix as an array, or as a source of dense blocks if that is too large."""
+    block_rows = settings.working_bytes() // (4 * 8 * max(1, X.shape[-1]))
+    if X.ndim != 2 or X.shape[0] <= 4 * block_rows:
+        return X.toarray()
+    X = X.tocsr()
+    return lambda: (X[span].toarray() for span in spans(X.shape[0], block_rows))
 
 
 def _reader(X: Any, batched: bool) -> Callable[[], Iterable[Any]] | None:

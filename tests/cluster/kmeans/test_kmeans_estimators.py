@@ -3,6 +3,7 @@ import inspect
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import sklearn.cluster
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,6 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from mvarray import config
 from mvarray.cluster import KMeans, MiniBatchKMeans
 from tests.support.datasets import blobs
 from tests.support.estimators import run_check
@@ -47,6 +49,15 @@ def test_a_scikit_learn_script_needs_only_the_import():
     assert ours.score(X, sample_weight=weights) == pytest.approx(
         theirs.score(X, sample_weight=weights)
     )
+
+
+@pytest.mark.parametrize("working_memory", [0.01, 256])
+def test_sparse_rows_give_scikit_learns_clusters(working_memory):
+    X = scipy.sparse.random_array((300, 40), density=0.2, format="csr", rng=0)
+    start = X[:5].toarray()
+    expected = sklearn.cluster.KMeans(5, init=start).fit(X)
+    with config(working_memory=working_memory):
+        assert_array_equal(KMeans(5, init=start).fit(X.tocoo()).predict(X), expected.labels_)
 
 
 @pytest.mark.filterwarnings("ignore:Mini-batch k-means was still improving")
