@@ -20,7 +20,12 @@ _ESTIMATORS = (
     "PCA",
 )
 # The private classes in fitted state, by their names in files. Their fields are part of the format.
-_RECORDS: dict[str, tuple[str, str]] = {}
+_RECORDS = {
+    "factor analysis result": ("mvarray.decomposition._factors.result", "FactorAnalysisResult"),
+    "latent model": ("mvarray.decomposition._latent", "LatentModel"),
+    "moments": ("mvarray.stats._moments", "Moments"),
+    "PCA result": ("mvarray.decomposition._pca.result", "PCAResult"),
+}
 
 
 def save(model: Any, path: Path) -> None:

@@ -112,6 +112,10 @@ class Rows(ABC):
         """All the rows as one block, if that takes no copy."""
         return None
 
+    def whole(self) -> Block:
+        """All the rows as one block, gathered if need be."""
+        return self.resident() or self.take(np.tile(np.arange(self.n_rows), (self.n_problems, 1)))
+
     @abstractmethod
     def forget(self) -> None:
         """Empty every block's memo."""

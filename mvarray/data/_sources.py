@@ -44,7 +44,7 @@ def densified(X: Any) -> Any:
 
 def _reader(X: Any, batched: bool) -> Callable[[], Iterable[Any]] | None:
     if isinstance(X, list | tuple):
-        return (lambda: X) if X and all(_is_shard(item, batched) for item in X) else None
+        return (lambda: X) if is_shard_list(X, batched=batched) else None
     if _is_stored_matrix(X):
         return lambda: [X]
     if array_api_compat.is_array_api_obj(X) or is_frame(X) or is_sparse(X):
@@ -56,11 +56,15 @@ def _reader(X: Any, batched: bool) -> Callable[[], Iterable[Any]] | None:
     return X if callable(X) else None
 
 
-def _is_shard(item: Any, batched: bool) -> bool:
-    """A list of matrices in memory is a batch of problems, where the call takes batches."""
-    if isinstance(item, str | os.PathLike):
-        return True
-    return getattr(item, "ndim", 0) == 2 and (isinstance(item, np.memmap) or not batched)
+def is_shard_list(items: Sequence[Any], *, batched: bool = True) -> bool:
+    """Matrices in memory are not shards where the call takes batches: they are the batch."""
+
+    def is_shard(item: Any) -> bool:
+        if isinstance(item, str | os.PathLike):
+            return True
+        return getattr(item, "ndim", 0) == 2 and (isinstance(item, np.memmap) or not batched)
+
+    return bool(items) and all(map(is_shard, items))
 
 
 def _is_stored_matrix(X: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mvarray._estimator import Estimator
+from mvarray._estimator import Estimator, on_chosen_device
 from mvarray.data._rows import Rows
 from mvarray_backends.arrays import Array, detach, namespace
 
@@ -23,11 +23,16 @@ class LatentTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
             )
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    def score_samples(self, X: Any) -> Array:
-        """The log-density (n,) of each row of ``X`` (n, p) under the fitted Gaussian."""
-        rows = self._new_rows("score_samples", X)
-        return self.result_.score_samples(rows)
+    @on_chosen_device
+    def score_samples(self, X: Any, *, out: Any = None) -> Array:
+        """The log-density (n,) of each row of ``X`` (n, p) under the fitted Gaussian.
 
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
+        rows = self._new_rows("score_samples", X)
+        return self.result_.score_samples(rows, out=out)
+
+    @on_chosen_device
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-density of the rows of ``X`` (n, p)."""
         rows = self._new_rows("score", X)

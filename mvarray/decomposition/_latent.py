@@ -7,6 +7,7 @@ from typing import Any
 
 from mvarray.data._checks import broadcast_to_batch
 from mvarray.data._rows import Block, Rows, as_rows
+from mvarray.data._sources import is_shard_list
 from mvarray.stats._moments import Moments
 from mvarray.stats._scaling import identity
 from mvarray_backends.arrays import Array, cast, from_host, join, namespace, place, to_host
@@ -30,11 +31,11 @@ class LatentModel:
     """(..., 1): the deviation in every other direction, or 0 if there is none."""
     feature_names: tuple[str, ...] | None
 
-    def project(self, X: Any, weights: Array) -> Array:
+    def project(self, X: Any, weights: Array, out: Any = None) -> Array:
         """(x − mean) @ weights (..., p, m) for each row."""
         rows = self._check(X)
         center, weights = self._centering(rows), _beside(weights, rows, 2)
-        return _map_rows(rows, lambda x: center(x) @ weights, self.mean.shape[-1])
+        return _map_rows(rows, lambda x: center(x) @ weights, self.mean.shape[-1], out)
 
     def reconstruct(self, scores: Any, patterns: Array) -> Array:
         """mean + scores @ patterns (..., m, p)."""
@@ -43,7 +44,7 @@ class LatentModel:
         patterns = _beside(patterns, rows, 2)
         return _map_rows(rows, lambda s: s @ patterns + remainder + mean, self.mean.shape[-1])
 
-    def log_density(self, X: Any) -> Array:
+    def log_density(self, X: Any, out: Any = None) -> Array:
         rows = self._check(X)
         xp = namespace(rows.like)
         center, axes = self._centering(rows), _beside(self.axes, rows, 2)
@@ -63,7 +64,7 @@ class LatentModel:
             squares = xp.sum((along / deviations) ** 2, axis=2) + xp.sum(across**2, axis=2)
             return -squares / 2 - log_volume
 
-        return _map_rows(rows, of_rows, 2 * p)
+        return _map_rows(rows, of_rows, 2 * p, out)
 
     def covariance(self, *, inverse: bool = False) -> Array:
         xp = namespace(self.axes)
@@ -85,7 +86,7 @@ class LatentModel:
         return rows
 
     def _rows_of_width(self, X: Any, width: int) -> Rows:
-        if isinstance(X, list | tuple):
+        if isinstance(X, list | tuple) and not is_shard_list(X):
             X = from_host(to_host(X), self.mean, self.mean.dtype)
         rows = as_rows(X, keep_gradients=True)
         if place(rows.like) != place(self.mean):
@@ -137,8 +138,8 @@ def _beside(fitted: Array, rows: Rows, core_axes: int) -> Array:
     return broadcast_to_batch(cast(fitted, rows.like.dtype), "The fit", rows.batch_shape, core)
 
 
-def _map_rows(rows: Rows, compute: Callable[[Array], Array], width: int) -> Array:
+def _map_rows(rows: Rows, compute: Callable[[Array], Array], width: int, out: Any = None) -> Array:
     def of_block(block: Block) -> Array:
         return join([compute(tile.values) for tile in block.tiles(16 * width)], axis=1)
 
-    return rows.collect(of_block)
+    return rows.collect(of_block, out)

@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mvarray._options import check_count
+from mvarray._options import check_count, check_flag
 from mvarray._reporting import name_problems, warn
-from mvarray.data._checks import flatten_batch
 from mvarray.data._rows import Rows, as_rows
-from mvarray.decomposition._flags import check_flag
 from mvarray.linalg._symmetry import check_symmetric, rounding_allowance
 from mvarray.stats._moments import Moments, moments, unit_for
 from mvarray.stats._scaling import (
@@ -75,18 +73,13 @@ def with_covariances(sample: Sample, *, precise: bool) -> Sample:
     return dataclasses.replace(sample, moments=moments(sample.rows, precise=precise))
 
 
-def all_values(rows: Rows) -> Array:
-    """Every row (b, n, p) in the stored type: a view, for data in memory."""
-    return flatten_batch(rows.collect(lambda block: block.values))
-
-
 def _given_matrix(rows: Rows, n_samples: int | None) -> Sample:
     if rows.n_rows != rows.n_columns:
         raise ValueError(
             "With precomputed=True, X must be a square covariance or correlation matrix, but it "
             f"has {rows.n_rows} rows and {rows.n_columns} columns. For data, leave precomputed out."
         )
-    given = all_values(rows)
+    given = rows.whole().values
     xp = namespace(given)
     check_symmetric(given, "X", rows.batch_shape)
     S = cast(given, widest_float(given))
@@ -117,7 +110,7 @@ def _warn_if_covariance_matrix(rows: Rows) -> None:
     if rows.n_rows != rows.n_columns or rows.n_rows < 3:
         return
     size = min(rows.n_rows, 50)
-    corner = to_host(all_values(rows)[0, :size, :size]).astype(np.float64)
+    corner = to_host(rows.whole().values[0, :size, :size]).astype(np.float64)
     diagonal = corner.diagonal()
     if (diagonal <= 0).any() or np.ptp(corner) == 0 or not np.tril(corner, -1).any():
         return

@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -39,23 +40,23 @@ class Density(ABC):
     def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
         """A function of (problem, component, count, generator) that draws rows on the host."""
 
-    def labels(self, rows: Rows) -> Array:
-        return rows.collect(self.block_labels)
+    def labels(self, rows: Rows, out: Any = None) -> Array:
+        return rows.collect(self.block_labels, out)
 
     def block_labels(self, block: Block) -> Array:
         return self._each_tile(partial(namespace(self.weights).argmax, axis=2), block)
 
-    def posteriors(self, rows: Rows) -> Array:
+    def posteriors(self, rows: Rows, out: Any = None) -> Array:
         def shares(log_joint: Array) -> Array:
             return cast(_normalize(log_joint)[0], rows.like.dtype)
 
-        return rows.collect(partial(self._each_tile, shares))
+        return rows.collect(partial(self._each_tile, shares), out)
 
-    def log_densities(self, rows: Rows) -> Array:
+    def log_densities(self, rows: Rows, out: Any = None) -> Array:
         def totals(log_joint: Array) -> Array:
             return cast(_normalize(log_joint)[1], rows.like.dtype)
 
-        return rows.collect(partial(self._each_tile, totals))
+        return rows.collect(partial(self._each_tile, totals), out)
 
     def totals(self, rows: Rows) -> tuple[Array, Array, Array]:
         """Each problem's weight, log-likelihood, and log-likelihood with its best labels."""

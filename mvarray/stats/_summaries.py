@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_number
+from mvarray.data._device import streams_through_device
 from mvarray.data._rows import as_rows
 from mvarray.stats._moments import moments
 from mvarray.stats._scaling import (
@@ -20,18 +21,21 @@ from mvarray.stats._shrinkage import check_shrinkage, shrink, shrinkage_intensit
 from mvarray_backends.arrays import Array, cast, namespace
 
 
-def mean(X: Any, *, sample_weight: Any = None) -> Array:
+@streams_through_device
+def mean(X: Any, *, sample_weight: Any = None, device: Any = None) -> Array:
     """The column means (..., p) of ``X`` (..., n, p), under weights (n,) or (..., n)."""
     rows = as_rows(X, sample_weight, keep_gradients=True)
     return rows.restore(cast(moments(rows, diagonal=True).mean, rows.like.dtype))
 
 
+@streams_through_device
 def covariance(
     X: Any,
     *,
     correction: float = 1,
     sample_weight: Any = None,
     shrinkage: str | float | None = None,
+    device: Any = None,
 ) -> Array:
     """The covariance matrix (..., p, p) of the columns.
 
@@ -45,6 +49,8 @@ def covariance(
         How many times each row counts. Their sum takes the place of n.
     shrinkage : "ledoit-wolf", "oas" or a number from 0 to 1
         How far to move towards the mean variance times the identity.
+    device : str or device
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
     """
     correction = check_number("correction", correction)
     rule = check_shrinkage(shrinkage)
@@ -58,8 +64,9 @@ def covariance(
         return rows.restore(narrow(S, rows, "covariances"))
 
 
+@streams_through_device
 def correlation(
-    X: Any, *, sample_weight: Any = None, shrinkage: str | float | None = None
+    X: Any, *, sample_weight: Any = None, shrinkage: str | float | None = None, device: Any = None
 ) -> Array:
     """Pearson's correlation matrix (..., p, p) of the columns of ``X`` (..., n, p).
 

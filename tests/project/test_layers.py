@@ -32,8 +32,7 @@ def layer(module):
     if module.startswith(("mvarray.cli", "mvarray.plot", "mvarray.__")):
         return 3
     # An estimator is whatever builds on the shared base class.
-    bases = {"mvarray._estimator", "mvarray.cluster._kmeans.model"}
-    return 2 if module in bases or bases & set(imports(module)) else 1
+    return 2 if "mvarray._estimator" in {module, *imports(module)} else 1
 
 
 @pytest.mark.parametrize("module", SOURCES)

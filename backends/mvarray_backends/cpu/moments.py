@@ -101,9 +101,7 @@ def _in_waves(
     at_once = min(_affordable(task_bytes), len(pieces))
     size = at_once if at_once == len(pieces) >= n_threads else at_once // n_threads * n_threads
     for span in spans(len(pieces), size):
-        results = run_tasks(work, pieces[span])
-        yield from zip(pieces[span], results, strict=True)
-        results.clear()  # a cancelled helper that is still queued refers to this list
+        yield from zip(pieces[span], run_tasks(work, pieces[span]), strict=True)
 
 
 def _long_chunks(shape: tuple[int, ...], row_bytes: int) -> list[Chunk]:

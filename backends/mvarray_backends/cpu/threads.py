@@ -67,7 +67,9 @@ def run_tasks(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Res
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
-    return results
+    # A cancelled helper waits in the pool's queue, and must not keep the results alive from there.
+    finished, results[:] = results[:], []
+    return finished
 
 
 def _pop(pending: list[int]) -> int | None:

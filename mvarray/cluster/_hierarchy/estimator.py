@@ -16,7 +16,7 @@ from mvarray.data._rows import Rows
 from mvarray.distance._metrics import MetricChoice, choose_metric
 from mvarray.distance._neighbors import search
 from mvarray.distance._points import as_points
-from mvarray_backends.arrays import Array, cast, from_host, join, namespace, to_host
+from mvarray_backends.arrays import Array, cast, from_host, namespace, to_host
 
 
 class AgglomerativeClustering(ClusterMixin, Estimator):
@@ -149,7 +149,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
 
 
 def _values(rows: Rows) -> Array:
-    return join([block.values for block in rows.blocks()], axis=1)[0, ...]
+    return rows.whole().values[0, ...]
 
 
 def _labels(tree: Tree, made: np.ndarray) -> np.ndarray:

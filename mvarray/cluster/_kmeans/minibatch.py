@@ -25,7 +25,7 @@ class Progress(NamedTuple):
 def random_batches(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[Block]:
     """Endless batches drawn with replacement. Data no larger than a batch are used whole."""
     if size == rows.n_rows:
-        yield from itertools.repeat(rows.take(np.arange(size)[None]))
+        yield from itertools.repeat(rows.whole())
     # A stream is read through for each ``take``, so one serves many batches.
     at_once = (
         1 if rows.resident() else max(1, settings.working_bytes() // (16 * size * rows.n_columns))

@@ -25,7 +25,7 @@ def plusplus_centers(
     size = _sample_size(rows, n_clusters)
     block = rows.resident() if rows.n_rows <= max(size, _MOST_SEEDING_ROWS) else None
     if block is None and rows.n_rows <= size:
-        block = rows.take(np.tile(np.arange(rows.n_rows), (rows.n_problems, 1)))
+        block = rows.whole()
     elif block is None:
         scouts = rows.take(_shuffle(rows, geometry, _LEAST_SAMPLE, rng).indices)
         rough = _plusplus(Block(scouts.values), geometry, min(n_clusters, _ROUGH_CENTERS), rng)

@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from mvarray._estimator import Estimator
+from mvarray._estimator import on_chosen_device
 from mvarray._options import check_choice, check_count
 from mvarray._random import RandomState
 from mvarray._reporting import warn
@@ -16,7 +16,7 @@ from mvarray.decomposition._sample import Sample, read_sample
 from mvarray_backends.arrays import Array, cast, detach, namespace, to_host
 
 
-class FactorAnalysis(LatentTransformer, Estimator):
+class FactorAnalysis(LatentTransformer):
     """Factor analysis of ``X`` (n, p), with the options of ``factor_analysis``.
 
     As in scikit-learn, ``n_components=None`` fits p factors, data of any rank are accepted, and
@@ -57,6 +57,7 @@ class FactorAnalysis(LatentTransformer, Estimator):
         svd_method: str = "randomized",
         iterated_power: int = 3,
         random_state: RandomState = 0,
+        device: Any = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -74,7 +75,9 @@ class FactorAnalysis(LatentTransformer, Estimator):
         self.svd_method = svd_method
         self.iterated_power = iterated_power
         self.random_state = random_state
+        self.device = device
 
+    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the factors of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
         plan = Plan(
@@ -118,10 +121,14 @@ class FactorAnalysis(LatentTransformer, Estimator):
             return []
         return [float(result.n_samples) * value for value in to_host(result.history).tolist()]
 
-    def transform(self, X: Any) -> Array:
-        """The factor scores (n, m) of ``X`` (n, p)."""
+    @on_chosen_device
+    def transform(self, X: Any, *, out: Any = None) -> Array:
+        """The factor scores (n, m) of ``X`` (n, p).
+
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
         rows = self._new_rows("transform", X)
-        return self.result_.transform(rows, scores=self.scores)
+        return self.result_.transform(rows, scores=self.scores, out=out)
 
     def _start(self, sample: Sample) -> Array | None:
         if self.noise_variance_init is None:

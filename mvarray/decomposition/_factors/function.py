@@ -4,6 +4,7 @@ from typing import Any
 
 from mvarray._options import check_count
 from mvarray._reporting import name_problems, warn_convergence
+from mvarray.data._device import streams_through_device
 from mvarray.decomposition._factors import criteria, extraction
 from mvarray.decomposition._factors.assembly import assemble
 from mvarray.decomposition._factors.correlations import Correlations, correlations_of
@@ -13,6 +14,7 @@ from mvarray.decomposition._sample import read_sample
 from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
 
 
+@streams_through_device
 def factor_analysis(
     X: Any,
     n_factors: int,
@@ -28,6 +30,7 @@ def factor_analysis(
     min_uniqueness: float | None = None,
     max_iter: int = 1000,
     tol: float = 1e-7,
+    device: Any = None,
 ) -> FactorAnalysisResult:
     """Fit Σ = L Lᵀ + Ψ, with ``n_factors`` columns in L and Ψ diagonal.
 
@@ -54,6 +57,8 @@ def factor_analysis(
     max_iter, tol
         The most iterations, and the relative size of the gradient (for "iterated", of the change
         in the communalities) at which to stop.
+    device : str or device
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Returns
     -------

@@ -2,8 +2,7 @@
 
 from dataclasses import dataclass
 
-from mvarray._options import check_choice, check_count, check_number
-from mvarray.decomposition._flags import check_flag
+from mvarray._options import check_choice, check_count, check_flag, check_number
 from mvarray.decomposition._rotation.function import ROTATIONS
 
 _METHODS = ("ml", "minres", "iterated", "principal")

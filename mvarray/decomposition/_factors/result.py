@@ -70,15 +70,15 @@ class FactorAnalysisResult:
         """(..., p, m): the covariances of the variables with the factors."""
         return self.loadings @ self.factor_correlation
 
-    def transform(self, X: Any, *, scores: str = "regression") -> Array:
+    def transform(self, X: Any, *, scores: str = "regression", out: Any = None) -> Array:
         """The "regression" or "bartlett" scores (..., n, m) of the rows of ``X`` (..., n, p)."""
         regression = check_choice("scores", scores, SCORE_METHODS) == "regression"
         weights = self._regression_weights if regression else self._bartlett_weights
-        return self._model.project(X, weights)
+        return self._model.project(X, weights, out)
 
-    def score_samples(self, X: Any) -> Array:
+    def score_samples(self, X: Any, *, out: Any = None) -> Array:
         """The log-density (..., n) of the rows of ``X`` (..., n, p) under the fitted Gaussian."""
-        return self._model.log_density(X)
+        return self._model.log_density(X, out)
 
     def summary(self, *, digits: int = 3, cutoff: float = 0, sort: bool = False) -> str:
         """The tables of loadings, variance explained and factor correlations, and the test.

@@ -3,7 +3,7 @@
 import math
 from typing import Any, Self
 
-from mvarray._estimator import Estimator
+from mvarray._estimator import on_chosen_device
 from mvarray._random import RandomState
 from mvarray.data._rows import Rows
 from mvarray.decomposition._estimator import LatentTransformer
@@ -14,7 +14,7 @@ from mvarray.stats._moments import Moments, merge_moments, moments
 from mvarray_backends.arrays import Array
 
 
-class PCA(LatentTransformer, Estimator):
+class PCA(LatentTransformer):
     """Principal component analysis of ``X`` (n, p), with the options of ``pca``.
 
     ``copy``, ``tol`` and ``power_iteration_normalizer`` are accepted for programs written for
@@ -50,6 +50,7 @@ class PCA(LatentTransformer, Estimator):
         copy: bool = True,
         tol: float = 0.0,
         power_iteration_normalizer: str = "auto",
+        device: Any = None,
     ) -> None:
         self.n_components = n_components
         self.standardize = standardize
@@ -63,7 +64,9 @@ class PCA(LatentTransformer, Estimator):
         self.copy = copy
         self.tol = tol
         self.power_iteration_normalizer = power_iteration_normalizer
+        self.device = device
 
+    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the components of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
         plan = self._plan()
@@ -72,6 +75,7 @@ class PCA(LatentTransformer, Estimator):
         self._moments = None if self.precomputed or sample.moments.is_diagonal else sample.moments
         return self._keep(result)
 
+    @on_chosen_device
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add the rows ``X`` (n, p). The model is that of all rows so far, once there are two."""
         plan = self._plan()
@@ -87,10 +91,14 @@ class PCA(LatentTransformer, Estimator):
         self._moments = seen
         return self
 
-    def transform(self, X: Any) -> Array:
-        """The scores (n, k) of ``X`` (n, p)."""
+    @on_chosen_device
+    def transform(self, X: Any, *, out: Any = None) -> Array:
+        """The scores (n, k) of ``X`` (n, p).
+
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
         rows = self._new_rows("transform", X)
-        return self.result_.transform(rows)
+        return self.result_.transform(rows, out=out)
 
     def inverse_transform(self, X: Any) -> Array:
         """The points (n, p) whose scores are ``X`` (n, k)."""

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mvarray._options import check_choice, check_count
+from mvarray._options import check_choice, check_count, check_flag
 from mvarray._random import RandomState, host_generator
+from mvarray.data._device import streams_through_device
 from mvarray.data._rows import Rows, as_rows
-from mvarray.decomposition._flags import check_flag
 from mvarray.decomposition._pca import solvers
 from mvarray.decomposition._pca.assembly import assemble
 from mvarray.decomposition._pca.result import PCAResult
@@ -23,6 +23,7 @@ from mvarray_backends.arrays import epsilon, to_host, widest_float
 _SOLVERS = ("auto", "covariance_eigh", "full", "gram", "randomized", "arpack")
 
 
+@streams_through_device
 def pca(
     X: Any,
     n_components: int | float | str | None = None,
@@ -36,6 +37,7 @@ def pca(
     iterated_power: int | str = "auto",
     n_oversamples: int = 10,
     random_state: RandomState = None,
+    device: Any = None,
 ) -> PCAResult:
     """Principal components of the covariance or correlation matrix.
 
@@ -56,6 +58,8 @@ def pca(
         "full" is the SVD of the data. "gram" suits far more columns than rows.
     iterated_power, n_oversamples, random_state
         The iterations, spare directions and seed of "randomized".
+    device : str or device
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Returns
     -------

@@ -46,7 +46,7 @@ class PCAResult:
         """(..., p, k): the components in columns, each times its standard deviation."""
         return self.components.mT * self.standard_deviations[..., None, :]
 
-    def transform(self, X: Any) -> Array:
+    def transform(self, X: Any, *, out: Any = None) -> Array:
         """The scores (..., n, k) of the rows of ``X`` (..., n, p)."""
         xp = namespace(self.components)
         weights = self.components.mT / self.scale[..., None]
@@ -54,16 +54,16 @@ class PCAResult:
             resolved = self.resolved[..., None, :]
             deviations = xp.where(resolved, self.standard_deviations[..., None, :], 1.0)
             weights = xp.where(resolved, weights / deviations, 0.0)
-        return self._model.project(X, weights)
+        return self._model.project(X, weights, out)
 
     def inverse_transform(self, X: Any) -> Array:
         """The points (..., n, p) whose scores are ``X`` (..., n, k)."""
         patterns = self.loadings.mT if self.whiten else self.components
         return self._model.reconstruct(X, patterns * self.scale[..., None, :])
 
-    def score_samples(self, X: Any) -> Array:
+    def score_samples(self, X: Any, *, out: Any = None) -> Array:
         """The log-density (..., n) of the rows of ``X`` (..., n, p) under probabilistic PCA."""
-        return self._model.log_density(X)
+        return self._model.log_density(X, out)
 
     def summary(self, *, digits: int = 3) -> str:
         """Tables of the variance that each component explains, and of the loadings."""

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray.data._rows import Block, Rows
-from mvarray.decomposition._sample import all_values
 from mvarray.stats._scaling import Scaling
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, DType, cast, from_host, full, item_bytes, join, namespace
@@ -63,10 +62,8 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
             'is more than working_memory. Use "covariance_eigh" or "randomized", or raise '
             "working_memory in mvarray.config."
         )
-    xp, X = namespace(rows.like), all_values(rows)
-    weights = None
-    if next(rows.blocks()).weights is not None:
-        weights = xp.reshape(rows.collect(lambda block: block.weights), X.shape[:2])
+    xp, block = namespace(rows.like), rows.whole()
+    X, weights = block.values, block.weights
     column_bytes = 2 * rows.n_problems * rows.n_rows * item_bytes(X, dtype)
     spans = list(tiles(rows.n_columns, column_bytes, X))
 

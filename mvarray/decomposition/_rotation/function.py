@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mvarray._options import check_choice, check_count, check_number
+from mvarray._options import check_choice, check_count, check_flag, check_number
 from mvarray._reporting import name_problems, warn_convergence
 from mvarray.data._rows import Rows, as_rows
-from mvarray.decomposition._flags import check_flag
 from mvarray.decomposition._latent import publish
 from mvarray.decomposition._rotation.oblique import oblimin, promax
 from mvarray.decomposition._rotation.orthomax import orthomax
-from mvarray.decomposition._sample import all_values
 from mvarray.stats._scaling import identity
 from mvarray_backends.arrays import (
     Array,
@@ -77,7 +75,7 @@ def rotate(
         raise ValueError(f"power must be at least 1, but got {power}.")
     max_iter, tol = check_count("max_iter", max_iter), check_number("tol", tol)
     rows = as_rows(loadings, name="loadings")
-    given = cast(all_values(rows), widest_float(rows.like))
+    given = cast(rows.whole().values, widest_float(rows.like))
     turn, correlation, converged = find_rotation(
         given, rows, method, normalize, power, max_iter, tol
     )

@@ -6,9 +6,10 @@ import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mvarray._estimator import Estimator
+from mvarray._estimator import Estimator, on_chosen_device
 from mvarray._options import check_choice, check_count
 from mvarray._random import RandomState
+from mvarray.data._archive import Path
 from mvarray.data._convert import move_beside
 from mvarray.data._rows import Rows
 from mvarray.mixture._density import criteria
@@ -30,7 +31,7 @@ class GaussianMixture(DensityMixin, Estimator):
 
     Parameters
     ----------
-    n_components, covariance_type, tol, reg_covar, max_iter, n_init, random_state
+    n_components, covariance_type, tol, reg_covar, max_iter, n_init, random_state, checkpoint, device
         As for ``gaussian_mixture``.
     init_params : str
         The ``init`` of ``gaussian_mixture``.
@@ -81,6 +82,8 @@ class GaussianMixture(DensityMixin, Estimator):
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
+        checkpoint: Path | None = None,
+        device: Any = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -97,7 +100,10 @@ class GaussianMixture(DensityMixin, Estimator):
         self.warm_start = warm_start
         self.verbose = verbose
         self.verbose_interval = verbose_interval
+        self.checkpoint = checkpoint
+        self.device = device
 
+    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
         rows = self._rows_to_fit(X, sample_weight)
@@ -119,35 +125,51 @@ class GaussianMixture(DensityMixin, Estimator):
         """Fit to ``X`` (n, p) and return ``labels_`` (n,)."""
         return self.fit(X, sample_weight=sample_weight).labels_
 
-    def predict(self, X: Any) -> Array:
-        """The most probable component (m,) of each row of ``X`` (m, p)."""
+    @on_chosen_device
+    def predict(self, X: Any, *, out: Any = None) -> Array:
+        """The most probable component (m,) of each row of ``X`` (m, p).
+
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
         rows = self._rows_to_apply("predict", "means_", X)
-        return self._density().labels(rows)
+        return self._density().labels(rows, out)
 
-    def predict_proba(self, X: Any) -> Array:
-        """The posteriors (m, k) of the rows of ``X`` (m, p)."""
+    @on_chosen_device
+    def predict_proba(self, X: Any, *, out: Any = None) -> Array:
+        """The posteriors (m, k) of the rows of ``X`` (m, p).
+
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
         rows = self._rows_to_apply("predict_proba", "means_", X, keep_gradients=True)
-        return self._density().posteriors(rows)
+        return self._density().posteriors(rows, out)
 
-    def score_samples(self, X: Any) -> Array:
-        """The log-density (m,) at each row of ``X`` (m, p)."""
+    @on_chosen_device
+    def score_samples(self, X: Any, *, out: Any = None) -> Array:
+        """The log-density (m,) at each row of ``X`` (m, p).
+
+        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        """
         rows = self._rows_to_apply("score_samples", "means_", X, keep_gradients=True)
-        return self._density().log_densities(rows)
+        return self._density().log_densities(rows, out)
 
+    @on_chosen_device
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density of the rows of ``X`` (m, p), by ``sample_weight`` (m,)."""
         rows = self._rows_to_apply("score", "means_", X, sample_weight)
         weight, log_likelihood, _ = self._density().totals(rows)
         return float(log_likelihood[0] / weight[0])
 
+    @on_chosen_device
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The Bayesian information criterion on ``X`` (m, p). Lower is better."""
         return self._criterion("bic", X, sample_weight)
 
+    @on_chosen_device
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's information criterion on ``X`` (m, p). Lower is better."""
         return self._criterion("aic", X, sample_weight)
 
+    @on_chosen_device
     def icl(self, X: Any, sample_weight: Any = None) -> float:
         """BIC minus twice the summed log posteriors of the predicted labels. Lower is better."""
         return self._criterion("icl", X, sample_weight)
