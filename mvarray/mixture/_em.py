@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from mvarray._reporting import name_problems
 from mvarray.data._rows import Block, Rows
 from mvarray.mixture._nested import map_arrays
 from mvarray_backends.arrays import Array, from_host, namespace, to_host
+
+Labelling: TypeAlias = Callable[[Block], Array]
+"""A partition, as the labels (b, rows) of any block."""
 
 
 class Summary(NamedTuple):
@@ -28,8 +31,8 @@ class Summary(NamedTuple):
 class Components(Protocol):
     """k components for each of b problems. Parameters are tuples of arrays with b first."""
 
-    def from_labels(self, rows: Rows, labels: Array, n_components: int) -> tuple[Array, Any]:
-        """The counts (b, k) of the partition ``labels`` (b, n), and an M-step on it."""
+    def from_labels(self, rows: Rows, labels: Labelling, n_components: int) -> tuple[Array, Any]:
+        """The counts (b, k) of a partition, and an M-step on it."""
 
     def summarize(self, log_weights: Array, parameters: Any, block: Block) -> Summary:
         """The E-step on one block."""

@@ -1,7 +1,7 @@
 """Present a ``MixtureFamily`` to the EM loop and to scoring, a tile of rows at a time."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from mvarray.data._rows import Block, Rows, add_summaries
 from mvarray.mixture._density import Density
-from mvarray.mixture._em import Summary, log_of
+from mvarray.mixture._em import Labelling, Summary, log_of
 from mvarray.mixture._family import MixtureFamily
 from mvarray.mixture._nested import map_arrays, trailing
 from mvarray_backends.arrays import (
@@ -29,16 +29,16 @@ from mvarray_backends.portable.posterior import log_negligible, posteriors
 class FamilyComponents:
     family: MixtureFamily
 
-    def from_labels(self, rows: Rows, labels: Array, n_components: int) -> tuple[Array, Any]:
+    def from_labels(self, rows: Rows, labels: Labelling, n_components: int) -> tuple[Array, Any]:
         every_label = arange(n_components, rows.like)
 
-        def summarize_tile(span: slice, X: Array, weights: Array) -> tuple[Array, Any]:
-            shares = cast(labels[:, span, None] == every_label, X.dtype) * weights[..., None]
-            return self._sums(X, shares, None)
+        def summarize_tile(tile: Block) -> tuple[Array, Any]:
+            X, weights = self._read(tile)
+            shares = cast(labels(tile)[..., None] == every_label, X.dtype)
+            return self._sums(X, shares * weights[..., None], None)
 
         def summarize(block: Block) -> tuple[Array, Any]:
-            parts = (summarize_tile(*tile) for tile in self._tiles(block, n_components))
-            return functools.reduce(add_summaries, parts)
+            return _sum_tiles(summarize_tile, block, n_components)
 
         counts, statistics = rows.reduce(summarize)
         return counts, self._maximize(counts, statistics, None)
@@ -46,15 +46,15 @@ class FamilyComponents:
     def summarize(self, log_weights: Array, parameters: Any, block: Block) -> Summary:
         xp = namespace(log_weights)
 
-        def summarize_tile(_: slice, X: Array, weights: Array) -> Summary:
+        def summarize_tile(tile: Block) -> Summary:
+            X, weights = self._read(tile)
             log_joint = _log_joint(self.family, X, log_weights, parameters)
             log_joint = xp.where(weights[..., None] > 0, log_joint, 0.0)
             shares, totals, tops = posteriors(log_joint, axis=2, least=log_negligible(X))
             sums = self._sums(X, shares * weights[..., None], parameters)
             return Summary(xp.sum(weights * totals, axis=1), xp.sum(weights * tops, axis=1), *sums)
 
-        parts = (summarize_tile(*tile) for tile in self._tiles(block, log_weights.shape[1]))
-        return functools.reduce(add_summaries, parts)
+        return _sum_tiles(summarize_tile, block, log_weights.shape[1])
 
     def maximize(self, summary: Summary, parameters: Any) -> Any:
         return self._maximize(summary.counts, summary.statistics, parameters)
@@ -63,11 +63,9 @@ class FamilyComponents:
         flags = self.family.collapsed(parameters)
         return summary.counts < 0 if flags is None else flags
 
-    def _tiles(self, block: Block, n_components: int) -> Iterator[tuple[slice, Array, Array]]:
-        for tile in block.tiles(_row_bytes(n_components, block.values)):
-            X = _prepared(self.family, tile.values)
-            weights = full(X.shape[:2], 1, X) if tile.weights is None else tile.weights
-            yield tile.span, X, cast(weights, X.dtype)
+    def _read(self, tile: Block) -> tuple[Array, Array]:
+        X = _prepared(self.family, tile.values)
+        return X, full(X.shape[:2], 1, X) if tile.weights is None else cast(tile.weights, X.dtype)
 
     def _sums(self, X: Array, shares: Array, parameters: Any) -> tuple[Array, Any]:
         counts = namespace(X).sum(shares, axis=1)
@@ -122,6 +120,11 @@ class FamilyDensity(Density):
 
 def widened(array: Array) -> Array:
     return cast(array, widest_float(array))
+
+
+def _sum_tiles(summarize: Callable[[Block], Any], block: Block, n_components: int) -> Any:
+    tiles = block.tiles(_row_bytes(n_components, block.values))
+    return functools.reduce(add_summaries, map(summarize, tiles))
 
 
 def _row_bytes(n_components: int, X: Array) -> int:

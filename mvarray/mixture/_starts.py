@@ -11,8 +11,9 @@ from mvarray.cluster._kmeans import seeding
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
 from mvarray.cluster._kmeans.lloyd import lloyd
 from mvarray.cluster._kmeans.partition import shift_tolerance
-from mvarray.data._checks import broadcast_to_batch, check_labels, flatten_batch
+from mvarray.data._checks import broadcast_to_batch, check_labels
 from mvarray.data._rows import Rows
+from mvarray.mixture._em import Labelling
 from mvarray_backends.arrays import Array
 
 INITS = ("kmeans", "k-means++", "random_from_data", "random")
@@ -28,20 +29,24 @@ def partitions(
     n_init: Any,
     random_state: RandomState,
     metric: str = "euclidean",
-) -> Iterable[Array]:
-    """Labels (b, n) for each restart. Options are checked now, and labels found when asked for."""
+) -> Iterable[Labelling]:
+    """A partition for each restart. Options are checked now, and each is found when asked for."""
     init, n_init = check_choice("init", init, INITS), check_count("n_init", n_init)
     check_choice("The family's metric", metric, METRICS)
     rng = host_generator(random_state)
     if init_labels is None:
         return (_partition(rows, k, init, metric, rng) for _ in range(n_init))
     labels = check_labels(init_labels, "init_labels", rows.like, k)
-    return [broadcast_to_batch(labels, "init_labels", rows.batch_shape, (rows.n_rows,))]
+    return [_listed(broadcast_to_batch(labels, "init_labels", rows.batch_shape, (rows.n_rows,)))]
 
 
-def _partition(rows: Rows, k: int, init: str, metric: str, rng: np.random.Generator) -> Array:
+def _listed(labels: Array) -> Labelling:
+    return lambda block: labels[:, block.span]
+
+
+def _partition(rows: Rows, k: int, init: str, metric: str, rng: np.random.Generator) -> Labelling:
     if init == "random":
-        return seeding.random_partition(rows, k, rng)
+        return _listed(seeding.random_partition(rows, k, rng))
     geometry = Geometry.of(rows, metric)
     seed = seeding.random_centers if init == "random_from_data" else seeding.plusplus_centers
     centers = seed(rows, geometry, k, rng)
@@ -54,6 +59,5 @@ def _partition(rows: Rows, k: int, init: str, metric: str, rng: np.random.Genera
             tolerance=shift_tolerance(rows, geometry, _KMEANS_TOL),
             on_step=lambda _: None,
         ).centers
-    labels = rows.collect(lambda block: geometry.nearest(block, centers)[0])
     rows.forget()
-    return flatten_batch(labels, 1)
+    return lambda block: geometry.nearest(block, centers)[0]

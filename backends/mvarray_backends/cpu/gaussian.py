@@ -1,6 +1,8 @@
 """The Gaussian E-step in fixed stripes of rows, so that the bits do not depend on the threads."""
 
+import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,12 +46,12 @@ def gaussian_log_joint(
         return NotImplemented
     out = np.empty((*X.shape[:2], means.shape[1]), means.dtype)
     centers, _, lower = _padded(means, whiteners)
-    offsets, limit = read_only(offsets), farthest(means)
+    offsets, limit, scratch = read_only(offsets), farthest(means), _scratch_by_thread(means)
 
     def fill(chunk: Chunk) -> None:
         own = (centers[chunk.problems], lower[chunk.problems], offsets[chunk.problems])
         rows = read_chunk(X, chunk, means.dtype)
-        kernels.fill_log_joint(rows, *own, limit, out[chunk], _scratch(means))
+        kernels.fill_log_joint(rows, *own, limit, out[chunk], scratch())
 
     run_tasks(fill, _chunks(X, whiteners))
     return out
@@ -113,16 +115,16 @@ def _sum_stripes(
     shapes = ((2,), (n_components,), (n_components, n_columns), second_shape)
     sums = [np.zeros((n_stripes, n_problems, *shape)) for shape in shapes]
     no_weights = read_only(np.empty((n_problems, 0), means.dtype))
+    scratch = _scratch_by_thread(means)
 
     def add_stripe(task: tuple[int, list[Chunk]]) -> None:
         stripe, own_pieces = task
-        scratch = _scratch(means)
         for chunk in own_pieces:
             data = (
                 read_chunk(X, chunk, means.dtype),
                 no_weights if weights is None else read_only(weights[chunk], means.dtype),
             )
-            add(chunk, data, tuple(part[stripe, chunk.problems] for part in sums), scratch)
+            add(chunk, data, tuple(part[stripe, chunk.problems] for part in sums), scratch())
 
     tasks = [
         (stripe, pieces[span][stripe::n_stripes])
@@ -161,6 +163,12 @@ def _padded(means: np.ndarray, whiteners: np.ndarray) -> tuple[np.ndarray, np.nd
         scales = pad(whiteners[:, :, None], 1, length)
         return centers, scales, scales
     return centers, pad(whiteners, length, length), pad(whiteners.swapaxes(2, 3), length, length)
+
+
+def _scratch_by_thread(means: np.ndarray) -> Callable[[], Scratch]:
+    """A function that gives the calling thread the same scratch each time, warm in its cache."""
+    of_thread = cache(lambda _: _scratch(means))
+    return lambda: of_thread(threading.get_ident())
 
 
 def _scratch(means: np.ndarray) -> Scratch:

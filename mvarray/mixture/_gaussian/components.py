@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvarray.data._rows import Block, Rows
-from mvarray.mixture._em import Summary, proportions
+from mvarray.mixture._em import Labelling, Summary, proportions
 from mvarray.mixture._gaussian.axes import principal_axes
 from mvarray.mixture._gaussian.factors import (
     Factors,
@@ -65,14 +65,16 @@ class GaussianComponents:
     def maximize(self, summary: Summary, parameters: Gaussians) -> Gaussians:
         return self._maximize(summary.counts, summary.statistics, parameters, first=False)
 
-    def from_labels(self, rows: Rows, labels: Array, n_components: int) -> tuple[Array, Gaussians]:
+    def from_labels(
+        self, rows: Rows, labels: Labelling, n_components: int
+    ) -> tuple[Array, Gaussians]:
         xp = namespace(rows.like)
 
         def moments_about(gaussians: Gaussians) -> Any:
             means, whiteners = gaussians.means, self.whiteners(gaussians)
 
             def summarize(block: Block) -> Any:
-                weights, own = self._ordinary_weights(block), labels[:, block.span]
+                weights, own = self._ordinary_weights(block), labels(block)
                 return labelled_moments(block.values, means, whiteners, own, weights=weights)
 
             return self._in_given_weights(rows.reduce(summarize))

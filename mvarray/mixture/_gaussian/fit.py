@@ -8,7 +8,7 @@ import numpy as np
 from mvarray._reporting import name_problems, warn
 from mvarray.data._rows import Rows
 from mvarray.mixture._density import Density
-from mvarray.mixture._em import EM
+from mvarray.mixture._em import EM, Labelling
 from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import diagonal_of
@@ -122,11 +122,11 @@ def fit_gaussians(
     covariance_type: str,
     units: Units,
     given: Given,
-    labellings: Iterable[Array],
+    labellings: Iterable[Labelling],
     stopping: Stopping,
     verbose: bool | int = False,
 ) -> GaussianFit:
-    """Run EM from what is ``given``, completed from each partition (b, n) in ``labellings``."""
+    """Run EM from what is ``given``, completed from each partition in ``labellings``."""
     components = GaussianComponents(model_named(covariance_type), units)
     em = EM(rows, components, units.total_weight, stopping.tol)
     starts = gaussian_starts(rows, components, covariance_type, n_components, given, labellings)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mvarray._reporting import name_problems
-from mvarray.data._checks import broadcast_to_batch, flatten_batch
+from mvarray.data._checks import broadcast_to_batch
 from mvarray.data._rows import Rows
-from mvarray.mixture._em import proportions
+from mvarray.mixture._em import Labelling, proportions
 from mvarray.mixture._gaussian.components import GaussianComponents, Gaussians
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose
@@ -42,7 +42,7 @@ def gaussian_starts(
     covariance_type: str,
     k: int,
     given: Given,
-    labellings: Iterable[Array],
+    labellings: Iterable[Labelling],
 ) -> Iterator[tuple[Array, Gaussians, Any]]:
     xp, units = namespace(rows.like), components.units
     weights = given_weights(given.weights, rows, k)
@@ -56,7 +56,7 @@ def gaussian_starts(
             yield weights, components.at(means, covariances), earlier
             return
         if given.labels is None:
-            labellings = [_nearest_means(rows, means, units)]
+            labellings = [_nearest_means(means, units)]
 
     for labels in labellings:
         counts, gaussians = components.from_labels(rows, labels, k)
@@ -69,11 +69,11 @@ def gaussian_starts(
         yield shares if weights is None else weights, gaussians, earlier
 
 
-def _nearest_means(rows: Rows, means: Array, units: Units) -> Array:
+def _nearest_means(means: Array, units: Units) -> Labelling:
     scales = full(means.shape, 1, means) * cast(units.scale, means.dtype)[:, None, None]
     spheres = GaussianDensity(full(means.shape[:2], 1, means), means, scales)
     spheres.offsets = full(means.shape[:2], 0, means)  # a constant would only round the distances
-    return flatten_batch(spheres.labels(rows), 1)
+    return spheres.block_labels
 
 
 def _given_covariances(

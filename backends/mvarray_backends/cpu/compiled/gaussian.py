@@ -31,7 +31,7 @@ from mvarray_backends.cpu.compiled.simd import (
     sum_of,
     where_less,
 )
-from mvarray_backends.cpu.compiled.transposition import block_side, transpose_block
+from mvarray_backends.cpu.compiled.transposition import block_side, prefetch, transpose_block
 
 
 @step
@@ -75,11 +75,17 @@ def _fill_terms(
 ) -> None:
     """Fill ``scratch.terms`` (k, tile) with the log joint densities of ``count`` rows."""
     group, terms = scratch.group, scratch.terms
-    group_rows = group.shape[1]
+    n_columns, group_rows = group.shape
+    lines_each = (group.size // lanes(X) + len(means) - 1) // len(means)
     limit, minus_half = filled(terms, farthest), filled(terms, -0.5)
     for start in range(0, count, group_rows):
         _transpose_rows(X, top + start, min(group_rows, count - start), group)
+        ahead = (top + start + group_rows) * n_columns
         for j in range(len(means)):
+            # Fetching the next group bit by bit hides its wait behind the arithmetic.
+            for _ in range(lines_each):
+                prefetch(X, ahead)
+                ahead += lanes(X)
             at = j * terms.shape[1] + start
             if lower.shape[1] == 1:
                 diagonal_squares(group, means[j], lower[j], terms, at)
