@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from mvarray_backends import settings
+from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.portable import agglomeration, distances, partners, selection, triangles
 
 
@@ -82,6 +83,18 @@ def test_append_merged_has_the_same_bits_in_any_tiles(backend, rng, costs, metho
     with settings.using(working_memory=working_memory):
         arrays = map(backend.array, (costs, first, second, sizes))
         assert_array_equal(backend.host(agglomeration.append_merged(*arrays, method)), expected)
+
+
+def test_kernels_reach_entries_beyond_two_to_the_31():
+    n = 47_000
+    try:
+        costs = np.zeros((n, n), np.float32)  # only the pages that are touched take memory
+    except MemoryError:
+        pytest.skip("the system does not lend the address space")
+    costs[n - 2, n - 1] = -1
+    compiled("finishing", work=n * n).mirror(costs, n - 2, n, n - 2, n)
+    found = agglomeration.least_costs(costs, np.array([n - 1]), np.arange(n, dtype="f"), False)
+    assert [x.tolist() for x in found] == [[-1], [n - 2]]
 
 
 @pytest.mark.parametrize("width", [50, 41])

@@ -13,7 +13,7 @@ def neighbors(backend, X, Y=None, **options):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "cityblock", "mahalanobis"])
-@pytest.mark.parametrize(("k", "working_memory"), [(1, 256), (4, 0.02), (30, 0.02)])
+@pytest.mark.parametrize(("k", "working_memory"), [(1, 256), (4, 0.06), (30, 0.06)])
 def test_neighbors_equal_a_full_sort(backend, metric, k, working_memory):
     X, Y = np.random.default_rng(0).normal(size=(2, 50, 14))
     among = scipy.squareform(scipy.pdist(X, metric)) + np.diag(np.full(50, np.inf))

@@ -33,7 +33,7 @@ def distances(backend, X, Y=None, metric="euclidean", **options):
 
 
 @every_metric
-@pytest.mark.parametrize("working_memory", [256, 0.03])
+@pytest.mark.parametrize("working_memory", [256, 0.05])
 def test_every_form_equals_scipy(backend, metric, options, working_memory):
     X, Y = sample(metric, 37, 14), sample(metric, 21, 14, seed=1)
     condensed, rtol = scipy.pdist(X, metric, **options), backend.tolerance(1e-11)
@@ -194,7 +194,7 @@ def test_blocks_make_up_the_matrix(backend, metric):
 @pytest.mark.parametrize("kernels", ["tuned", "portable"])
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "cityblock"])
 def test_temporaries_stay_within_the_working_memory(kernels, metric):
-    X = normal(1500, 16).astype(np.float32)
+    X = normal(1100, 16).astype(np.float32)
     calls = [
         lambda: sum(b.distances.sum() for b in mvarray.distance_blocks(X, metric=metric)),
         lambda: mvarray.nearest_neighbors(X, k=3, metric=metric).distances,

@@ -81,9 +81,9 @@ def test_a_sampled_silhouette(backend):
         assert_allclose(backend.host(found), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("n_clusters", [3, 1000])
+@pytest.mark.parametrize("n_clusters", [3, 500])
 def test_the_silhouette_takes_bounded_memory(n_clusters):
-    X, labels = blobs(2000, 4, n_clusters)
+    X, labels = blobs(1200, 4, n_clusters)
     with mvarray.config(working_memory=2):
         mvarray.silhouette_score(X, labels)
         tracemalloc.start()

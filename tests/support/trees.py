@@ -7,7 +7,7 @@ import mvarray
 
 METHODS = ["single", "complete", "average", "weighted", "ward", "centroid", "median"]
 FIVE = [9, 3, 6, 11, 7, 5, 10, 9, 2, 9]
-NO_MATRIX = 0.006  # MiB of working memory in which the matrix of 40 rows does not fit
+NO_MATRIX = 0.008  # MiB of working memory in which the matrix of 40 rows does not fit
 
 
 def normal(*shape, seed=0):

@@ -11,8 +11,8 @@ from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.nearest import rounding_slack
 from mvarray_backends.tiles import spans
 
-_MOST_UNPACKED_QUERIES = 6  # packing the centres costs about as much as this many plain passes
-_QUERIES_EACH = 768
+_MOST_UNPACKED_QUERIES = 3  # a whole vector of queries costs about as much as this many
+_MOST_PANELS = 48
 _LEAST_TASK_NUMBERS = 2**19
 _MOST_TASK_WORK, _MOST_PARTS = 2**33, 16
 _MOST_SLOTS = 2**24  # the kernel compares groups as floats
@@ -36,30 +36,32 @@ def cheapest_partners(
         return NotImplemented
     cloud = tuple(map(read_only, (coarse, high, low, spreads, shares, groups, keys)))
     slack, queries = rounding_slack(coarse), read_only(queries)
-    n_parts = _part_count(coarse.size, n_queries)
+    width = lane_count(dtype)
+    queries_each = width * min(panel_count(n_queries, n_columns, dtype), _MOST_PANELS)
+    pieces = list(spans(n_queries, queries_each))
+    n_parts = _part_count(coarse.size * min(n_queries, queries_each), len(pieces))
     costs = np.full((n_parts, n_queries), np.inf)
     partners = np.zeros((n_parts, n_queries), keys.dtype)
 
     def search(task: tuple[slice, int]) -> None:
         span, part = task
         left, right = n_slots * part // n_parts, n_slots * (part + 1) // n_parts
+        right = min(right, int(queries[span].max())) if older_only else right
         job = (cloud, queries[span], left, right, older_only, slack)
         best = (costs[part, span], partners[part, span])
         if n_queries <= _MOST_UNPACKED_QUERIES:
             kernels.search_directly(*job, *best)
             return
-        n_panels, width = min(panel_count(n_slots, n_columns, dtype), 64), lane_count(dtype)
+        n_panels = -(-(span.stop - span.start) // width)
         scratch = (
             aligned_empty((n_panels, n_columns, width), dtype),
-            aligned_empty((3, n_panels * width), dtype),
-            np.empty(n_panels * width, np.intp),
-            np.empty((4, span.stop - span.start), dtype),
+            aligned_empty((4, n_panels * width), dtype),
+            np.empty(kernels.ROWS_AT_ONCE, np.intp),
+            np.empty((2, kernels.ROWS_AT_ONCE), dtype),
             np.zeros(n_columns, dtype),
         )
         kernels.search_by_panels(*job, *best, scratch)
 
-    n_spans = -(-n_queries // _QUERIES_EACH)
-    pieces = spans(n_queries, -(-n_queries // n_spans))
     run_tasks(search, [(span, part) for span in pieces for part in range(n_parts)])
     if n_parts == 1:
         return costs[0], partners[0]
@@ -67,9 +69,11 @@ def cheapest_partners(
     return costs[winner], partners[winner]
 
 
-def _part_count(n_numbers: int, n_queries: int) -> int:
-    """How many ranges to cut the slots into. Costs are exact, so the answer is the same."""
-    threads = settings.thread_count() if n_queries < 8 * _QUERIES_EACH else 1
-    worthwhile = min(threads, n_numbers * n_queries // _LEAST_TASK_NUMBERS)
-    needed = n_numbers * min(n_queries, _QUERIES_EACH) // _MOST_TASK_WORK
-    return max(1, worthwhile, min(needed, _MOST_PARTS))
+def _part_count(work: int, n_pieces: int) -> int:
+    """How many ranges to cut the slots into, given the ``work`` of each piece of the queries.
+
+    Costs are exact, so the answer does not depend on the cut.
+    """
+    threads = settings.thread_count()
+    worthwhile = min(threads, work // _LEAST_TASK_NUMBERS) if n_pieces < 4 * threads else 1
+    return max(1, worthwhile, min(work // _MOST_TASK_WORK, _MOST_PARTS))

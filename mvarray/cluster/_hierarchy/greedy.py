@@ -10,26 +10,32 @@ import heapq
 import numpy as np
 
 from mvarray.cluster._hierarchy.clusters import Clusters
+from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.merges import Merges
 
 
-def merge_closest_pairs(clusters: Clusters) -> Merges:
+def merge_closest_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Merges:
     n = clusters.count
     merges = Merges(np.zeros(n - 1, np.intp), np.zeros(n - 1, np.intp), np.zeros(n - 1))
     changed = [0] * n  # by label: the number of merges made when the cluster last changed
     queue: list[tuple[float, int, int, int, int]] = []
 
-    def watch(labels: list[int], time: int) -> None:
+    def watch(labels: list[int], time: int) -> tuple[np.ndarray, np.ndarray]:
         costs, partners = clusters.nearest(np.array(labels), older_only=True)
         for label, cost, partner in zip(labels, costs.tolist(), partners.tolist(), strict=True):
             if cost < np.inf:
                 heapq.heappush(queue, (cost, min(label, partner), max(label, partner), label, time))
+        return costs, partners
 
     def head_is_outdated() -> bool:
         return bool(queue) and max(changed[queue[0][1]], changed[queue[0][2]]) > queue[0][4]
 
-    waiting = list(range(n))
-    for time in range(n - 1):
+    first_search = watch(list(range(n)), 0)
+    done = merge_duplicates(*first_search, clusters.merge, merges) if zero_means_equal else 0
+    waiting = np.unique(merges.lower[:done]).tolist()
+    for label in (*waiting, *merges.higher[:done].tolist()):
+        changed[label] = done
+    for time in range(done, n - 1):
         # Batches that double save calls, yet look at most twice as often as is needed.
         batch = 2
         while waiting or head_is_outdated():

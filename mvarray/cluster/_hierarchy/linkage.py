@@ -80,23 +80,22 @@ def agglomerate(objects: Objects, method: str) -> np.ndarray:
     if method == "single":
         return linkage_matrix(_single(objects))
     loop = merge_closest_pairs if method in _IRREDUCIBLE else merge_reciprocal_pairs
-    merges = loop(_clusters(objects, method))
+    # Given distances need not be a metric, so two objects at 0 may still differ.
+    merges = loop(_clusters(objects, method), zero_means_equal=objects.points is not None)
     return linkage_matrix(_rooted(merges) if method in _ON_SQUARES else merges)
 
 
 def _single(objects: Objects) -> Merges:
-    n, points = objects.count, objects.points
-    if points is None:
+    points = objects.points
+    if points is not None and points.metric.kind in PRODUCT_KINDS:
+        search = spanning.search_centers(points)
+    elif points is not None and objects.matrix_bytes() > settings.working_bytes():
+        search = spanning.search_points(points.problem(0, objects.matrix_dtype))
+    else:
         _check_matrix_fits(objects, "single", 0)
-        return spanning.spanning_tree(n, spanning.search_matrix(objects.matrix()))
-    if points.metric.kind in PRODUCT_KINDS:
-        merges = spanning.spanning_tree(n, spanning.search_centers(points))
-        return _rooted(merges) if points.metric.kind == "euclidean" else merges
-    if objects.matrix_bytes() <= settings.working_bytes():
-        return spanning.spanning_tree(n, spanning.search_matrix(objects.matrix()))
-    return spanning.spanning_tree(
-        n, spanning.search_points(points.problem(0, objects.matrix_dtype))
-    )
+        search = spanning.search_matrix(objects.matrix())
+    merges = spanning.spanning_tree(objects.count, search, zero_means_equal=points is not None)
+    return _rooted(merges) if points is not None and points.metric.kind == "euclidean" else merges
 
 
 def _clusters(objects: Objects, method: str) -> Clusters:

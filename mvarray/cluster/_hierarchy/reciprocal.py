@@ -8,23 +8,27 @@ pointed at one of them need to look again.
 import numpy as np
 
 from mvarray.cluster._hierarchy.clusters import Clusters, Labels
+from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.merges import Merges
 
 # Around a hub, one merge makes most clusters look again. Rounds may spend only this many looks
 # for each merge, and a chain, which needs at most three, takes over while they are in debt.
-_LOOKS_PER_MERGE = 8
+_LOOKS_PER_MERGE = 6
 _LEAST_PAIRS_IN_ROUND = 4
 _LEAST_CHAIN_MERGES = 16
 # When more clusters than this need a look, only those that could merge soon get one.
 _FREE_LOOKS_PER_PAIR, _FREE_LOOKS = 4, 64
-_SOON_SHARE = 1 / 24
+_SOON_SHARE, _SOON_PER_PAIR = 1 / 24, 12
 
 
-def merge_reciprocal_pairs(clusters: Clusters) -> Merges:
+def merge_reciprocal_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Merges:
     forest = _Forest(clusters)
-    credit, n_pairs, chain_merges = 3 * clusters.count, clusters.count, 0
+    forest.look(np.arange(clusters.count))
+    if zero_means_equal:
+        forest.merge_duplicates()
+    credit, n_pairs, chain_merges = 2 * clusters.count, clusters.count, 0
     while (before := clusters.count) > 1:
-        asking = forest.worth_a_look(_FREE_LOOKS_PER_PAIR * n_pairs + _FREE_LOOKS)
+        asking = forest.worth_a_look(n_pairs)
         if len(asking) <= credit:
             credit -= len(asking)
             forest.look(asking)
@@ -56,14 +60,14 @@ class _Forest:
         last_change = np.maximum(self._changed[labels], self._changed[self._partner[labels]])
         return self._looked[labels] >= last_change
 
-    def worth_a_look(self, few: int) -> np.ndarray:
-        """The clusters whose partner is unsure: all if they are ``few``, else the cheapest."""
+    def worth_a_look(self, n_pairs: int) -> np.ndarray:
+        """After a round of ``n_pairs``: all unsure clusters if they are few, else the cheapest."""
         labels = np.flatnonzero(self._alive)
         unsure = labels[~self._is_sure(labels)]
-        if len(unsure) <= few:
+        if len(unsure) <= _FREE_LOOKS_PER_PAIR * n_pairs + _FREE_LOOKS:
             return unsure
         # The cost to a lost partner is a lower bound of the next.
-        rank = max(_FREE_LOOKS, int(len(labels) * _SOON_SHARE))
+        rank = max(_FREE_LOOKS, min(int(len(labels) * _SOON_SHARE), _SOON_PER_PAIR * n_pairs))
         return unsure[self._cost[unsure] <= np.partition(self._cost[labels], rank)[rank]]
 
     def look(self, labels: np.ndarray) -> None:
@@ -88,6 +92,12 @@ class _Forest:
             record[done] = values
         self._time = self._changed[lower] = self._changed[higher] = done.stop
         self._height[lower], self._alive[higher] = heights, False
+
+    def merge_duplicates(self) -> None:
+        def merge(lower: np.ndarray, higher: np.ndarray) -> None:
+            self.merge(lower, higher, np.zeros(len(lower)))
+
+        merge_duplicates(self._cost, self._partner, merge, self.merges)
 
     def follow_chain(self, n_merges: int) -> None:
         """Make ``n_merges``, each by walking from neighbour to neighbour until one points back."""

@@ -26,17 +26,19 @@ from mvarray_backends.portable.partners import cheapest_partners
 from mvarray_backends.tiles import spans, tiles
 
 # Given rows and every row's component: the cost and index of the nearest row outside its own.
+# Rows of a negative component are left out.
 Search = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def spanning_tree(n: int, nearest_outside: Search) -> Merges:
+def spanning_tree(n: int, nearest_outside: Search, *, zero_means_equal: bool) -> Merges:
     rows = np.arange(n)
     components, partners, costs = rows.copy(), rows.copy(), np.zeros(n)
     edges: list[tuple[int, int, float]] = []
+    copies = np.zeros(n, bool)  # rows that equal an earlier one, which wins all their ties
     while len(edges) < n - 1:
         # The largest component is the dearest to search, and the others will reach it.
         sizes = np.bincount(components, minlength=n)
-        seeking = components != np.argmax(sizes)
+        seeking = (components != np.argmax(sizes)) & ~copies
         # The cost to a partner that has joined the component is still a lower bound.
         outdated = components[partners] == components
         known = np.full(n, np.inf)
@@ -44,7 +46,10 @@ def spanning_tree(n: int, nearest_outside: Search) -> Merges:
             np.minimum.at(known, ends[~outdated], costs[~outdated])
         asking = np.flatnonzero(seeking & outdated & (costs <= known[components]))
         if len(asking):
-            costs[asking], partners[asking] = nearest_outside(asking, components)
+            groups = np.where(copies, -1, components)
+            costs[asking], partners[asking] = nearest_outside(asking, groups)
+        if zero_means_equal and not edges:
+            copies = (costs == 0) & (partners < rows)
 
         starts = np.flatnonzero(seeking & (components[partners] != components))
         lower, higher = np.sort([starts, partners[starts]], axis=0)
@@ -73,10 +78,11 @@ def search_centers(points: Points) -> Search:
     """For metrics that are Euclidean on the mapped rows. Costs are squares, or cosine ones."""
     centers, like = centers_of(points, points.n_rows)
     shares = full((points.n_rows,), base_share(points), like)
-    keys = arange(points.n_rows, like)
+    rows_in_order = arange(points.n_rows, like)
 
     def search(rows: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         groups, queries = from_host(components, like), from_host(rows, like)
+        keys = namespace(like).where(groups < 0, groups, rows_in_order)
         costs, partners = cheapest_partners(*centers, shares, groups, keys, queries, False)
         return to_host(costs), to_host(partners)
 
@@ -96,7 +102,8 @@ def search_blocks(
             own = xp.take(groups, queries[span])[:, None]
             least, places = [], []
             for columns in spans(n, size[1]):
-                outside = xp.where(own == groups[columns], xp.inf, block(queries[span], columns))
+                barred = (own == groups[columns]) | (groups[columns] < 0)
+                outside = xp.where(barred, xp.inf, block(queries[span], columns))
                 place = xp.argmin(outside, axis=1, keepdims=True)
                 least.append(xp.take_along_axis(outside, place, axis=1))
                 places.append(place + columns.start)

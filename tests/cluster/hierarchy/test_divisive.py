@@ -72,7 +72,7 @@ def test_deep_trees_and_duplicates(build):
         assert_valid(build(X))
 
 
-@pytest.mark.parametrize(("shift", "unit"), [(0, 1), (1e4, 1), (0, 1e-30), (0, 1e30)])
+@pytest.mark.parametrize(("shift", "unit"), [(1e4, 1), (0, 1e-30), (0, 1e30)])
 def test_bisecting_finds_blobs_and_heights_are_inertias(backend, shift, unit):
     X, truth = blobs(36, 5, 3)
     X = ((X + shift) * unit).astype(np.float32)

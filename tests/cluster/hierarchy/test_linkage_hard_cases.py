@@ -121,6 +121,19 @@ def test_equal_rows_join_in_order(backend, method, working_memory):
     assert_array_equal(Z, [[0, 1, 0, 2]] + [[i + 2, 40 + i, 0, i + 3] for i in range(38)])
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_many_duplicates_merge_in_a_few_steps(method, monkeypatch):
+    steps, append = [], matrix.append_merged
+    monkeypatch.setattr(matrix, "append_merged", lambda *a: steps.append(1) or append(*a))
+    X = normal(12, 3)[np.random.default_rng(0).integers(12, size=900)]
+    Z = mvarray.linkage(X, method)
+    assert len(steps) < 30
+    assert_allclose(
+        mvarray.cophenet(Z), hierarchy.cophenet(hierarchy.linkage(X, method)), atol=1e-7
+    )
+    assert_allclose(Z, mvarray.linkage(pdist(X), method))
+
+
 def test_a_deep_tree(backend):
     Z = mvarray.linkage(backend.array(np.arange(1500.0)[:, None] ** 2))
     assert_array_equal(backend.host(Z)[:, 2], np.arange(1, 2999, 2))

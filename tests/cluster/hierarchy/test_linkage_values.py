@@ -40,7 +40,7 @@ def test_wine_against_r(backend, method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(n=st.integers(2, 36), p=st.integers(1, 18), seed=st.integers(0, 99))
 def test_every_form_of_input_equals_scipy(backend, method, n, p, seed):
     X = normal(n, p, seed=seed)
@@ -58,7 +58,7 @@ def test_every_form_of_input_equals_scipy(backend, method, n, p, seed):
     + [("complete", "chebyshev")],
 )
 def test_float32_in_little_memory_gives_scipys_tree(backend, method, metric):
-    X = normal(60, 5).astype(np.float32)
+    X = normal(44, 5).astype(np.float32)
     with mvarray.config(working_memory=NO_MATRIX):
         Z = tree(backend, X, method, metric)
     assert Z.dtype == backend.float

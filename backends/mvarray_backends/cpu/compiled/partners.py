@@ -21,7 +21,7 @@ from mvarray_backends.cpu.compiled.simd import (
     lowest_bit,
 )
 
-# The rows of the kernel's tables of packed slots and of queries.
+# The rows of the kernel's tables of queries and of slots.
 _TERM, _SHARE, _GROUP, _LIMIT = range(4)
 
 
@@ -32,16 +32,29 @@ def _gap(high: np.ndarray, low: np.ndarray, a: int, b: int) -> float:
 
 
 @step
+def _squared_length(high: np.ndarray, low: np.ndarray, a: int, b: int, n_columns: int) -> float:
+    # Four sums overlap their latencies. A few columns add up in order, as NumPy's do.
+    whole = n_columns - n_columns % 4 if n_columns >= 8 else 0
+    t0 = t1 = t2 = t3 = 0.0
+    for column in range(0, whole, 4):
+        t0 += _gap(high, low, a + column, b + column) ** 2
+        t1 += _gap(high, low, a + column + 1, b + column + 1) ** 2
+        t2 += _gap(high, low, a + column + 2, b + column + 2) ** 2
+        t3 += _gap(high, low, a + column + 3, b + column + 3) ** 2
+    total = (t0 + t1) + (t2 + t3)
+    for column in range(whole, n_columns):
+        total += _gap(high, low, a + column, b + column) ** 2
+    return total
+
+
+@step
 def _consider(cloud: Any, i: int, j: int, q: int, costs: np.ndarray, partners: np.ndarray) -> None:
     """Let slot ``j`` be the partner of slot ``i``, query ``q``, if it beats the best so far."""
     _, high, low, spreads, shares, _, keys = cloud
     if costs[q] == 0 and keys[j] > partners[q]:
         return
     n_columns = high.shape[1]
-    a, b, total = i * n_columns, j * n_columns, 0.0
-    for column in range(n_columns):
-        gap = _gap(high, low, a + column, b + column)
-        total += gap * gap
+    total = _squared_length(high, low, i * n_columns, j * n_columns, n_columns)
     cost = (total + (spreads[i] + spreads[j])) / (shares[i] + shares[j])
     if cost < costs[q] or (cost == costs[q] and keys[j] < partners[q]):
         costs[q], partners[q] = cost, keys[j]
@@ -76,34 +89,41 @@ def search_directly(
 
 
 @step
-def _hopeful(products: Any, packed: np.ndarray, at: int, asked: np.ndarray, q: int) -> int:
-    """The lanes whose lower bound does not rule them out for query ``q``."""
-    n_packed, n_asked = packed.shape[1], asked.shape[1]
-    term = filled(asked, element(asked, _TERM * n_asked + q))
-    share = filled(asked, element(asked, _SHARE * n_asked + q))
-    limit = filled(asked, element(asked, _LIMIT * n_asked + q))
-    bounds = products + (load(packed, _TERM * n_packed + at) + term)
-    return lanes_at_most(bounds, limit * (load(packed, _SHARE * n_packed + at) + share))
+def _hopeful(products: Any, asked: np.ndarray, at: int, term: Any, share: Any) -> int:
+    """The lanes of queries whose lower bound does not rule out one slot."""
+    stride = asked.shape[1]
+    bounds = products + (load(asked, _TERM * stride + at) + filled(asked, term))
+    both_shares = load(asked, _SHARE * stride + at) + filled(asked, share)
+    return lanes_at_most(bounds, load(asked, _LIMIT * stride + at) * both_shares)
 
 
 @step
-def _pack(cloud: Any, start: int, stop: int, slack: float, scratch: Any) -> tuple[int, int]:
-    """Pack slots in use from ``start`` on. Return how many, and the slot to go on from."""
-    coarse, _, _, spreads, shares, groups, keys = cloud
-    panels, packed, slots, _, zeros = scratch
-    count = 0
-    while start < stop and count < len(slots):
+def _pack_queries(cloud: Any, queries: np.ndarray, slack: float, scratch: Any) -> None:
+    coarse, _, _, spreads, shares, groups, _ = cloud
+    panels, asked, _, _, zeros = scratch
+    for q in range(len(queries) + -len(queries) % lanes(panels)):
+        i = queries[min(q, len(queries) - 1)]
+        norm = pack_point(coarse, i * coarse.shape[1], zeros, panels, q)
+        # In the lanes beyond the last query, NaN fails every comparison.
+        asked[_TERM, q] = (1 - slack) * (norm + spreads[i]) if q < len(queries) else np.nan
+        asked[_SHARE, q], asked[_GROUP, q], asked[_LIMIT, q] = shares[i], groups[i], np.inf
+
+
+@step
+def _gather_slots(cloud: Any, start: int, stop: int, slack: float, scratch: Any) -> Any:
+    """Note the next slots in use from ``start``. Return how many, and where to go on from."""
+    coarse, _, _, spreads, shares, _, keys = cloud
+    _, _, slots, offered, zeros = scratch
+    count, n_columns = 0, coarse.shape[1]
+    while start < stop and count < ROWS_AT_ONCE:
         if keys[start] >= 0:
-            norm = pack_point(coarse, start * coarse.shape[1], zeros, panels, count)
-            packed[_TERM, count] = (1 - slack) * (norm + spreads[start])
-            packed[_SHARE, count], packed[_GROUP, count] = shares[start], groups[start]
-            slots[count] = start
+            norm = squared_gap(coarse, start * n_columns, zeros, 0, n_columns)
+            offered[_TERM, count] = (1 - slack) * (norm + spreads[start])
+            offered[_SHARE, count], slots[count] = shares[start], start
             count += 1
         start += 1
-    for spare in range(count, count + -count % lanes(panels)):
-        pack_point(zeros, 0, zeros, panels, spare)
-        packed[_TERM, spare] = np.nan  # fails every comparison
-        packed[_SHARE, spare] = packed[_GROUP, spare] = 1
+    for spare in range(count, ROWS_AT_ONCE):
+        offered[_TERM, spare], offered[_SHARE, spare], slots[spare] = np.nan, 1, 0
     return count, start
 
 
@@ -119,50 +139,35 @@ def search_by_panels(
     partners: np.ndarray,
     scratch: Any,
 ) -> None:
-    coarse, _, _, spreads, shares, groups, _ = cloud
-    panels, packed, slots, asked, zeros = scratch
-    n_columns, width, last = coarse.shape[1], lanes(coarse), len(queries) - 1
-    newest = 0
-    for q in range(len(queries)):
-        i = queries[q]
-        norm = squared_gap(coarse, i * n_columns, zeros, 0, n_columns)
-        asked[_TERM, q], asked[_LIMIT, q] = (1 - slack) * (norm + spreads[i]), np.inf
-        asked[_SHARE, q], asked[_GROUP, q] = shares[i], groups[i]
-        newest = max(newest, i)
-    right = min(right, newest) if older_only else right
-
+    """The queries are packed, and stay in cache while the slots stream past them."""
+    coarse, _, _, _, _, groups, _ = cloud
+    panels, asked, slots, offered, _ = scratch
+    p, width = coarse.shape[1], lanes(coarse)
+    terms, shares = offered[_TERM], offered[_SHARE]
+    _pack_queries(cloud, queries, slack, scratch)
     while left < right:
-        count, left = _pack(cloud, left, right, slack, scratch)
-        for q0 in range(0, len(queries), ROWS_AT_ONCE):
-            q1, q2, q3 = min(q0 + 1, last), min(q0 + 2, last), min(q0 + 3, last)
-            q4, q5 = min(q0 + 4, last), min(q0 + 5, last)
-            starts = (
-                queries[q0] * n_columns,
-                queries[q1] * n_columns,
-                queries[q2] * n_columns,
-                queries[q3] * n_columns,
-                queries[q4] * n_columns,
-                queries[q5] * n_columns,
+        count, left = _gather_slots(cloud, left, right, slack, scratch)
+        starts = slots[0] * p, slots[1] * p, slots[2] * p, slots[3] * p, slots[4] * p, slots[5] * p
+        for at in range(0, len(queries), width):
+            s0, s1, s2, s3, s4, s5 = panel_products(coarse, starts, panels, at // width)
+            hopeful = (
+                _hopeful(s0, asked, at, terms[0], shares[0]),
+                _hopeful(s1, asked, at, terms[1], shares[1]),
+                _hopeful(s2, asked, at, terms[2], shares[2]),
+                _hopeful(s3, asked, at, terms[3], shares[3]),
+                _hopeful(s4, asked, at, terms[4], shares[4]),
+                _hopeful(s5, asked, at, terms[5], shares[5]),
             )
-            for at in range(0, count, width):
-                s0, s1, s2, s3, s4, s5 = panel_products(coarse, starts, panels, at // width)
-                hopeful = (
-                    _hopeful(s0, packed, at, asked, q0),
-                    _hopeful(s1, packed, at, asked, q1),
-                    _hopeful(s2, packed, at, asked, q2),
-                    _hopeful(s3, packed, at, asked, q3),
-                    _hopeful(s4, packed, at, asked, q4),
-                    _hopeful(s5, packed, at, asked, q5),
-                )
-                if not hopeful[0] | hopeful[1] | hopeful[2] | hopeful[3] | hopeful[4] | hopeful[5]:
-                    continue
-                their_groups = load(packed, _GROUP * packed.shape[1] + at)
-                for q in range(q0, q5 + 1):
-                    apart = absolute(their_groups - filled(asked, asked[_GROUP, q]))
-                    bits = hopeful[q - q0] & lanes_at_most(filled(asked, 1), apart)
-                    while bits:
-                        i, j = queries[q], slots[at + lowest_bit(bits)]
-                        if j < i or not older_only:
-                            _consider(cloud, i, j, q, costs, partners)
-                            asked[_LIMIT, q] = (1 + slack) * costs[q]
-                        bits &= bits - 1
+            if not hopeful[0] | hopeful[1] | hopeful[2] | hopeful[3] | hopeful[4] | hopeful[5]:
+                continue
+            own_groups = load(asked, _GROUP * asked.shape[1] + at)
+            for r in range(count):
+                j = slots[r]
+                apart = absolute(own_groups - filled(asked, groups[j]))
+                bits = hopeful[r] & lanes_at_most(filled(asked, 1), apart)
+                while bits:
+                    q = at + lowest_bit(bits)
+                    if j < queries[q] or not older_only:
+                        _consider(cloud, queries[q], j, q, costs, partners)
+                        asked[_LIMIT, q] = (1 + slack) * costs[q]
+                    bits &= bits - 1
