@@ -10,7 +10,7 @@ from bench import datasets, machine
 from bench.harness import Contest, Measurement, Race, installed
 from mvarray_backends.arrays import to_host
 
-_HEIGHT_TOLERANCE = 1e-9
+_HEIGHT_TOLERANCE = 1e-6  # quitefastmst returns float32 lengths
 _LARGE_SHAPE, _MOST_MEGABYTES = (100_000, 32), 1000
 
 

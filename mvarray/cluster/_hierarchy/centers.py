@@ -61,6 +61,12 @@ def base_share(points: Points) -> float:
     return 1.0 if points.metric.kind == "cosine" else 0.5
 
 
+def read_together(costs: Array, partners: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Costs in the widest float and their partners, in one trip to the host."""
+    both = to_host(namespace(costs).stack([costs, cast(partners, costs.dtype)]))
+    return both[0], both[1].astype(np.intp)
+
+
 class CenterClusters(Clusters):
     """For Ward, centroid and median linkage, and for averages of squared distances."""
 
@@ -81,7 +87,7 @@ class CenterClusters(Clusters):
         costs, partners = cheapest_partners(
             coarse, high, low, spreads, shares, keys, keys, queries, older_only
         )
-        return to_host(costs), to_host(partners)
+        return read_together(costs, partners)
 
     def _append(self, larger: np.ndarray, smaller: np.ndarray, new: slice) -> None:
         pull = self.sizes[smaller] / self.sizes[new]

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvarray.cluster._hierarchy.centers import base_share, centers_of
+from mvarray.cluster._hierarchy.centers import base_share, centers_of, read_together
 from mvarray.cluster._hierarchy.merges import Merges, find_root, roots
 from mvarray.distance._points import Points
 from mvarray_backends.arrays import (
@@ -84,7 +84,7 @@ def search_centers(points: Points) -> Search:
         groups, queries = from_host(components, like), from_host(rows, like)
         keys = namespace(like).where(groups < 0, groups, rows_in_order)
         costs, partners = cheapest_partners(*centers, shares, groups, keys, queries, False)
-        return to_host(costs), to_host(partners)
+        return read_together(costs, partners)
 
     return search
 

@@ -87,6 +87,14 @@ def test_frames_keep_their_names():
     assert mvarray.adjusted_rand_score(labels, truth) == 1
 
 
+@pytest.mark.parametrize("metric", ["cosine", "precomputed"])
+def test_a_saved_model_predicts_the_same(tmp_path, metric):
+    data = cdist(X, X) if metric == "precomputed" else X
+    model = AgglomerativeClustering(4, linkage="average", metric=metric).fit(data)
+    mvarray.save(model, tmp_path / "model.safetensors")
+    assert_array_equal(mvarray.load(tmp_path / "model.safetensors").predict(data), model.labels_)
+
+
 def test_predict_needs_the_library_of_the_fit():
     with pytest.raises(ValueError, match=r"torch.*numpy"):
         AgglomerativeClustering().fit(X).predict(torch.tensor(X))

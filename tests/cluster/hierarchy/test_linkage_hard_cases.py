@@ -1,5 +1,6 @@
 import itertools
 import tracemalloc
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from sklearn.metrics import pairwise_distances
 
 import mvarray
 from mvarray.cluster._hierarchy import centers, matrix, objects, spanning
-from mvarray_backends import memory
+from mvarray_backends import memory, settings
 from tests.support.trees import METHODS, NO_MATRIX, assert_same_tree, normal, tree
 
 TIED = np.random.default_rng(0).integers(0, 3, (40, 3))
@@ -179,6 +180,25 @@ def test_rounds_make_many_merges(method, monkeypatch):
         monkeypatch.setattr(module, name, lambda *a, search=search: calls.append(1) or search(*a))
     mvarray.linkage(normal(2000, 3), method)
     assert 0 < len(calls) < 200
+
+
+@pytest.mark.parametrize("method", ["single", "complete", "ward"])
+def test_a_search_on_an_accelerator_makes_two_host_reads(method, monkeypatch):
+    counts = Counter()
+
+    def count(owner, name, kind):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: counts.update([kind]) or original(*a, **k))
+
+    for name in ("numpy", "item", "__bool__", "__float__", "__int__"):
+        count(torch.Tensor, name, "reads")
+    count(torch, "nonzero", "reads")
+    count(matrix, "least_costs", "searches")
+    count(centers, "cheapest_partners", "searches")
+    count(spanning, "cheapest_partners", "searches")
+    with settings.using(as_accelerator=True, working_memory=256 if method == "complete" else 0.2):
+        mvarray.linkage(torch.tensor(normal(400, 3)), method)
+    assert counts["searches"] < counts["reads"] <= 2 * counts["searches"] + 4
 
 
 @pytest.mark.parametrize(
