@@ -18,7 +18,7 @@ from mvarray_backends.cpu.compiled.simd import (
     store,
     where_less,
 )
-from mvarray_backends.cpu.compiled.transpose import rows_to_lanes
+from mvarray_backends.cpu.compiled.transposition import rows_to_lanes
 
 
 @kernel
