@@ -36,9 +36,13 @@ def write_archive(path: Path, kind: str, content: dict[str, Any], records: Recor
 
 
 def read_archive(
-    path: Path, kind: str, records: Records, place: Callable[[np.ndarray, bool], Array]
+    path: Path,
+    kind: str,
+    records: Records,
+    place: Callable[[np.ndarray, bool], Array],
+    only: str | None = None,
 ) -> dict[str, Any]:
-    """The content, with each array passed through ``place(array, was_numpy)``."""
+    """The content, or ``only`` one entry of it, with arrays through ``place(array, was_numpy)``."""
     name = os.fspath(path)
     with open(name, "rb"):  # Python's own errors name the file and the cause
         pass
@@ -61,6 +65,7 @@ def read_archive(
         return {
             key: decode(value, records, lambda key, was_numpy: place(arrays[key], was_numpy))
             for key, value in json.loads(text).items()
+            if only in (None, key)
         }
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise ValueError(

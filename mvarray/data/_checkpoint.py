@@ -3,6 +3,7 @@
 import copy
 import os
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +20,23 @@ _PROGRESS = ("run", "state", "best", "rng", "seed")
 _WORK_PER_WRITE = 20  # a write waits until it costs at most a twentieth of the time
 
 
-class Checkpoint:
-    """Which restart a fit is in, its state there, and the best of the earlier restarts.
-
-    With no ``path`` nothing is stored, so a fit needs only one loop.
-    """
+class RestartLog:
+    """Which restart a fit is in, its state there, and the best of the earlier restarts."""
 
     run = 0
     state: Any = None
     best: Any = None
+
+    def record(self, state: Any) -> None:
+        """Note an iteration of the current restart."""
+        self.state = state
+
+    def finish_run(self, best: Any) -> None:
+        self.run, self.state, self.best = self.run + 1, None, best
+
+
+class Checkpoint(RestartLog):
+    """A log that is kept in a file. With no ``path`` nothing is stored."""
 
     def __init__(
         self,
@@ -54,13 +63,12 @@ class Checkpoint:
             self._next_write = 0.0
 
     def record(self, state: Any) -> None:
-        """Note an iteration of the current restart."""
-        self.state = state
+        super().record(state)
         if self._path is not None and time.monotonic() >= self._next_write:
             self._write(self._path)
 
     def finish_run(self, best: Any) -> None:
-        self.run, self.state, self.best = self.run + 1, None, best
+        super().finish_run(best)
         if self._path is not None:
             self._write(self._path)
 
@@ -74,12 +82,14 @@ class Checkpoint:
         def place(array: np.ndarray, was_numpy: bool) -> Array:
             return array if was_numpy else copy_beside(array, like)
 
-        saved = read_archive(path, "checkpoint", self._records, place)
+        read = partial(read_archive, path, "checkpoint", self._records, place)
+        identity = read(only="identity")["identity"]  # another kind of fit has unknown records
         for name, ours in self._identity.items():
-            if (theirs := saved["identity"].get(name)) != ours:
+            if (theirs := identity.get(name)) != ours:
                 raise ValueError(
                     f"The checkpoint {os.fspath(path)} belongs to another fit: {name} is {theirs} "
                     f"there, but {ours} here. Delete the file, or name another."
                 )
+        saved = read()
         for name in _PROGRESS:
             setattr(self, name, saved[name])

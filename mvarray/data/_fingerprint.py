@@ -18,7 +18,7 @@ def data_fingerprint(rows: Rows) -> str:
 
 
 def option_fingerprint(value: Any) -> str:
-    if is_array(value):
+    if is_array(value) or isinstance(value, list | tuple):
         host = np.ascontiguousarray(to_host(value))
         return f"an array {host.shape} {hashlib.sha256(host.tobytes()).hexdigest()[:16]}"
     if isinstance(value, np.random.Generator | np.random.RandomState):

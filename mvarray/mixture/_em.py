@@ -9,7 +9,7 @@ import numpy as np
 
 from mvarray._reporting import name_problems
 from mvarray.data._rows import Block, Rows
-from mvarray.mixture._nested import map_arrays
+from mvarray.mixture._nested import map_leaves
 from mvarray_backends.arrays import Array, from_host, namespace, to_host
 
 Labelling: TypeAlias = Callable[[Block], Array]
@@ -94,10 +94,9 @@ class EM:
             converged=state.converged | (np.abs(state.gain) < self.tol * self.total_weight),
         )
 
-    def run(self, state: State, max_iter: int, advance: Callable[..., None]) -> State:
+    def run(self, state: State, max_iter: int, on_step: Callable[[State], None]) -> State:
         while state.n_iter.max() < max_iter and not state.converged.all():
-            state = self.step(state)
-            advance(log_likelihood=float(state.history[:, -1].mean()))
+            on_step(state := self.step(state))
         return state
 
     def _expect(self, weights: Array, parameters: Any) -> tuple[Summary, np.ndarray]:
@@ -131,4 +130,4 @@ def choose(first_wins: np.ndarray, first: Any, second: Any) -> Any:
         mask = from_host(first_wins.reshape(-1, *[1] * (a.ndim - 1)), a)
         return namespace(a).where(mask, a, b)
 
-    return map_arrays(pick, first, second)
+    return map_leaves(pick, first, second)

@@ -11,7 +11,7 @@ from mvarray.data._rows import Block, Rows, add_summaries
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import Labelling, Summary, log_of
 from mvarray.mixture._family import MixtureFamily
-from mvarray.mixture._nested import map_arrays, trailing
+from mvarray.mixture._nested import map_leaves, trailing
 from mvarray_backends.arrays import (
     Array,
     arange,
@@ -79,7 +79,7 @@ class FamilyComponents:
             share_of_all = epsilon(counts) * xp.sum(sums, axis=1, keepdims=True)
             return xp.where(trailing(counts > 0, sums), sums, share_of_all)
 
-        statistics = map_arrays(fill_empty, statistics)
+        statistics = map_leaves(fill_empty, statistics)
         found = self.family.maximize(fill_empty(counts), statistics, parameters)
         return self._checked("maximize", found, counts)
 
@@ -93,23 +93,23 @@ class FamilyComponents:
                 )
             return array
 
-        return map_arrays(check, returned)
+        return map_leaves(check, returned)
 
 
 class FamilyDensity(Density):
     def __init__(self, family: MixtureFamily, weights: Array, parameters: Any) -> None:
         self.family, self.weights = family, weights
         self.log_weights = log_of(widened(weights))
-        self.parameters = map_arrays(widened, parameters)
+        self.parameters = map_leaves(widened, parameters)
 
     def log_joint(self, X: Array) -> Array:
         return _log_joint(self.family, _prepared(self.family, X), self.log_weights, self.parameters)
 
     def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
-        on_host = map_arrays(to_host, self.parameters)
+        on_host = map_leaves(to_host, self.parameters)
 
         def draw(problem: int, component: int, count: int, rng: np.random.Generator) -> np.ndarray:
-            own = map_arrays(lambda array: array[problem, component], on_host)
+            own = map_leaves(lambda array: array[problem, component], on_host)
             return self.family.sample(own, count, rng)
 
         return draw

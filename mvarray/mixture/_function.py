@@ -6,13 +6,14 @@ from typing import Any
 
 from mvarray._random import RandomState
 from mvarray.data._checks import broadcast_to_batch, flatten_batch
+from mvarray.data._device import streams_through_device
 from mvarray.data._rows import Rows, as_rows
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import EM, proportions
 from mvarray.mixture._family import MixtureFamily
 from mvarray.mixture._family_components import FamilyComponents, FamilyDensity
 from mvarray.mixture._given import check_n_components, given_array, given_weights, total_weight
-from mvarray.mixture._nested import map_arrays
+from mvarray.mixture._nested import map_leaves
 from mvarray.mixture._restarts import Stopping, best_run, report
 from mvarray.mixture._result import FittedMixture, shared_fields
 from mvarray.mixture._starts import partitions
@@ -39,7 +40,7 @@ class MixtureResult(FittedMixture):
 
     def _density(self) -> Density:
         batch_axes = self.weights.ndim - 1
-        weights, parameters = map_arrays(
+        weights, parameters = map_leaves(
             lambda x: flatten_batch(x, x.ndim - batch_axes), (self.weights, self.parameters)
         )
         return FamilyDensity(self.family, weights, parameters)
@@ -48,6 +49,7 @@ class MixtureResult(FittedMixture):
         return self.n_features
 
 
+@streams_through_device
 def fit_mixture(
     X: Any,
     n_components: int,
@@ -63,6 +65,7 @@ def fit_mixture(
     sample_weight: Any = None,
     random_state: RandomState = None,
     verbose: bool | int = False,
+    device: Any = None,
 ) -> MixtureResult:
     """Fit a mixture of ``n_components`` distributions of one family by EM.
 
@@ -72,7 +75,7 @@ def fit_mixture(
     n_components : int
     family : MixtureFamily
         ``VonMisesFisher()``, or an instance of your own subclass.
-    init, init_labels, n_init, max_iter, tol, sample_weight, random_state, verbose
+    init, init_labels, n_init, max_iter, tol, sample_weight, random_state, verbose, device
         As for ``gaussian_mixture``.
     weights_init : array (..., k), optional
         Starting weights. The default is the shares of the starting partition, or equal weights
@@ -100,7 +103,7 @@ def fit_mixture(
     def starts() -> Iterator[tuple[Array, Any]]:
         if parameters_init is not None:
             equal = full((rows.n_problems, k), 1 / k, rows.like, widest_float(rows.like))
-            parameters = map_arrays(lambda x: _given_parameter(x, rows, k), parameters_init)
+            parameters = map_leaves(lambda x: _given_parameter(x, rows, k), parameters_init)
             yield equal if weights is None else weights, parameters
             return
         for labels in labellings:
@@ -110,13 +113,13 @@ def fit_mixture(
     em = EM(rows, components, total_weight(rows), stopping.tol)
     run = best_run(em, starts(), stopping.max_iter, bool(verbose))
     report(run, rows.batch_shape, stopping.max_iter, "Use fewer components.")
-    fitted_weights, parameters = map_arrays(
+    fitted_weights, parameters = map_leaves(
         lambda x: cast(x, rows.like.dtype), (run.state.weights, run.state.parameters)
     )
     density = FamilyDensity(family, fitted_weights, parameters)
     return MixtureResult(
         **shared_fields(em, run, density, k - 1 + family.n_parameters(k, rows.n_columns)),
-        parameters=map_arrays(rows.restore, parameters),
+        parameters=map_leaves(rows.restore, parameters),
         family=family,
         n_features=rows.n_columns,
     )

@@ -6,11 +6,11 @@ from typing import Any
 from mvarray_backends.arrays import Array
 
 
-def map_arrays(function: Callable[..., Array], first: Any, *others: Any) -> Any:
+def map_leaves(function: Callable[..., Array], first: Any, *others: Any) -> Any:
     """Apply ``function`` to the corresponding arrays, keeping the tuple types of ``first``."""
     if not isinstance(first, tuple):
         return function(first, *others)
-    parts = [map_arrays(function, *items) for items in zip(first, *others, strict=True)]
+    parts = [map_leaves(function, *items) for items in zip(first, *others, strict=True)]
     return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)
 
 

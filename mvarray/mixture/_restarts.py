@@ -1,5 +1,6 @@
 """Run EM from several starts, keep each problem's best, and say what went wrong."""
 
+import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from mvarray._options import check_count, check_number
 from mvarray._reporting import name_problems, progress_bar, warn_convergence
+from mvarray.data._checkpoint import RestartLog
 from mvarray.mixture._em import EM, State, choose
 from mvarray_backends.arrays import epsilon, to_host
 
@@ -34,18 +36,32 @@ class Run(NamedTuple):
         return np.logical_or.reduce(self.empty | self.collapsed, axis=1)
 
 
-def best_run(em: EM, starts: Iterable[tuple[Any, ...]], max_iter: int, verbose: bool) -> Run:
-    """The highest likelihood, among the runs that are not degenerate if there are any."""
-    best = None
-    for start in starts:
+def best_run(
+    em: EM,
+    starts: Iterable[tuple[Any, ...]],
+    max_iter: int,
+    verbose: bool,
+    log: RestartLog | None = None,
+) -> Run:
+    """The highest likelihood, among the runs that are not degenerate if there are any.
+
+    A run that ``log`` has under way is finished before those from ``starts``.
+    """
+    log = log or RestartLog()
+
+    def on_step(state: State) -> None:
+        log.record(state)
+        advance(log_likelihood=float(state.history[:, -1].mean()))
+
+    under_way = [] if log.state is None else [log.state]
+    for state in itertools.chain(under_way, itertools.starmap(em.start, starts)):
         with progress_bar(verbose, "EM", max_iter) as advance:
-            state = em.run(em.start(*start), max_iter, advance)
+            state = em.run(state, max_iter, on_step)
         empty = to_host(state.weights) < epsilon(em.rows.like) ** 1.5
         collapsed = to_host(em.components.collapsed(state.summary, state.parameters))
         run = Run(state, empty, collapsed & ~empty)
-        best = run if best is None else _better_of(best, run)
-    assert best is not None
-    return best
+        log.finish_run(run if log.best is None else _better_of(log.best, run))
+    return log.best
 
 
 def _better_of(old: Run, new: Run) -> Run:

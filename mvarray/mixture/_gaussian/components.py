@@ -19,7 +19,7 @@ from mvarray.mixture._gaussian.factors import (
 )
 from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
 from mvarray.mixture._gaussian.units import Units
-from mvarray.mixture._nested import map_arrays, trailing
+from mvarray.mixture._nested import map_leaves, trailing
 from mvarray_backends.arrays import Array, cast, compute_dtype, epsilon, full, namespace
 from mvarray_backends.portable.eigh import symmetric_eigvalsh
 from mvarray_backends.portable.gaussian import gaussian_e_step, labelled_moments
@@ -150,7 +150,7 @@ class GaussianComponents:
         # Keeping an old covariance cannot lower the likelihood. Components that share a part of
         # theirs must all keep them.
         kept = xp.any(held | worse, axis=1, keepdims=True) if "E" in model else held | worse
-        factors = map_arrays(lambda a, b: xp.where(trailing(kept, a), a, b), old.factors, factors)
+        factors = map_leaves(lambda a, b: xp.where(trailing(kept, a), a, b), old.factors, factors)
         axes = xp.where(kept[:, :1, None], old.axes, axes)
         obeys = old.obeys | ~xp.any(kept, axis=1, keepdims=True)
         return Gaussians(means, factors, axes, floor, held, obeys)
@@ -185,4 +185,4 @@ class GaussianComponents:
 
     def _in_given_weights(self, sums: Any) -> Any:
         scale = self.units.weight_scale
-        return sums if scale is None else map_arrays(lambda x: x / trailing(scale, x), sums)
+        return sums if scale is None else map_leaves(lambda x: x / trailing(scale, x), sums)

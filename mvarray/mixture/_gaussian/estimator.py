@@ -15,14 +15,14 @@ from mvarray.data._rows import Rows
 from mvarray.mixture._density import criteria
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import times_transpose
-from mvarray.mixture._gaussian.fit import GaussianFit, fit_gaussians
+from mvarray.mixture._gaussian.fit import GaussianFit
 from mvarray.mixture._gaussian.layout import public_shape, to_public
 from mvarray.mixture._gaussian.models import model_named
+from mvarray.mixture._gaussian.resumable import fit_with_restarts
 from mvarray.mixture._gaussian.start import Given
-from mvarray.mixture._gaussian.units import measure
 from mvarray.mixture._given import check_n_components
 from mvarray.mixture._restarts import Stopping
-from mvarray.mixture._starts import INITS, partitions
+from mvarray.mixture._starts import INITS
 from mvarray_backends.arrays import Array, namespace
 
 
@@ -31,8 +31,10 @@ class GaussianMixture(DensityMixin, Estimator):
 
     Parameters
     ----------
-    n_components, covariance_type, tol, reg_covar, max_iter, n_init, random_state, checkpoint, device
+    n_components, covariance_type, tol, reg_covar, max_iter, n_init, random_state
         As for ``gaussian_mixture``.
+    checkpoint, device
+        Likewise.
     init_params : str
         The ``init`` of ``gaussian_mixture``.
     weights_init : array (k,), optional
@@ -112,10 +114,18 @@ class GaussianMixture(DensityMixin, Estimator):
         continues = self.warm_start and hasattr(self, "means_")
         given = self._fitted_start(rows, k) if continues else self._given_start(rows)
         init = check_choice("init_params", self.init_params, INITS)
-        labellings = partitions(rows, k, init, given.labels, self.n_init, self.random_state)
-        units = measure(rows, self.reg_covar)
-        fit = fit_gaussians(
-            rows, k, self.covariance_type, units, given, labellings, stopping, self.verbose
+        fit = fit_with_restarts(
+            rows,
+            k,
+            given,
+            stopping,
+            covariance_type=self.covariance_type,
+            init=init,
+            n_init=self.n_init,
+            reg_covar=self.reg_covar,
+            random_state=self.random_state,
+            checkpoint=self.checkpoint,
+            verbose=self.verbose,
         )
         self._keep(fit)
         fit.report()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvarray._reporting import name_problems, warn
+from mvarray.data._checkpoint import RestartLog
 from mvarray.data._rows import Rows
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import EM, Labelling
@@ -125,10 +126,13 @@ def fit_gaussians(
     labellings: Iterable[Labelling],
     stopping: Stopping,
     verbose: bool | int = False,
+    log: RestartLog | None = None,
 ) -> GaussianFit:
     """Run EM from what is ``given``, completed from each partition in ``labellings``."""
     components = GaussianComponents(model_named(covariance_type), units)
     em = EM(rows, components, units.total_weight, stopping.tol)
     starts = gaussian_starts(rows, components, covariance_type, n_components, given, labellings)
-    run = best_run(em, starts, stopping.max_iter, bool(verbose))
+    # A given start is the only one, so it is spent once the log has any run.
+    spent = given.is_fixed and log is not None and (log.run or log.state is not None)
+    run = best_run(em, () if spent else starts, stopping.max_iter, bool(verbose), log)
     return GaussianFit(em, components, run, covariance_type, stopping.max_iter)

@@ -3,15 +3,17 @@
 from typing import Any
 
 from mvarray._random import RandomState
+from mvarray.data._archive import Path
+from mvarray.data._device import streams_through_device
 from mvarray.data._rows import as_rows
-from mvarray.mixture._gaussian.fit import GaussianMixtureResult, fit_gaussians
+from mvarray.mixture._gaussian.fit import GaussianMixtureResult
+from mvarray.mixture._gaussian.resumable import fit_with_restarts
 from mvarray.mixture._gaussian.start import Given
-from mvarray.mixture._gaussian.units import measure
 from mvarray.mixture._given import check_n_components
 from mvarray.mixture._restarts import Stopping
-from mvarray.mixture._starts import partitions
 
 
+@streams_through_device
 def gaussian_mixture(
     X: Any,
     n_components: int,
@@ -30,6 +32,8 @@ def gaussian_mixture(
     sample_weight: Any = None,
     random_state: RandomState = None,
     verbose: bool | int = False,
+    checkpoint: Path | None = None,
+    device: Any = None,
 ) -> GaussianMixtureResult:
     """Fit a mixture of ``n_components`` Gaussians by EM.
 
@@ -65,6 +69,10 @@ def gaussian_mixture(
     random_state : int, Generator, RandomState or None
     verbose : bool
         Show a progress bar.
+    checkpoint : path
+        Keep the progress in this file. The same call resumes from it.
+    device : str or device
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Returns
     -------
@@ -73,8 +81,18 @@ def gaussian_mixture(
     rows = as_rows(X, sample_weight)
     k, stopping = check_n_components(n_components, rows), Stopping(max_iter, tol)
     given = Given(weights_init, means_init, covariances_init, precisions_init, labels=init_labels)
-    labellings = partitions(rows, k, init, init_labels, n_init, random_state)
-    units = measure(rows, reg_covar)
-    fit = fit_gaussians(rows, k, covariance_type, units, given, labellings, stopping, verbose)
+    fit = fit_with_restarts(
+        rows,
+        k,
+        given,
+        stopping,
+        covariance_type=covariance_type,
+        init=init,
+        n_init=n_init,
+        reg_covar=reg_covar,
+        random_state=random_state,
+        checkpoint=checkpoint,
+        verbose=verbose,
+    )
     fit.report()
     return fit.result()

@@ -7,6 +7,7 @@ from typing import Any
 from mvarray._options import check_choice
 from mvarray._random import RandomState
 from mvarray._reporting import progress_bar, warn_convergence
+from mvarray.data._device import streams_through_device
 from mvarray.data._rows import as_rows
 from mvarray.mixture._gaussian.fit import (
     COLLAPSE_REMEDY,
@@ -49,6 +50,7 @@ class MixtureSelection:
     criterion: str
 
 
+@streams_through_device
 def select_mixture(
     X: Any,
     n_components: int | Iterable[int] | None = None,
@@ -63,6 +65,7 @@ def select_mixture(
     sample_weight: Any = None,
     random_state: RandomState = None,
     verbose: bool | int = False,
+    device: Any = None,
 ) -> MixtureSelection:
     """Fit a Gaussian mixture for every count and covariance model, and pick the best.
 
@@ -75,7 +78,7 @@ def select_mixture(
         The models to try. The default is all fourteen.
     criterion : "bic", "aic" or "icl"
         The lowest wins, and the first of those that are equal to within rounding.
-    init, reg_covar, n_init, max_iter, tol, sample_weight, random_state, verbose
+    init, reg_covar, n_init, max_iter, tol, sample_weight, random_state, verbose, device
         As for ``gaussian_mixture``. The default ``tol`` is smaller, as criteria compare sums over
         all rows. All models with one count start from the same partitions.
 

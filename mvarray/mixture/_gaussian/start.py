@@ -35,6 +35,11 @@ class Given:
     earlier_score: float = -np.inf
     """The mean log-likelihood one step before, when a fit continues."""
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the start leaves nothing to chance."""
+        return self.means is not None or self.labels is not None
+
 
 def gaussian_starts(
     rows: Rows,
