@@ -1,0 +1,136 @@
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import mvarray
+from mvarray.data import _checkpoint
+from tests.support.datasets import iris
+from tests.support.programs import ENVIRONMENT
+
+X = np.random.default_rng(0).normal(size=(150, 3))
+FITS = {
+    "lloyd": lambda X, **options: mvarray.kmeans(X, 6, n_init=3, tol=0, **options),
+    "sample": lambda X, **options: mvarray.kmeans(X, 6, n_init=3, train_size=99, **options),
+    "hartigan": lambda X, **options: mvarray.kmeans(
+        X, 6, n_init=3, algorithm="hartigan", **options
+    ),
+    "two-level": lambda X, **options: mvarray.kmeans(
+        X, 16, n_init=4, algorithm="two-level", **options
+    ),
+    "mixture": lambda X, **options: mvarray.gaussian_mixture(
+        X, 3, n_init=3, covariance_type="VVE", **options
+    ),
+}
+
+
+class Killed(Exception):
+    pass
+
+
+@contextmanager
+def killed_after(n_iterations):
+    """Write at every iteration, and stop the fit after some. Yields the iterations seen."""
+    record, seen = _checkpoint.Checkpoint.record, []
+
+    def record_then_die(self, state):
+        record(self, state)
+        seen.append(state)
+        if len(seen) == n_iterations:
+            raise Killed
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_checkpoint, "_WORK_PER_WRITE", 0)
+        patch.setattr(_checkpoint.Checkpoint, "record", record_then_die)
+        yield seen
+
+
+def resumes_to_the_same_bits(fit, rows, host, path):
+    with killed_after(None) as whole:
+        expected = fit(rows, random_state=np.random.default_rng(1))
+    stops = [2, len(whole) // 2]
+    # Only the first call has the right seed: the file must supply it afterwards.
+    for seed, stop in enumerate(stops, start=1):
+        with killed_after(stop), pytest.raises(Killed):
+            fit(rows, random_state=np.random.default_rng(seed), checkpoint=path)
+    with killed_after(None) as rest:
+        results = [fit(rows, checkpoint=path), fit(rows, checkpoint=path)]
+    assert len(rest) == len(whole) - sum(stops)
+    for result in results:
+        for field in ("labels", "history", "n_iter"):
+            assert_array_equal(host(getattr(result, field)), host(getattr(expected, field)))
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_every_algorithm_resumes(name, tmp_path):
+    resumes_to_the_same_bits(FITS[name], X, np.asarray, tmp_path / "progress")
+
+
+@pytest.mark.parametrize("name", ["kmeans", "gaussian_mixture"])
+def test_every_backend_resumes(backend, name, tmp_path):
+    def fit(rows, **options):
+        return getattr(mvarray, name)(rows, 3, n_init=2, **options)
+
+    resumes_to_the_same_bits(fit, backend.array(X), backend.host, tmp_path / "progress")
+
+
+def test_resumes_after_a_real_kill(tmp_path):
+    program = """
+import os, signal, sys, numpy as np, mvarray
+X, passes = np.load(sys.argv[1]), []
+def source():
+    passes.append(None)
+    if len(passes) == 25:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return [X]
+mvarray.kmeans(source, 6, n_init=9, random_state=0, checkpoint=sys.argv[2])
+"""
+    np.save(tmp_path / "X.npy", X)
+    command = [sys.executable, "-c", program, tmp_path / "X.npy", tmp_path / "progress"]
+    assert subprocess.run(command, env=ENVIRONMENT).returncode == -signal.SIGKILL
+    options = {"n_init": 9, "random_state": 0}
+    with killed_after(None) as rest:
+        resumed = mvarray.KMeans(6, checkpoint=tmp_path / "progress", **options).fit(X)
+    with killed_after(None) as whole:
+        assert_array_equal(resumed.history_, mvarray.kmeans(X, 6, **options).history)
+    assert len(rest) < len(whole)
+
+
+@pytest.mark.parametrize("name", ["lloyd", "mixture"])
+@pytest.mark.parametrize(
+    ("rows", "options", "culprit"),
+    [
+        (np.where(np.arange(150)[:, None] == 77, np.nextafter(X, 9), X), {}, "the data"),
+        (X[::-1], {}, "the data"),
+        (X, {"sample_weight": np.arange(150)}, "the data"),
+        (X, {"random_state": 1}, "random_state is 0 there, but 1 here"),
+        (X, {"max_iter": 999}, "max_iter"),
+    ],
+)
+def test_another_fit_is_refused(name, rows, options, culprit, tmp_path):
+    FITS[name](X, random_state=0, checkpoint=tmp_path / "progress")
+    with pytest.raises(ValueError, match=f"belongs to another fit: {culprit}"):
+        FITS[name](rows, checkpoint=tmp_path / "progress", **{"random_state": 0, **options})
+
+
+def test_a_file_of_another_kind_is_never_overwritten(tmp_path):
+    mvarray.save(mvarray.KMeans(), tmp_path / "model")
+    with pytest.raises(ValueError, match="is an mvarray model file, but not an mvarray checkpoint"):
+        mvarray.kmeans(X, 2, checkpoint=tmp_path / "model")
+    FITS["lloyd"](X, checkpoint=tmp_path / "progress")
+    with pytest.raises(ValueError, match="belongs to another fit"):
+        FITS["mixture"](X, checkpoint=tmp_path / "progress")
+
+
+@pytest.mark.parametrize("name", ["lloyd", "hartigan", "two-level", "mixture"])
+def test_format_1_still_resumes(name, tmp_path):
+    """Each file is a fit to iris with seed 0, stopped within its second restart."""
+    path = shutil.copy(Path(__file__).parent / f"format-1/checkpoint-{name}.safetensors", tmp_path)
+    resumed = FITS[name](iris()[0], random_state=0, checkpoint=path)
+    assert_allclose(resumed.history[-1], FITS[name](iris()[0], random_state=0).history[-1])
