@@ -10,6 +10,7 @@ from mvarray_backends.portable.clusters import cluster_statistics
 from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.portable.segments import segment_sums
 from tests.support.datasets import blobs
+from tests.support.programs import run_python
 
 # (rows, columns, centres): both CPU kernels, with ragged vectors, panels and tiles.
 SHAPES = [(1, 1, 1), (37, 3, 5), (101, 21, 19), (53, 70, 1), (403, 67, 50), (90, 5, 700)]
@@ -115,13 +116,16 @@ def test_the_bits_do_not_depend_on_the_threads(p):
         assert all(np.array_equal(first, other) for other in others)
 
 
-def test_every_float16_widens_exactly():
-    from mvarray_backends.cpu.chunks import Chunk, read_chunk
-
-    halves = np.arange(2**16, dtype=np.uint16).view(np.float16).reshape(1, -1, 1)
-    with settings.using(always_compile=True):
-        wide = read_chunk(halves, Chunk(slice(0, 1), slice(0, 2**16)), np.dtype(np.float32))
-    assert_array_equal(wide, halves.astype(np.float32))
+@pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}], ids=["own", "generic"])
+def test_every_float16_widens_exactly(processor):
+    program = """
+        import numpy as np
+        from mvarray_backends.cpu.compiled.halves import widen
+        bits, wide = np.arange(2**16, dtype=np.uint16), np.empty(2**16, np.float32)
+        widen(bits, wide)
+        print(np.array_equal(wide, bits.view(np.float16).astype(np.float32), equal_nan=True))
+    """
+    assert run_python(program, **processor) == "True"
 
 
 @pytest.mark.parametrize("p", [64, 128])

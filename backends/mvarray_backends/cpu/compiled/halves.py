@@ -1,19 +1,38 @@
 """float16 to float32, several times faster than NumPy's conversion."""
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
 
 from mvarray_backends.cpu.compiled.jit import kernel
+from mvarray_backends.cpu.compiled.simd import _intrinsic, _operation
 
 
 @kernel
 def widen(bits: np.ndarray, out: np.ndarray) -> None:
     """Write the float16 numbers whose uint16 ``bits`` are given into the float32 ``out``."""
     for i in range(len(bits)):
-        word = np.uint32(bits[i])
-        magnitude = np.uint32(word & 0x7FFF)
-        # The exponent's bias grows from 15 to 127; infinity and NaN keep an exponent of all ones.
-        rebias = np.uint32(0x70000000 if magnitude >= 0x7C00 else 0x38000000)
-        value = np.uint32((magnitude << 13) + rebias).view(np.float32)
-        if magnitude < 0x0400:
-            value = np.float32(np.int32(magnitude)) * np.float32(2.0**-24)
-        out[i] = -value if word & 0x8000 else value
+        out[i] = _from_half(bits[i])
+
+
+@_intrinsic
+def _from_half(_: Any, bits: Any) -> Any:
+    def emit(context: Any, builder: Any, half: Any) -> Any:
+        triple, _, features = context.codegen().magic_tuple()
+        if "+f16c" in features or triple.startswith(("aarch64", "arm64")):
+            return builder.fpext(builder.bitcast(half, ir.HalfType()), ir.FloatType())
+        # Elsewhere LLVM would call a routine that Numba lacks, so the fields are moved by hand.
+        word, single = ir.IntType(32), ir.FloatType()
+        wide = builder.zext(half, word)
+        magnitude = builder.shl(builder.and_(wide, word(0x7FFF)), word(13))
+        rebiased = builder.fmul(builder.bitcast(magnitude, single), single(2.0**112))
+        is_finite = builder.icmp_unsigned("<", magnitude, word(0x7C00 << 13))
+        unsigned = builder.select(
+            is_finite, builder.bitcast(rebiased, word), builder.or_(magnitude, word(0x7F800000))
+        )
+        sign = builder.shl(builder.and_(wide, word(0x8000)), word(16))
+        return builder.bitcast(builder.or_(unsigned, sign), single)
+
+    return _operation(types.float32, (types.uint16,), emit)
