@@ -106,7 +106,11 @@ def on_dask(options, n_clusters=256, iterations=10):
     start = rows[:n_clusters].copy()
     contenders = {"mvarray": ours, **installed(dask_ml={"dask-ml": dask_ml})}
     cluster = LocalCluster(
-        n_workers=options.threads, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=options.threads,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        silence_logs=50,
     )
     with warnings.catch_warnings(), cluster, Client(cluster) as client:
         warnings.simplefilter("ignore")
@@ -120,7 +124,9 @@ def on_dask(options, n_clusters=256, iterations=10):
                 centers = fit(X if repeat else X[::50])
                 readings[name] += [time.perf_counter() - began] if repeat else []
                 losses[name] = centers
-        per_iteration = (traffic(iterations) - traffic(1)) / (iterations - 1)
+        # Dask may move a chunk once to even out the load, which is no cost of an iteration.
+        client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.extensions["stealing"].stop())
+        per_iteration = (traffic(5) - traffic(1)) / 4
     seconds = {name: statistics.median(own) for name, own in readings.items()}
     for name, centers in losses.items():
         print(
