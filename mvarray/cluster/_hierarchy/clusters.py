@@ -2,14 +2,12 @@
 
 from abc import ABC, abstractmethod
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from mvarray_backends.arrays import Array, device, index_dtype, namespace
 
 RETIRED = -1
-Labels: TypeAlias = "np.ndarray | int"
 
 
 class Clusters(ABC):
@@ -44,11 +42,8 @@ class Clusters(ABC):
         With ``older_only``, partners were made earlier. With no partner, the cost is infinite.
         """
 
-    def merge(self, lower: Labels, higher: Labels) -> None:
+    def merge(self, lower: np.ndarray, higher: np.ndarray) -> None:
         """Join each of the clusters ``higher`` to the one in ``lower``, whose label stays."""
-        if isinstance(lower, int) or isinstance(higher, int):
-            self._merge_one(int(lower), int(higher))
-            return
         done = 0
         while done < len(lower):
             if self._wants_compacting():
@@ -57,8 +52,8 @@ class Clusters(ABC):
             self._merge_into_free_slots(lower[done:stop], higher[done:stop])
             done = stop
 
-    def _merge_one(self, lower: int, higher: int) -> None:
-        """The same in scalars, which takes a third of the time."""
+    def merge_one(self, lower: int, higher: int) -> None:
+        """The same for one pair, without the overhead of arrays."""
         if self._wants_compacting():
             self._compact()
         a, b, new = self.slots[lower], self.slots[higher], self.n_used

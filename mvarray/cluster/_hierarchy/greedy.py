@@ -48,7 +48,7 @@ def merge_closest_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Merges
             waiting, batch = [], 2 * batch
         cost, lower, higher, _, _ = heapq.heappop(queue)
         merges.lower[time], merges.higher[time], merges.costs[time] = lower, higher, cost
-        clusters.merge(lower, higher)
+        clusters.merge_one(lower, higher)
         changed[lower] = changed[higher] = time + 1
         waiting = [lower]
     return merges

@@ -7,7 +7,7 @@ pointed at one of them need to look again.
 
 import numpy as np
 
-from mvarray.cluster._hierarchy.clusters import Clusters, Labels
+from mvarray.cluster._hierarchy.clusters import Clusters
 from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.merges import Merges
 
@@ -82,16 +82,24 @@ class _Forest:
         lower = lower[self._is_sure(lower) & self._is_sure(self._partner[lower])]
         return lower, self._partner[lower], self._cost[lower]
 
-    def merge(self, lower: Labels, higher: Labels, costs: np.ndarray) -> None:
-        before = self._clusters.count
+    def merge(self, lower: np.ndarray, higher: np.ndarray, costs: np.ndarray) -> None:
         self._clusters.merge(lower, higher)
         # Rounding must not put a cluster below its own parts.
         heights = np.maximum(costs, np.maximum(self._height[lower], self._height[higher]))
-        done = slice(self._time, self._time + before - self._clusters.count)
+        done = slice(self._time, self._time + len(lower))
         for record, values in zip(self.merges, (lower, higher, heights), strict=True):
             record[done] = values
         self._time = self._changed[lower] = self._changed[higher] = done.stop
         self._height[lower], self._alive[higher] = heights, False
+
+    def _merge_one(self, lower: int, higher: int, cost: float) -> None:
+        """``merge`` in scalars, since a chain makes thousands of them."""
+        self._clusters.merge_one(lower, higher)
+        height, time = max(cost, self._height[lower], self._height[higher]), self._time
+        self.merges.lower[time], self.merges.higher[time] = lower, higher
+        self.merges.costs[time] = self._height[lower] = height
+        self._time = self._changed[lower] = self._changed[higher] = time + 1
+        self._alive[higher] = False
 
     def merge_duplicates(self) -> None:
         def merge(lower: np.ndarray, higher: np.ndarray) -> None:
@@ -113,7 +121,7 @@ class _Forest:
                 on_chain.add(partner)
             pair = chain.pop(), chain.pop()
             on_chain.difference_update(pair)
-            self.merge(min(pair), max(pair), self._cost[pair[0]])
+            self._merge_one(min(pair), max(pair), self._cost[pair[0]])
         self._chain = chain
 
     def _partner_of(self, label: int) -> int:
