@@ -46,7 +46,7 @@ def append_merged(
         kernels.fill_against_old(*merges, span.start, span.stop, _PAIRS_AT_ONCE)
 
     if len(first) == 1:
-        fill(slice(0, n_used))
+        kernels.fill_against_old(*merges, 0, n_used, 1)
     else:
         run_tasks(fill, list(spans(n_used, max(1024, _TASK_ENTRIES // (8 * len(first))))))
     kernels.fill_among_new(*merges)

@@ -76,7 +76,7 @@ def distance_matrix(
     if kind == "minkowski":
         rows_each //= 16
     if symmetric:
-        tiles = _upper_tiles(n_left, rows_each, columns_each)
+        tiles = _upper_tiles(n_left, rows_each // 2, columns_each)
     else:
         tiles = [(a, b) for a in spans(n_left, rows_each) for b in spans(n_right, columns_each)]
     run_tasks(fill, [_Tile(b, *tile) for b in range(n_problems) for tile in tiles])
@@ -85,11 +85,9 @@ def distance_matrix(
 
 def _upper_tiles(count: int, height: int, width: int) -> list[tuple[slice, slice]]:
     """Tiles above the diagonal, and whole squares on it, so that no two write the same mirror."""
-    return [
-        (left, right)
-        for right in spans(count, width)
-        for left in (*spans(right.start, height), right)
-    ]
+    tiles = [(a, b) for b in spans(count, width) for a in (*spans(b.start, height), b)]
+    # Threads that mirror into the same fresh rows would each have the system clear those pages.
+    return sorted(tiles, key=lambda tile: tile[0].start if tile[0] != tile[1] else 0)
 
 
 def _fill_squares(

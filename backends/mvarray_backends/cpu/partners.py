@@ -55,7 +55,8 @@ def cheapest_partners(
         n_panels = -(-(span.stop - span.start) // width)
         scratch = (
             aligned_empty((n_panels, n_columns, width), dtype),
-            aligned_empty((4, n_panels * width), dtype),
+            aligned_empty((5, n_panels * width), dtype),
+            np.empty(n_panels * width, np.intp),
             np.empty(kernels.ROWS_AT_ONCE, np.intp),
             np.empty((2, kernels.ROWS_AT_ONCE), dtype),
             np.zeros(n_columns, dtype),

@@ -1,11 +1,11 @@
 """The clusters of an unfinished tree, as the merging loops see them."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 
 import numpy as np
 
-from mvarray_backends.arrays import Array, device, index_dtype, namespace
+from mvarray_backends.arrays import Array, index_dtype
+from mvarray_backends.sending import sender
 
 RETIRED = -1
 
@@ -19,10 +19,8 @@ class Clusters(ABC):
     """
 
     def __init__(self, count: int, capacity: int, like: Array) -> None:
-        # A chain sends a few numbers at each step, so the general ``from_host`` would dominate.
-        send = partial(namespace(like).asarray, device=device(like))
-        self._send_floats = partial(send, dtype=like.dtype)
-        self._send_indices = partial(send, dtype=index_dtype(like))
+        self._send_floats = sender(like, like.dtype)
+        self._send_indices = sender(like, index_dtype(like))
         self.count = count
         self.capacity = capacity
         self.n_used = count

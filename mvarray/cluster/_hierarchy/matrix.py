@@ -6,10 +6,13 @@ from mvarray.cluster._hierarchy.clusters import Clusters
 from mvarray_backends.arrays import Array, item_bytes, to_host
 from mvarray_backends.portable.agglomeration import append_merged, compact_costs, least_costs
 
+# Spare slots cost memory and lengthen every search. Too few mean compacting often.
+_SPARE_ONE_IN, _LATER_SPARE_ONE_IN = 8, 3
+
 
 def spare_slots(count: int) -> int:
     """Rows and columns beyond ``count`` that the matrix starts with."""
-    return _odd(count + count // 8 + 1) - count
+    return _odd(count + count // _SPARE_ONE_IN + 1) - count
 
 
 def _odd(width: int) -> int:
@@ -42,6 +45,6 @@ class MatrixClusters(Clusters):
         self._costs = append_merged(self._costs, first, second, sizes, self._method)
 
     def _keep(self, kept: np.ndarray) -> None:
-        self.capacity = min(self.capacity, _odd(len(kept) + len(kept) // 3 + 16))
+        self.capacity = min(self.capacity, _odd(len(kept) + len(kept) // _LATER_SPARE_ONE_IN + 16))
         self._keys[: len(kept)] = self.labels[: len(kept)]
         self._costs = compact_costs(self._costs, self._send_indices(kept), self.capacity)

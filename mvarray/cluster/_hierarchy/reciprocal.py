@@ -18,7 +18,7 @@ _LEAST_PAIRS_IN_ROUND = 4
 _LEAST_CHAIN_MERGES = 16
 # When more clusters than this need a look, only those that could merge soon get one.
 _FREE_LOOKS_PER_PAIR, _FREE_LOOKS = 4, 64
-_SOON_SHARE, _SOON_PER_PAIR = 1 / 24, 12
+_SOON_SHARE, _SOON_PER_PAIR = 1 / 32, 12
 
 
 def merge_reciprocal_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Merges:

@@ -15,6 +15,7 @@ from mvarray_backends.cpu.compiled.simd import (
     absolute,
     element,
     filled,
+    lane,
     lanes,
     lanes_at_most,
     load,
@@ -22,7 +23,7 @@ from mvarray_backends.cpu.compiled.simd import (
 )
 
 # The rows of the kernel's tables of queries and of slots.
-_TERM, _SHARE, _GROUP, _LIMIT = range(4)
+_TERM, _SHARE, _GROUP, _LIMIT, _PENDING_BOUND = range(5)
 
 
 @step
@@ -100,20 +101,21 @@ def _hopeful(products: Any, asked: np.ndarray, at: int, term: Any, share: Any) -
 @step
 def _pack_queries(cloud: Any, queries: np.ndarray, slack: float, scratch: Any) -> None:
     coarse, _, _, spreads, shares, groups, _ = cloud
-    panels, asked, _, _, zeros = scratch
+    panels, asked, pending, _, _, zeros = scratch
     for q in range(len(queries) + -len(queries) % lanes(panels)):
         i = queries[min(q, len(queries) - 1)]
         norm = pack_point(coarse, i * coarse.shape[1], zeros, panels, q)
         # In the lanes beyond the last query, NaN fails every comparison.
         asked[_TERM, q] = (1 - slack) * (norm + spreads[i]) if q < len(queries) else np.nan
         asked[_SHARE, q], asked[_GROUP, q], asked[_LIMIT, q] = shares[i], groups[i], np.inf
+        pending[q] = -1
 
 
 @step
 def _gather_slots(cloud: Any, start: int, stop: int, slack: float, scratch: Any) -> Any:
     """Note the next slots in use from ``start``. Return how many, and where to go on from."""
     coarse, _, _, spreads, shares, _, keys = cloud
-    _, _, slots, offered, zeros = scratch
+    _, _, _, slots, offered, zeros = scratch
     count, n_columns = 0, coarse.shape[1]
     while start < stop and count < ROWS_AT_ONCE:
         if keys[start] >= 0:
@@ -141,9 +143,10 @@ def search_by_panels(
 ) -> None:
     """The queries are packed, and stay in cache while the slots stream past them."""
     coarse, _, _, _, _, groups, _ = cloud
-    panels, asked, slots, offered, _ = scratch
+    panels, asked, pending, slots, offered, _ = scratch
     p, width = coarse.shape[1], lanes(coarse)
     terms, shares = offered[_TERM], offered[_SHARE]
+    widening = (1 + slack) / (1 - slack)  # turns the terms of a lower bound into an upper one's
     _pack_queries(cloud, queries, slack, scratch)
     while left < right:
         count, left = _gather_slots(cloud, left, right, slack, scratch)
@@ -160,6 +163,7 @@ def search_by_panels(
             )
             if not hopeful[0] | hopeful[1] | hopeful[2] | hopeful[3] | hopeful[4] | hopeful[5]:
                 continue
+            products = (s0, s1, s2, s3, s4, s5)
             own_groups = load(asked, _GROUP * asked.shape[1] + at)
             for r in range(count):
                 j = slots[r]
@@ -168,6 +172,16 @@ def search_by_panels(
                 while bits:
                     q = at + lowest_bit(bits)
                     if j < queries[q] or not older_only:
-                        _consider(cloud, queries[q], j, q, costs, partners)
-                        asked[_LIMIT, q] = (1 + slack) * costs[q]
+                        product, both = lane(products[r], q - at), asked[_TERM, q] + terms[r]
+                        share = asked[_SHARE, q] + shares[r]
+                        limit = min(asked[_LIMIT, q], (product + widening * both) / share)
+                        # Most hopefuls are soon beaten, so each waits before it is computed.
+                        if pending[q] >= 0 and asked[_PENDING_BOUND, q] <= limit:
+                            _consider(cloud, queries[q], pending[q], q, costs, partners)
+                            limit = min(limit, (1 + slack) * costs[q])
+                        pending[q], asked[_LIMIT, q] = j, limit
+                        asked[_PENDING_BOUND, q] = (product + both) / share
                     bits &= bits - 1
+    for q in range(len(queries)):
+        if pending[q] >= 0:
+            _consider(cloud, queries[q], pending[q], q, costs, partners)
