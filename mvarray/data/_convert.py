@@ -27,6 +27,8 @@ def as_array(value: Any, name: str = "X") -> Array:
         raise TypeError(
             f"{name} is a Dask collection, but must be in memory here. Pass {name}.compute()."
         )
+    if library(value) == "polars" and hasattr(value, "collect"):
+        raise TypeError(f"{name} is a lazy frame, but must be in memory. Pass {name}.collect().")
     if is_frame(value):
         return frame_values(value, name)
     if not array_api_compat.is_array_api_obj(value) or library(value) == "numpy":

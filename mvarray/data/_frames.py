@@ -8,7 +8,7 @@ from mvarray_backends.arrays import library
 
 
 def is_frame(value: Any) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "to_numpy") and hasattr(value, "dtypes")
+    return hasattr(value, "to_numpy") and hasattr(value, "columns") and hasattr(value, "dtypes")
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
@@ -16,6 +16,15 @@ def column_names(value: Any) -> tuple[str, ...] | None:
     if is_frame(value) and all(isinstance(name, str) for name in value.columns):
         return tuple(value.columns)
     return None
+
+
+def check_same_names(names: tuple[str, ...] | None, fitted: tuple[str, ...] | None) -> None:
+    """Data or a fit with no names pass."""
+    if fitted and names not in (None, fitted):
+        raise ValueError(
+            f"X has the columns {names}, but the fit had {fitted}. "
+            "Pass the same columns in the same order."
+        )
 
 
 def frame_values(frame: Any, name: str) -> np.ndarray:
@@ -30,7 +39,8 @@ def frame_values(frame: Any, name: str) -> np.ndarray:
 
 
 def _column_values(column: Any, name: str) -> np.ndarray:
-    values = column.to_numpy()
+    # Categories may be numbers, but are not quantities.
+    values = np.empty(0, str) if str(column.dtype) == "category" else column.to_numpy()
     if values.dtype.kind in "biuf" and values.ndim == 1:
         return values
     if values.dtype.kind == "O" and not any(isinstance(item, str | bytes) for item in values):

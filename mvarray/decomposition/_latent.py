@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mvarray.data._checks import broadcast_to_batch
+from mvarray.data._frames import check_same_names
 from mvarray.data._rows import Block, Rows, as_rows
 from mvarray.data._sources import is_shard_list
 from mvarray.stats._moments import Moments
@@ -78,11 +79,7 @@ class LatentModel:
 
     def _check(self, X: Any) -> Rows:
         rows = self._rows_of_width(X, self.mean.shape[-1])
-        if self.feature_names and rows.column_names not in (None, self.feature_names):
-            raise ValueError(
-                f"X has the columns {rows.column_names}, but the fit had {self.feature_names}. "
-                "Pass the same columns in the same order."
-            )
+        check_same_names(rows.column_names, self.feature_names)
         return rows
 
     def _rows_of_width(self, X: Any, width: int) -> Rows:

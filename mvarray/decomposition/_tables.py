@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from mvarray._text import printable
+
 
 class Summary(str):
     """Text that shows as itself at a prompt and in a notebook, with no need for ``print``."""
@@ -22,7 +24,7 @@ def summarize_each(
 
 
 def variable_names(names: tuple[str, ...] | None, count: int) -> Sequence[str]:
-    return names or [f"x{j}" for j in range(count)]
+    return list(map(printable, names)) if names else [f"x{j}" for j in range(count)]
 
 
 def figures(values: Iterable[float], digits: int) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 from mvarray._random import RandomState
 from mvarray.data._checks import as_matrices
+from mvarray.data._frames import check_same_names
 from mvarray.data._rows import Rows, as_rows
 from mvarray.mixture._density import Density, criteria
 from mvarray.mixture._em import EM
@@ -26,6 +27,7 @@ class FittedMixture(ABC):
     converged: Array
     degenerate: Array
     history: Array
+    feature_names: tuple[str, ...] | None
 
     def predict(self, X: Any) -> Array:
         """The most probable component (..., m) of each row of ``X`` (..., m, p).
@@ -74,6 +76,7 @@ class FittedMixture(ABC):
                 f"X must have shape ({wanted}) to match the fit, but has shape "
                 f"{(*rows.batch_shape, rows.n_rows, rows.n_columns)}."
             )
+        check_same_names(rows.column_names, self.feature_names)
         return rows
 
 
@@ -99,6 +102,7 @@ def shared_fields(em: EM, run: Run, density: Density, n_parameters: int) -> dict
         "weights": rows.restore(density.weights),
         "labels": density.labels(rows),
         "n_parameters": n_parameters,
+        "feature_names": rows.column_names,
         **{name: rows.restore(cast(value, rows.like.dtype)) for name, value in scores.items()},
         **{name: rows.restore(from_host(value, rows.like)) for name, value in on_host.items()},
     }

@@ -54,6 +54,8 @@ class GaussianMixtureResult(FittedMixture):
         Whether a component is empty or has collapsed.
     history : array (..., iterations)
         The log-likelihood after each iteration. A problem that stops early repeats its last.
+    feature_names : tuple of p strings, or None
+        The columns of a frame.
     """
 
     means: Array
