@@ -9,6 +9,7 @@ import typing as _typing
 __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
+    from mvarray import plot as plot
     from mvarray._config import *  # noqa: F403
     from mvarray.cluster import *  # noqa: F403
     from mvarray.data import *  # noqa: F403
@@ -28,7 +29,7 @@ def _homes() -> dict[str, object]:
 
 
 def __dir__() -> list[str]:
-    return sorted([*_homes(), *_TOPICS, "__version__"])
+    return sorted([*_homes(), *_TOPICS, "plot", "__version__"])
 
 
 if not _typing.TYPE_CHECKING:  # a type checker would accept any misspelt name
@@ -36,7 +37,7 @@ if not _typing.TYPE_CHECKING:  # a type checker would accept any misspelt name
     def __getattr__(name: str) -> object:
         if name == "__all__":
             return sorted(_homes())
-        if name in _TOPICS:
+        if name in (*_TOPICS, "plot"):
             return _importlib.import_module(f"mvarray.{name}")
         if name.startswith("_") or name not in (homes := _homes()):
             raise AttributeError(f"module 'mvarray' has no attribute {name!r}")

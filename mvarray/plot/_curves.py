@@ -1,0 +1,88 @@
+"""Curves of a fit's progress, and of the choice among fits."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from mvarray.plot._axes import Axes, axes_or_new, mark_choice, palette, side_legend, whole_ticks
+from mvarray.plot._inputs import field, host_field, wrong_kind
+from mvarray_backends.arrays import to_host
+
+_SCORE_TITLES = {
+    "silhouette": "Mean silhouette",
+    "calinski_harabasz": "Calinski-Harabasz score",
+    "gap": "Gap statistic",
+}
+_MOST_MARKERS = 50
+
+
+def convergence(fit: Any, *, ax: "Axes | None" = None) -> Axes:
+    """The inertia or the log-likelihood after each iteration.
+
+    ``fit`` is from k-means, a mixture or a factor analysis by maximum likelihood, or is their
+    estimator.
+    """
+    wanted = "a fit with a history (k-means, a mixture, or factors by maximum likelihood)"
+    history, ax = host_field(fit, "history", 1, wanted), axes_or_new(ax)
+    style = "o-" if len(history) <= _MOST_MARKERS else "-"
+    ax.plot(np.arange(1, len(history) + 1), history, style, ms=4)
+    likelihood = "Log-likelihood" if field(fit, "loadings") is None else "Mean log-likelihood"
+    stopped = "" if bool(field(fit, "converged")) else " (not converged)"
+    ax.set_xlabel("Iteration" + stopped)
+    ax.set_ylabel(likelihood if field(fit, "inertia") is None else "Inertia")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def elbow(selection: Any, *, score: bool = False, ax: "Axes | None" = None) -> Axes:
+    """The inertia against the number of clusters, from ``choose_k``, with its choice marked.
+
+    With ``score``, the curve is that of the score by which it chose.
+    """
+    table = _table(selection, "inertia", "the result of choose_k")
+    counts, values, ax = (
+        table["n_clusters"],
+        table["score" if score else "inertia"],
+        axes_or_new(ax),
+    )
+    ax.plot(counts, values, "o-", ms=4)
+    if score and "standard_error" in table:
+        ax.errorbar(counts, values, table["standard_error"], fmt="none", capsize=3, color="C0")
+    best = selection.best_index
+    text = f"{counts[best]} clusters, by {selection.method.replace('_', '-')}"
+    ax.legend(handles=[mark_choice(ax, counts[best], values[best], text)], frameon=False)
+    title = _SCORE_TITLES.get(selection.method, "Depth below the chord") if score else "Inertia"
+    ax.set(xlabel="Number of clusters", ylabel=title)
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def bic(selection: Any, *, ax: "Axes | None" = None) -> Axes:
+    """BIC against the number of components, with a line for each covariance model.
+
+    ``selection`` is from ``select_mixture``. If that chose by AIC or ICL, those are drawn.
+    Degenerate fits leave gaps.
+    """
+    table = _table(selection, "bic", "the result of select_mixture")
+    counts, types = table["n_components"], table["covariance_type"]
+    values = np.where(table["degenerate"], np.nan, table[selection.criterion])
+    names, lines, ax = list(dict.fromkeys(types.tolist())), [], axes_or_new(ax)
+    for name, color, marker in zip(names, palette(len(names)), itertools.cycle("os^vDPX")):
+        own = np.flatnonzero(types == name)
+        own = own[np.argsort(counts[own])]
+        lines += ax.plot(counts[own], values[own], marker=marker, ms=4, lw=1, c=color, label=name)
+    best = selection.best_index
+    names.append(f"{types[best]}, {counts[best]}")
+    lines.append(mark_choice(ax, counts[best], values[best], names[-1]))
+    side_legend(ax, lines, names)
+    ax.set(xlabel="Number of components", ylabel=f"{selection.criterion.upper()} (lower is better)")
+    whole_ticks(ax.xaxis)
+    return ax
+
+
+def _table(selection: Any, column: str, wanted: str) -> dict[str, np.ndarray]:
+    if column not in (table := field(selection, "table") or {}):
+        raise wrong_kind(selection, wanted)
+    return {name: to_host(values) for name, values in table.items()}

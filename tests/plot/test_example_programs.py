@@ -1,0 +1,33 @@
+"""The examples on bundled data run, and print what other programs compute."""
+
+import runpy
+import sys
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from tests.support.programs import ROOT
+
+
+def run(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_factor_analysis(capsys):
+    run("factor_analysis")
+    printed = capsys.readouterr().out
+    assert "finds 3 factors" in printed
+    assert "on 42 degrees of freedom" in printed
+
+
+def test_bootstrap_pca(capsys):
+    program = run("bootstrap_pca")
+    assert "PC1  44.3%" in capsys.readouterr().out
+    expected = np.linalg.eigvalsh(np.corrcoef(program["samples"][999].T))[::-1][:4]
+    assert_allclose(program["batch"].explained_variance[999], expected)
+
+
+def test_the_picture(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["draw_wine", str(tmp_path / "wine.png")])
+    run("draw_wine")
+    assert 10_000 < (tmp_path / "wine.png").stat().st_size < 150_000
