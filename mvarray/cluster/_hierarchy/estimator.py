@@ -80,24 +80,9 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         choice = self._check_parameters()
         values = _values(self._rows_to_fit(X))
         n, xp = values.shape[0], namespace(values)
-        count = None if self.n_clusters is None else check_cluster_count(self.n_clusters, n)
-        Z = linkage(values, self.linkage, self.metric)
-        tree = Tree(to_host(Z))
-        if count is None:
-            made = tree.tallest_within() < self.distance_threshold
-        else:
-            made = np.arange(n - 1) < n - count
-            if (n_distinct := n - int(np.sum(tree.heights == 0))) < count:
-                warn_convergence(
-                    f"X has only {n_distinct} distinct rows, fewer than n_clusters ({count}), "
-                    "so equal rows were put in different clusters. Ask for fewer clusters."
-                )
-        self.linkage_matrix_ = Z
-        self.children_ = from_host(tree.children, values)
-        self.distances_ = xp.asarray(Z[:, 2], copy=True)
-        self.labels_ = from_host(_labels(tree, made), values)
-        self.n_clusters_ = n - int(made.sum())
-        self.n_leaves_, self.n_connected_components_ = n, 1
+        if self.n_clusters is not None:
+            check_cluster_count(self.n_clusters, n)
+        self._cut(linkage(values, self.linkage, self.metric))
         self._metric_name = choice.name
         self._training_rows = (
             None if choice.name == "precomputed" else xp.asarray(values, copy=True)
@@ -123,6 +108,26 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             if (new_blank := new.whole[1]) is not None:
                 nearest = xp.where(new_blank[0, :], first_blank, nearest)
         return xp.take(self.labels_, nearest)
+
+    def _cut(self, Z: Array) -> None:
+        """Keep the tree, and cut it as the parameters say."""
+        tree, count, xp = Tree(to_host(Z)), self.n_clusters, namespace(Z)
+        n = tree.n_leaves
+        if count is None:
+            made = tree.tallest_within() < self.distance_threshold
+        else:
+            made = np.arange(n - 1) < n - count
+            if (n_distinct := n - int(np.sum(tree.heights == 0))) < count:
+                warn_convergence(
+                    f"X has only {n_distinct} distinct rows, fewer than n_clusters ({count}), "
+                    "so equal rows were put in different clusters. Ask for fewer clusters."
+                )
+        self.linkage_matrix_ = Z
+        self.children_ = from_host(tree.children, Z)
+        self.distances_ = xp.asarray(Z[:, 2], copy=True)
+        self.labels_ = from_host(_labels(tree, made), Z)
+        self.n_clusters_ = n - int(made.sum())
+        self.n_leaves_, self.n_connected_components_ = n, 1
 
     def _check_parameters(self) -> MetricChoice:
         if self.connectivity is not None:

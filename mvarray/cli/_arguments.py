@@ -1,0 +1,140 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from typing import NoReturn
+
+from mvarray import __version__
+
+_FITS = {
+    "kmeans": ("k-means clustering", "clusters", "2:10"),
+    "gmm": ("a Gaussian mixture", "components", "1:9"),
+    "hclust": ("hierarchical clustering", "clusters", "2:10"),
+    "pca": ("principal components", "components", "2:10"),
+    "factor": ("factor analysis of the correlations", "factors", "1:10"),
+}
+_LINKAGES = ("ward", "single", "complete", "average", "weighted", "centroid", "median")
+_ROTATIONS = ("varimax", "quartimax", "equamax", "promax", "oblimin", "none")
+_FILE = "a CSV, TSV, Parquet, .npy, .npz or safetensors file with one observation a row"
+
+
+class UsageError(Exception):
+    pass
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see {self.prog} --help)")
+
+
+def make_parser() -> Parser:
+    parser = Parser(
+        prog="mvarray", description="Cluster or decompose the rows of a file.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"mvarray {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> Parser:
+        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+
+    fits = {name: command(name, purpose) for name, (purpose, _, _) in _FITS.items()}
+    for name, (_, noun, default) in _FITS.items():
+        _add_fit_options(fits[name], noun, default)
+    fits["kmeans"].add_argument(
+        "--metric", choices=("euclidean", "cosine"), default="euclidean", help="default: euclidean"
+    )
+    fits["gmm"].add_argument(
+        "--covariance",
+        default="full",
+        metavar="MODEL",
+        help="full (the default), tied, diag, spherical, a code such as VEV, or auto to try all",
+    )
+    fits["hclust"].add_argument(
+        "--linkage", choices=_LINKAGES, default="ward", help="default: ward"
+    )
+    fits["hclust"].add_argument(
+        "--metric", default="euclidean", help="euclidean (the default), cosine, manhattan, ..."
+    )
+    fits["pca"].add_argument(
+        "--standardize", action="store_true", help="give every column a variance of one"
+    )
+    fits["factor"].add_argument(
+        "--rotation", choices=_ROTATIONS, default="varimax", help="default: varimax"
+    )
+    predict = command("predict", "label or score rows with a saved model")
+    predict.add_argument("model", metavar="MODEL", help="a file from --save or mvarray.save")
+    predict.set_defaults(save=None)
+    for subparser in (*fits.values(), predict):
+        _add_file_options(subparser)
+    doctor = command("doctor", "check every algorithm on every device against NumPy in float64")
+    doctor.add_argument("--json", action="store_true", help="print the report as JSON")
+    return parser
+
+
+def _add_fit_options(parser: Parser, noun: str, default: str) -> None:
+    parser.add_argument(
+        "-k",
+        type=_counts,
+        default=default,
+        metavar="N|LOW:HIGH",
+        help=f"the number of {noun}, or a range to choose from (default: {default})",
+    )
+    parser.add_argument("--seed", type=_seed, default=0, metavar="N", help="default: 0")
+    parser.add_argument("--save", metavar="MODEL", help="write the model, for mvarray predict")
+
+
+def _add_file_options(parser: Parser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_FILE)
+    parser.add_argument("--device", help="where to compute, as in cuda (default: cpu)")
+    parser.add_argument(
+        "--out", metavar="FILE", help="write each row's result: .csv, .tsv, .parquet or .npy"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="write a picture: .png, .svg or .pdf")
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    reading = parser.add_argument_group("reading the file")
+    for flag, purpose in (
+        ("--columns", "the columns or the array to use (default: all numbers but identifiers)"),
+        ("--id", "columns that are no variables, though they hold numbers"),
+    ):
+        reading.add_argument(flag, action="append", default=[], metavar="A,B", help=purpose)
+    reading.add_argument(
+        "--encoding",
+        type=_encoding,
+        metavar="NAME",
+        help="of text that is not Unicode: cp1252, ...",
+    )
+    reading.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="a point or a comma, where the numbers do not show which",
+    )
+    reading.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first row holds names, where it could be either",
+    )
+
+
+def _counts(text: str) -> range:
+    match = re.fullmatch(r"(\d{1,9})(?::(\d{1,9}))?", text.strip())
+    counts = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
+    if not counts or counts[0] < 1:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is neither a count such as 8 nor a rising range such as 2:12"
+        )
+    return counts
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0")
+    return int(text)
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise argparse.ArgumentTypeError(f"{name!r} is not an encoding such as cp1252") from None
+    return name

@@ -1,0 +1,145 @@
+"""The commands kmeans, gmm and hclust."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import mvarray
+from mvarray import plot
+from mvarray._text import counted, listed
+from mvarray.cli._job import Job, Outcome, Panel, chosen_by, numbers
+from mvarray.cluster._knee import knee
+from mvarray.data._rows import Rows
+from mvarray.mixture._gaussian.models import CODES, model_named
+from mvarray_backends.arrays import to_host
+
+_MOST_ROWS_TO_CHOOSE_BY = 50_000
+_MOST_SILHOUETTES = 5_000
+_MOST_CELLS_RESTARTED = 1_000_000
+_MOST_NAMED_LEAVES, _SHOWN_LEAVES = 60, 40
+
+
+def kmeans(job: Job) -> Outcome:
+    counts = job.counts(job.n_rows, "cluster", counted(job.n_rows, "row"), least=2)
+    n_init = 10 if job.data.values.size <= _MOST_CELLS_RESTARTED else 1
+    shared = {"metric": job.options.metric, "n_init": n_init, "random_state": job.options.seed}
+    k, panels = counts[0], list[Panel]()
+    if len(counts) > 1:
+        sample = job.sample(_MOST_ROWS_TO_CHOOSE_BY)
+        counts = range(counts[0], min(counts.stop, max(sample.shape[0], counts[0] + 1)))
+        size = _MOST_SILHOUETTES if sample.shape[0] > _MOST_SILHOUETTES else None
+        choice = mvarray.choose_k(sample, counts, sample_size=size, verbose=job.progress, **shared)
+        k, panels = choice.n_clusters, [partial(plot.elbow, choice, score=True)]
+    model = mvarray.KMeans(k, **shared)
+    job.fit(model)
+    lines = [
+        f"k-means with {counted(k, 'cluster')}{chosen_by(counts, 'silhouette')}",
+        f"Inertia {model.inertia_:,.6g} after {counted(model.n_iter_, 'iteration')}",
+    ]
+    facts = {"inertia": model.inertia_, "converged": model.converged_}
+    panels.insert(0, partial(plot.clusters, job.rows, model))
+    return _clustered(model, job.rows, model.labels_, k, facts, lines, panels)
+
+
+def gmm(job: Job) -> Outcome:
+    counts = job.counts(job.n_rows, "component", counted(job.n_rows, "row"))
+    covariance = _covariance_name(job.options.covariance)
+    shared: dict[str, Any] = {"max_iter": 1000, "tol": 1e-5, "random_state": job.options.seed}
+    k, panels = counts[0], list[Panel]()
+    if len(counts) > 1 or covariance == "auto":
+        choice = mvarray.select_mixture(
+            job.sample(_MOST_ROWS_TO_CHOOSE_BY),
+            counts,
+            covariance_types=CODES if covariance == "auto" else covariance,
+            verbose=job.progress,
+            **shared,
+        )
+        k, covariance = choice.best.weights.shape[0], choice.best.covariance_type
+        panels = [partial(plot.bic, choice)]
+    model = mvarray.GaussianMixture(k, covariance_type=covariance, **shared)
+    rows = job.fit(model)
+    bic = model.bic(rows)
+    lines = [
+        f"Gaussian mixture with {counted(k, 'component')}{chosen_by(counts, 'BIC')}",
+        f"Covariance {covariance}, log-likelihood {model.log_likelihood_:,.6g}, BIC {bic:,.6g}",
+    ]
+    facts = {
+        "covariance": covariance,
+        "log_likelihood": model.log_likelihood_,
+        "bic": bic,
+        "converged": model.converged_,
+    }
+    panels.insert(0, partial(plot.clusters, job.rows, model))
+    return _clustered(model, rows, model.labels_, k, facts, lines, panels)
+
+
+def hclust(job: Job) -> Outcome:
+    counts, options = job.counts(job.n_rows, "cluster", counted(job.n_rows, "row")), job.options
+    if options.linkage in ("ward", "centroid", "median") and options.metric != "euclidean":
+        raise ValueError(
+            f"{options.linkage} linkage needs Euclidean distances. "
+            f"With --metric {options.metric}, give --linkage average, complete or single."
+        )
+    model = mvarray.AgglomerativeClustering(
+        counts[0], linkage=options.linkage, metric=options.metric
+    )
+    rows = job.fit(model)
+    Z = model.linkage_matrix_
+    if len(counts) > 1:
+        # One more count on each side lets either end of the range be the knee.
+        judged = np.arange(max(1, counts[0] - 1), counts.stop + 1)
+        heights = np.r_[to_host(Z)[::-1, 2], 0, 0][judged - 1]
+        model.n_clusters = int(np.clip(judged[knee(judged, heights)], counts[0], counts[-1]))
+        model._cut(Z)
+    k, is_small = model.n_clusters_, job.n_rows <= _MOST_NAMED_LEAVES
+    names = next(iter(job.data.identifiers.values()), None)
+    panels: list[Panel] = [
+        partial(
+            plot.dendrogram,
+            model,
+            labels=names,
+            max_leaves=None if is_small else max(_SHOWN_LEAVES, 2 * k),
+        ),
+        partial(plot.clusters, job.rows, model),
+    ]
+    lines = [
+        f"Hierarchical clustering with {counted(k, 'cluster')}{chosen_by(counts, 'fusion levels')}",
+        f"Linkage {options.linkage}, metric {options.metric}",
+    ]
+    return _clustered(model, rows, model.labels_, k, {}, lines, panels)
+
+
+def predict_clusters(job: Job, model: Any) -> Outcome:
+    rows = job.rows_for(model)
+    labels = to_host(model.predict(rows))
+    k = getattr(model, "n_clusters_", None) or getattr(model, "n_clusters", 0) or model.n_components
+    lines = [f"{type(model).__name__} with {counted(k, 'cluster')}"]
+    return _clustered(model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, labels)])
+
+
+def _clustered(
+    model: Any,
+    rows: Rows,
+    labels: Any,
+    k: int,
+    facts: dict[str, Any],
+    lines: list[str],
+    panels: list[Panel],
+) -> Outcome:
+    def results() -> dict[str, np.ndarray]:
+        columns = {"cluster": to_host(labels)}
+        if hasattr(model, "predict_proba"):
+            columns["probability"] = to_host(model.predict_proba(rows)).max(axis=1)
+        return columns
+
+    sizes = numbers(np.bincount(to_host(labels), minlength=k))
+    lines = [*lines, f"Sizes: {listed(list(map(str, sizes)))}"]
+    return Outcome(model, results, {"k": k, "sizes": sizes, **facts}, lines, panels)
+
+
+def _covariance_name(typed: str) -> str:
+    name = typed.upper() if len(typed) == 3 else typed.lower()
+    if name != "auto":
+        model_named(name, "--covariance, unless it is auto,")
+    return name

@@ -1,0 +1,65 @@
+"""Read the file, and hand it to a command."""
+
+import argparse
+import dataclasses
+import sys
+from typing import Any
+
+import mvarray
+from mvarray._reporting import warn
+from mvarray._text import counted, listed
+from mvarray.cli import _clustering, _decomposition
+from mvarray.cli._job import Job, Outcome
+from mvarray.data._files.dataset import Dataset, Request
+from mvarray.data._files.reading import read_dataset
+
+_FITS = {
+    "kmeans": _clustering.kmeans,
+    "gmm": _clustering.gmm,
+    "hclust": _clustering.hclust,
+    "pca": _decomposition.pca,
+    "factor": _decomposition.factor,
+}
+
+
+def analyse(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
+    if options.command == "predict":
+        return _predict(options)
+    data = _read(options)
+    return data, _FITS[options.command](Job(options, data))
+
+
+def _read(options: argparse.Namespace, expected: tuple[str, ...] = ()) -> Dataset:
+    request = Request(
+        columns=tuple(options.columns),
+        identifiers=tuple(options.id),
+        expected=expected,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        header=options.header,
+        progress=sys.stderr.isatty(),
+    )
+    return read_dataset(options.file, request)
+
+
+def _predict(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
+    model: Any = mvarray.load(options.model)
+    if not hasattr(model, "n_features_in_"):
+        raise ValueError(f"{options.model} holds a model that was never fitted.")
+    expected = tuple(getattr(model, "feature_names_in_", ()))
+    data = _read(options, expected)
+    if (found := data.values.shape[1]) != model.n_features_in_:
+        raise ValueError(
+            f"{options.model} was fitted to {counted(model.n_features_in_, 'variable')}, but "
+            f"{options.file} gives {found}" + (f" ({listed(data.columns)})." if data.named else ".")
+        )
+    if expected and not data.named:
+        warn(f"the file has no column names, so its columns are taken as {listed(expected)}.")
+    # The columns now have the model's order, whatever the file calls them.
+    job = Job(options, dataclasses.replace(data, columns=expected))
+    if options.device is not None and "device" not in model.get_params():
+        model = mvarray.load(options.model, like=job.like)
+    vars(model).pop("feature_names_in_", None)
+    if hasattr(model, "predict"):
+        return data, _clustering.predict_clusters(job, model)
+    return data, _decomposition.predict_scores(job, model)

@@ -1,0 +1,96 @@
+"""The commands pca and factor."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import mvarray
+from mvarray import plot
+from mvarray._text import counted
+from mvarray.cli._job import Job, Outcome, Panel, chosen_by, numbers
+from mvarray.cluster._knee import knee
+from mvarray.data._rows import Rows
+from mvarray.decomposition._factors.plan import degrees_of_freedom
+from mvarray_backends.arrays import to_host
+
+_MOST_PRINTED_VARIABLES, _MOST_PRINTED_COMPONENTS = 40, 10
+
+
+def pca(job: Job) -> Outcome:
+    most = min(job.n_rows, job.n_columns)
+    size = f"{counted(job.n_rows, 'row')} of {counted(job.n_columns, 'variable')}"
+    counts = job.counts(most, "component", size)
+    make = partial(mvarray.PCA, standardize=job.options.standardize, random_state=job.options.seed)
+    k, wider = counts[0], None
+    if len(counts) > 1:
+        job.fit(wider := make(min(most, counts[-1] + 2)))
+        # The components before the one at which the scree plot flattens.
+        variances = to_host(wider.explained_variance_ratio_)
+        levels = np.log(np.maximum(variances, 1e-12))
+        k = int(np.clip(knee(np.arange(len(levels)), levels), counts[0], counts[-1]))
+    rows = job.fit(model := make(k))
+    title = f"PCA with {counted(k, 'component')}{chosen_by(counts, 'the elbow of the scree plot')}"
+    panels = [partial(plot.scree, wider or model), _map(rows, model)]
+    return _scored(model, rows, _facts(model), [title, *_tables(model)], panels)
+
+
+def factor(job: Job) -> Outcome:
+    p, rotation = job.n_columns, job.options.rotation
+    most = max(m for m in range(p) if degrees_of_freedom(p, m) >= 0)
+    counts = job.counts(most, "factor", counted(p, "variable"))
+    k, panels = counts[0], list[Panel]()
+    if len(counts) > 1:
+        horn = mvarray.parallel_analysis(job.rows, random_state=job.options.seed)
+        k, panels = int(np.clip(horn.n_factors, counts[0], counts[-1])), [partial(plot.scree, horn)]
+    model = mvarray.FactorAnalysis(
+        k, rotation=None if rotation == "none" else rotation, standardize=True
+    )
+    rows, result = job.fit(model), model.result_
+    facts = {
+        **_facts(model),
+        "uniquenesses": numbers(result.uniquenesses),
+        "factor_correlation": numbers(result.factor_correlation),
+        "p_value": None if result.p_value is None else float(result.p_value),
+        "converged": model.converged_,
+    }
+    title = f"Factor analysis with {counted(k, 'factor')}{chosen_by(counts, 'parallel analysis')}"
+    panels.append(partial(plot.loadings, model))
+    return _scored(model, rows, facts, [title, *_tables(model)], panels)
+
+
+def predict_scores(job: Job, model: Any) -> Outcome:
+    rows, k = job.rows_for(model), model.components_.shape[0]
+    lines = [f"{type(model).__name__} with {counted(k, 'component')}"]
+    return _scored(model, rows, {}, lines, [_map(rows, model)])
+
+
+def _scored(
+    model: Any, rows: Rows, facts: dict[str, Any], lines: list[str], panels: list[Any]
+) -> Outcome:
+    def results() -> dict[str, np.ndarray]:
+        prefix = "PC" if isinstance(model, mvarray.PCA) else "F"
+        return {f"{prefix}{j + 1}": x for j, x in enumerate(to_host(model.transform(rows)).T)}
+
+    return Outcome(model, results, {"k": model.components_.shape[0], **facts}, lines, panels)
+
+
+def _facts(model: Any) -> dict[str, Any]:
+    return {
+        "explained_variance_ratio": numbers(model.result_.explained_variance_ratio),
+        "loadings": numbers(model.loadings_),
+    }
+
+
+def _map(rows: Rows, model: Any) -> Panel:
+    if model.components_.shape[0] < 2:
+        return partial(plot.loadings, model)
+    return partial(plot.biplot, rows, model)
+
+
+def _tables(model: Any) -> list[str]:
+    p, k = model.loadings_.shape
+    if p <= _MOST_PRINTED_VARIABLES and k <= _MOST_PRINTED_COMPONENTS:
+        return ["", *model.summary().split("\n")]
+    share = sum(numbers(model.result_.explained_variance_ratio))
+    return [f"Variance explained: {share:.1%}. --json gives the loadings."]

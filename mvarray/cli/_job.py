@@ -1,0 +1,103 @@
+"""What a command works on, and what it gives back."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mvarray._reporting import progress_bar
+from mvarray._text import counted
+from mvarray.data._checks import check_finite
+from mvarray.data._convert import copy_beside
+from mvarray.data._files.dataset import Dataset
+from mvarray.data._rows import Rows, as_rows
+from mvarray.decomposition._tables import variable_names
+from mvarray_backends.arrays import Array, to_host
+from mvarray_backends.transfer import empty_on
+
+Panel = Callable[..., Any]
+"""Draws on ``ax=``."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    model: Any
+    results: Callable[[], dict[str, np.ndarray]]
+    """The columns for --out."""
+    facts: dict[str, Any]
+    """For --json."""
+    lines: list[str]
+    panels: list[Panel]
+
+
+class Job:
+    def __init__(self, options: argparse.Namespace, data: Dataset) -> None:
+        self.options, self.data = options, data
+        self.n_rows, self.n_columns = data.values.shape
+        self.progress = sys.stderr.isatty()
+        self.rows = self.as_rows(data.values)
+        self.like = self.rows.like
+        """An empty array on the chosen device."""
+        if options.device is not None:
+            self.like = empty_on(options.device, self.like)
+
+    def as_rows(self, values: Array) -> Rows:
+        """Checked rows that know their columns' names, with no need for a frame."""
+        try:
+            rows = as_rows(values, batched=False)
+        except ValueError:
+            check_finite(values, self.options.file, self.data.variable_names)
+            raise
+        if self.data.named or self.data.columns != tuple(variable_names(None, self.n_columns)):
+            rows.column_names = self.data.variable_names
+        return rows
+
+    def on_device(self, values: np.ndarray) -> Array:
+        return values if self.options.device is None else copy_beside(values, self.like)
+
+    def sample(self, most: int) -> Array:
+        """All rows or ``most`` random ones, on the device."""
+        if self.n_rows <= most:
+            return self.on_device(self.data.values)
+        chosen = np.random.default_rng(self.options.seed).choice(self.n_rows, most, replace=False)
+        return self.on_device(self.data.values[np.sort(chosen)])
+
+    def rows_for(self, model: Any) -> Rows:
+        """The rows for a model, which streams them to the device itself if it can."""
+        if "device" in model.get_params():
+            model.set_params(device=self.options.device)
+        elif self.options.device is not None:
+            return self.as_rows(self.on_device(self.data.values))
+        return self.rows
+
+    def fit(self, model: Any) -> Rows:
+        """Fit, with a bar for models that show none of their own. Return the rows."""
+        rows, has_bar = self.rows_for(model), "verbose" in model.get_params()
+        if has_bar:
+            model.set_params(verbose=self.progress)
+        with progress_bar(self.progress and not has_bar, self.options.command, 1) as advance:
+            model.fit(rows)
+            advance()
+        return rows
+
+    def counts(self, most: int, noun: str, limit: str, *, least: int = 1) -> range:
+        """The counts of -k that the data can carry. ``least`` is the lowest that can be judged."""
+        asked: range = self.options.k
+        if asked[0] > most:
+            raise ValueError(
+                f"{self.options.file} has {limit}, which is too few for "
+                f"{counted(asked[0], noun)}." + (f" Give -k at most {most}." if most else "")
+            )
+        counts = range(asked[0], min(asked[-1], most) + 1)
+        return counts if len(counts) == 1 else range(max(least, counts[0]), counts.stop)
+
+
+def numbers(array: Array) -> Any:
+    return to_host(array).tolist()
+
+
+def chosen_by(counts: range, rule: str) -> str:
+    return f", chosen from {counts[0]} to {counts[-1]} by {rule}" if len(counts) > 1 else ""

@@ -1,0 +1,59 @@
+"""Run a command, and turn whatever goes wrong into one line and an exit code."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from mvarray.cli._arguments import UsageError, make_parser
+from mvarray.cli._messages import describe_error, describe_warnings, say
+
+FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        return _run(make_parser().parse_args(argv))
+    except SystemExit as stop:  # --help and --version
+        return int(stop.code or 0)
+    except UsageError as error:
+        say(f"mvarray: error: {error}", sys.stderr)
+        return MISUSED
+    except KeyboardInterrupt:
+        say("mvarray: interrupted", sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader, such as head, has left. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        if sys.flags.dev_mode:
+            raise
+        say(f"mvarray: error: {describe_error(error)}", sys.stderr)
+        return FAILED
+
+
+def _run(options: argparse.Namespace) -> int:
+    # These take a while to import, and --help needs none of them.
+    if options.command == "doctor":
+        from mvarray.cli._doctor import doctor
+
+        return 0 if doctor(options.json) else FAILED
+    from mvarray.cli import _outputs, _summary
+    from mvarray.cli._commands import analyse
+
+    _outputs.check_destinations(options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        data, outcome = analyse(options)
+        _outputs.write_all(options, data, outcome)
+    notes = describe_warnings(caught)
+    for note in notes:
+        say(f"mvarray: warning: {note}", sys.stderr)
+    if options.json:
+        say(_summary.as_json(data, outcome, notes), sys.stdout)
+    else:
+        for line in _summary.as_lines(options, data, outcome):
+            say(line, sys.stdout)
+    return 0

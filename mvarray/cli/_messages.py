@@ -1,0 +1,53 @@
+"""The library's errors and warnings, in the command line's words."""
+
+import re
+import warnings
+from typing import TextIO
+
+from mvarray._text import printable
+
+# Quoted names and whatever is part of a path stay as they are.
+_TERM = re.compile(
+    r"'[^']*'|(?<![^\s(])(X|n_clusters|n_components|covariance_type|device(?==))(?![^\s=,.)]|\.\S)"
+)
+_WORDS = {
+    "X": "the data",
+    "n_clusters": "-k",
+    "n_components": "-k",
+    "covariance_type": "--covariance",
+    "device": "--device",
+}
+_REMEDY_WITH_NO_FLAG = re.compile(r" Raise max_iter[^.]*\.| or a larger reg_covar|max_iter=")
+
+
+def say(line: str, stream: TextIO) -> None:
+    """Print one line, whatever is in it and whatever the terminal can encode."""
+    encoding = stream.encoding or "utf-8"
+    safe = printable(line).encode(encoding, "backslashreplace").decode(encoding)
+    print(safe, file=stream, flush=True)
+
+
+def describe_error(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror}."
+    if isinstance(error, MemoryError):
+        return f"not enough memory. {error}".strip()
+    if isinstance(error, ValueError | ImportError | OSError):
+        return _reworded(str(error))
+    return f"{type(error).__name__}: {error}"
+
+
+def describe_warnings(caught: list[warnings.WarningMessage]) -> list[str]:
+    notes = [
+        "the plot's font lacks some letters. A .svg file shows them with the viewer's fonts."
+        if str(warning.message).startswith(("Glyph ", "Matplotlib currently does not support"))
+        else _reworded(str(warning.message))
+        for warning in caught
+        if issubclass(warning.category, UserWarning | RuntimeWarning)
+    ]
+    return list(dict.fromkeys(notes))
+
+
+def _reworded(message: str) -> str:
+    message = _REMEDY_WITH_NO_FLAG.sub("", message.strip())
+    return _TERM.sub(lambda match: _WORDS.get(match[1], match[0]), message)

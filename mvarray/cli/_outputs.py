@@ -1,0 +1,84 @@
+"""The files of --out, --plot and --save. None appears until all are written."""
+
+import argparse
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mvarray
+from mvarray._extras import require
+from mvarray.cli._job import Outcome, Panel
+from mvarray.data._files.dataset import Dataset
+from mvarray.data._files.writing import SUFFIXES, write_results
+from mvarray.data._output import replacing
+
+_SUFFIXES = {"out": SUFFIXES, "plot": (".png", ".svg", ".pdf")}
+_PANEL_INCHES, _DOTS_PER_INCH = (6.4, 4.8), 130
+
+
+def destinations(options: argparse.Namespace) -> dict[str, str]:
+    paths = {flag: getattr(options, flag) for flag in ("out", "plot", "save")}
+    return {flag: path for flag, path in paths.items() if path is not None}
+
+
+def check_destinations(options: argparse.Namespace) -> None:
+    """Find out before a long fit that its results could not be written."""
+    taken = {"the data": options.file, "the model": getattr(options, "model", options.file)}
+    for flag, path in destinations(options).items():
+        target, suffixes = Path(os.path.realpath(path)), _SUFFIXES.get(flag)
+        if suffixes and Path(path).suffix.lower() not in suffixes:
+            raise ValueError(f"--{flag} {path} must end in one of {', '.join(suffixes)}.")
+        for owner, other in taken.items():
+            both_exist = target.exists() and os.path.exists(other)
+            if target.samefile(other) if both_exist else str(target) == os.path.realpath(other):
+                raise ValueError(f"--{flag} {path} would overwrite {owner}. Choose another name.")
+        if target.exists() and not target.is_file():
+            raise ValueError(f"--{flag} {path} is not a regular file. Name a file instead.")
+        if not target.parent.is_dir():
+            raise ValueError(f"--{flag} {path}: the folder {target.parent} does not exist.")
+        if not os.access(target.parent, os.W_OK) or (
+            target.exists() and not os.access(target, os.W_OK)
+        ):
+            raise ValueError(f"--{flag} {path}: you may not write there. Choose another place.")
+        taken[f"the file of --{flag}"] = path
+    if options.plot:
+        require("matplotlib", "--plot")
+    if options.out and options.out.lower().endswith(".parquet"):
+        require("pyarrow", "Writing Parquet")
+
+
+def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> None:
+    paths = destinations(options)
+    with ExitStack() as stack:
+        drafts = {flag: stack.enter_context(replacing(path)) for flag, path in paths.items()}
+        suffixes = {flag: Path(path).suffix.lower() for flag, path in paths.items()}
+        if "out" in drafts:
+            write_results(drafts["out"], suffixes["out"], data.identifiers, outcome.results())
+        if "plot" in drafts:
+            _write_plot(drafts["plot"], suffixes["plot"], outcome.panels)
+        if "save" in drafts:
+            _write_model(drafts["save"], outcome.model, data)
+
+
+def _write_plot(path: Path, suffix: str, panels: list[Panel]) -> None:
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure  # pyplot would look for a display
+
+    width, height = _PANEL_INCHES
+    with rc_context({"svg.fonttype": "none"}):
+        figure = Figure(figsize=(width * len(panels), height), layout="constrained")
+        for place, draw in enumerate(panels):
+            draw(ax=figure.add_subplot(1, len(panels), place + 1))
+        figure.savefig(path, format=suffix[1:], dpi=_DOTS_PER_INCH)
+
+
+def _write_model(path: Path, model: Any, data: Dataset) -> None:
+    """Leave out how this run went, and add the names that a frame would have given."""
+    quiet = {"device": None, "verbose": 0}
+    model.set_params(**{name: quiet[name] for name in quiet.keys() & model.get_params().keys()})
+    if data.named:
+        model.feature_names_in_ = np.array(data.columns, dtype=object)
+    mvarray.save(model, path)

@@ -1,0 +1,44 @@
+"""What a command prints."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+from mvarray._text import counted, listed
+from mvarray.cli._job import Outcome
+from mvarray.cli._outputs import destinations
+from mvarray.data._files.dataset import Dataset
+
+
+def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> list[str]:
+    n, p = data.values.shape
+    lines = [f"{options.file}: {counted(n, 'row')}, {counted(p, 'variable')}"]
+    if data.columns:
+        is_bare = not data.named and len(data.columns) > 1
+        lines.append(f"Used: {listed(data.columns)}" + (" (no header)" if is_bare else ""))
+    if data.identifiers:
+        lines.append(f"Identifiers, not used: {listed(list(data.identifiers))}")
+    lines += outcome.lines
+    if written := destinations(options):
+        lines.append(f"Wrote {', '.join(written.values())}")
+    return lines
+
+
+def as_json(data: Dataset, outcome: Outcome, warnings: list[str]) -> str:
+    summary = {
+        "n_rows": data.values.shape[0],
+        "n_variables": data.values.shape[1],
+        "columns": data.columns,
+        "identifiers": list(data.identifiers),
+        **outcome.facts,
+        "warnings": warnings,
+    }
+    return json.dumps({key: _finite(value) for key, value in summary.items()})
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity, which a sum of huge squares can reach."""
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

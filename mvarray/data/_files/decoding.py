@@ -1,0 +1,52 @@
+"""From bytes to lines of text, by what the file marks and never by a guessed code page."""
+
+import codecs
+import io
+import re
+
+# UTF-32's little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_SAMPLE_BYTES = 4096
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+
+
+class Text:
+    """Checked text that can be read several times."""
+
+    def __init__(self, data: bytes, encoding: str | None) -> None:
+        marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+        self._data, self._encoding = data, marked or encoding or _unmarked(data[:_SAMPLE_BYTES])
+        start = data[:_SAMPLE_BYTES].decode(self._encoding, "replace")
+        if len(_BINARY.findall(start)) > max(2, len(start) // 20):
+            raise ValueError(
+                "this is neither text nor a .npy, .npz, safetensors or Parquet file. "
+                "Save it as one of those, or as CSV."
+            )
+        try:
+            data.decode(self._encoding)
+        except UnicodeDecodeError as error:
+            before = error.object[: error.start].decode(self._encoding, "replace")
+            line = 1 + before.count("\n") + before.count("\r") - before.count("\r\n")
+            remedy = "name its encoding, as in --encoding cp1252 for Western European Windows"
+            raise ValueError(
+                f"line {line} is not {self._encoding.removesuffix('-sig').upper()} text (it has "
+                f"the byte 0x{error.object[error.start]:02X}). Save the file as UTF-8"
+                + ("." if marked else f", or {remedy}.")
+            ) from error
+
+    def lines(self) -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
+
+
+def _unmarked(start: bytes) -> str:
+    """In UTF-16, digits and separators have a zero in every other byte."""
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"

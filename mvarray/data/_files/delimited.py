@@ -1,0 +1,153 @@
+"""Read CSV and TSV files."""
+
+import itertools
+import os
+from collections.abc import Iterator
+
+import numpy as np
+
+from mvarray._reporting import progress_bar, warn
+from mvarray._text import counted, quoted
+from mvarray.data._files import numbers
+from mvarray.data._files.columns import choose_variables, warn_of_row_numbers
+from mvarray.data._files.dataset import Dataset, Request
+from mvarray.data._files.decoding import Text
+from mvarray.data._files.header import Header, column_labels, find_header
+from mvarray.data._files.numbers import Column
+from mvarray.data._files.records import Record, find_separator, first_records, records
+
+MOST_BYTES = 500_000_000
+_CELLS_AT_ONCE = 100_000
+_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "totale"}
+_SUMMARIES = _TOTALS | {"mean", "average", "合计", "合計", "итого"}
+_LEAST_SUMMED_ROWS = 3
+
+
+def read_delimited(path: str, request: Request) -> Dataset:
+    if (size := os.path.getsize(path)) > MOST_BYTES:
+        raise ValueError(
+            f"a text file may have {MOST_BYTES // 10**6} MB, and this has {size / 10**6:,.0f} MB. "
+            "Save it as Parquet or .npy."
+        )
+    with open(path, "rb") as file:
+        text = Text(file.read(), request.encoding)
+    if text.lines().read(200).lstrip().startswith(('{"', "[{", "[[", "{\n", "[\n", "<?", "<!")):
+        raise ValueError("this is JSON, XML or HTML. Save the table as CSV or Parquet.")
+    separator = find_separator(text)
+    if not (sample := first_records(records(text, separator))):
+        raise ValueError("the file is empty.")
+    header = find_header(sample, request.header)
+    body = itertools.islice(records(text, separator), header.n_records, None)
+    columns = _columns(_table_records(body, header), header, request.progress)
+
+    named = header.names is not None
+    chosen = choose_variables(
+        [column.name for column in columns],
+        request,
+        lambda j: numbers.holds_measurements(columns[j].cells),
+        named=named,
+    )
+    variables, used = [columns[j] for j in chosen], set(chosen)
+    others = [column for j, column in enumerate(columns) if j not in used]
+    mark = request.decimal or numbers.decimal_mark(variables, separator)
+    values = np.stack([numbers.read_numbers(column, mark) for column in variables], axis=1)
+    n = len(values) - _ends_with_totals(values, columns)
+    _check_values(values[:n], variables, mark)
+    names = tuple(column.name for column in variables)
+    if not request.columns:
+        warn_of_row_numbers(values[:n], names)
+    return Dataset(values[:n], names, named, {column.name: column.cells[:n] for column in others})
+
+
+def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
+    """Records of the header's width. Lines of text alone may follow the table."""
+    width, notes, last_line = header.width, list[Record](), 0
+    for record in body:
+        line, cells = record
+        is_apart = len(cells) == 1 or bool(notes) or line > last_line + 1 > 1
+        if is_apart and width > 1 and not any(cells[1:]) and not numbers.is_number(cells[0]):
+            notes.append(record)
+            continue
+        if notes:
+            raise _wrong_width(notes[0].line, 1, header)
+        if len(cells) != width:
+            if any(map(str.strip, cells[width:])) or any(
+                (header.names or ["x"] * width)[len(cells) :]
+            ):
+                raise _wrong_width(line, len(cells), header)
+            record = Record(line, (cells + [""] * width)[:width])
+        last_line = line
+        yield record
+    if notes:
+        line, (note, *_) = notes[0]
+        warn(f"skipped the text below the table, from line {line} ({quoted(note)}).")
+
+
+def _wrong_width(line: int, n_cells: int, header: Header) -> ValueError:
+    other = "the other rows have" if header.names is None else "the header has"
+    remedy = (
+        "Put quotation marks around cells that hold the separator, such as decimal commas."
+        if n_cells > header.width
+        else "Complete the line, or remove it."
+    )
+    return ValueError(
+        f"line {line} has {counted(n_cells, 'cell')}, but {other} {header.width}. {remedy}"
+    )
+
+
+def _columns(body: Iterator[Record], header: Header, progress: bool) -> list[Column]:
+    """The columns that have a name or a value. NumPy's strings take far less room than Python's."""
+    blocks, lines, strings = [], [], np.dtypes.StringDType()
+    with progress_bar(progress, "reading rows", None) as advance:
+        while batch := list(itertools.islice(body, max(1, _CELLS_AT_ONCE // header.width))):
+            cells = [cell.strip() for record in batch for cell in record.cells]
+            blocks.append(np.array(cells, strings).reshape(len(batch), header.width))
+            lines.append(np.array([record.line for record in batch]))
+            advance(len(batch))
+    if not blocks:
+        raise ValueError("the file has a header, but no rows of data.")
+    all_lines, typed = np.concatenate(lines), header.names or [""] * header.width
+    columns = [
+        Column(name, np.concatenate([block[:, j] for block in blocks]), all_lines)
+        for j, name in enumerate(column_labels(header))
+    ]
+    return [c for c, name in zip(columns, typed, strict=True) if name or (c.cells != "").any()]
+
+
+def _ends_with_totals(values: np.ndarray, columns: list[Column]) -> bool:
+    """Whether the last row is called a total and is one. Either sign alone is reported."""
+    line, last = columns[0].lines[-1], [column.cells[-1] for column in columns]
+    label = next((cell for cell in last if cell.casefold().rstrip(": ") in _SUMMARIES), None)
+    if label and any((c.cells[:-1] == label).any() for c in columns if c.cells[-1] == label):
+        label = None  # a category
+    with np.errstate(all="ignore"):
+        filled = np.isfinite(values[-1]) & (values[-1] != 0)
+        matches = np.isclose(values[:-1].sum(axis=0), values[-1], rtol=1e-3, atol=0)[filled]
+    is_sum = len(values) > _LEAST_SUMMED_ROWS and filled.any() and bool(matches.all())
+    if label and is_sum:
+        warn(f"skipped the row of totals on line {line}.")
+    elif label:
+        raise ValueError(
+            f"line {line} is called {quoted(label)}, like a row of totals. "
+            "Remove it, or rename it if it is an observation."
+        )
+    elif is_sum and filled.sum() > 1:
+        warn(f"line {line} is the sum of the rows above it. If it is a total, remove it.")
+    return bool(label)
+
+
+def _check_values(values: np.ndarray, variables: list[Column], mark: str) -> None:
+    faulty = ~np.isfinite(values)
+    if not faulty.any():
+        return
+    row, j = divmod(int(faulty.argmax()), values.shape[1])
+    cells = [column.cells[row] for column in variables]
+    words = [
+        cell for cell in cells if not (numbers.is_missing(cell) or numbers.mostly_numbers([cell]))
+    ]
+    if faulty[row].all() and words and len(cells) > 1:
+        raise ValueError(
+            f"line {variables[0].lines[row]} has text such as {quoted(words[0])} and no numbers. "
+            "If it is a row of units or a second header, remove it."
+        )
+    raise ValueError(numbers.describe_fault(variables[j], row, mark))

@@ -1,0 +1,129 @@
+"""Numbers as people write them. A file has one decimal mark, which its cells must show."""
+
+import math
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from mvarray._text import quoted
+
+_OTHER_MARK = {".": ",", ",": "."}
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "?", "."}
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"
+)
+_SPELLINGS = {
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
+        r"([eE][-+]?\d+)?"
+    )
+    for mark, other in _OTHER_MARK.items()
+}
+# An amount, a percentage, a bound or an accountant's negative: meant as a number, but not read.
+_DRESSED = re.compile(
+    r"[-+(<>~]? ?[$€£¥₹]? ?-?\d[\d.,' ]*([%$€£¥₹)-]| [^\W\d]{1,3})?|[-+]?inf(inity)?", re.I
+)
+_CODE = re.compile(r"0\d+|\d{17,}")
+_SAMPLE_CELLS = 500
+
+
+class Column(NamedTuple):
+    name: str
+    cells: np.ndarray
+    lines: np.ndarray
+
+    def describe(self, row: int) -> str:
+        return f"line {self.lines[row]}, column {quoted(self.name)}"
+
+
+def is_missing(cell: str) -> bool:
+    return cell.translate(_PLAIN).lower() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    plain = cell.translate(_PLAIN)
+    return any(spelling.fullmatch(plain) for spelling in _SPELLINGS.values())
+
+
+def mostly_numbers(cells: Iterable[str]) -> bool:
+    """Whether half of the cells that have a value are meant as numbers."""
+    votes = [is_number(cell) or _is_dressed(cell) for cell in cells if not is_missing(cell)]
+    return bool(votes) and 2 * sum(votes) >= len(votes)
+
+
+def holds_measurements(cells: np.ndarray) -> bool:
+    """Whether a column is of numbers, and those are not codes such as 007."""
+    sample = cells[:: max(1, len(cells) // _SAMPLE_CELLS)].tolist()
+    if all(map(is_missing, sample)):
+        sample = list(set(cells.tolist()))
+    if not mostly_numbers(sample):
+        return False
+    if not all(cell.isdecimal() for cell in sample if is_number(cell)):
+        return True
+    suspects = cells[np.strings.startswith(cells, "0") | (np.strings.str_len(cells) > 16)]
+    return not any(map(_CODE.fullmatch, set(suspects.tolist())))
+
+
+def decimal_mark(columns: list[Column], separator: str) -> str:
+    """The mark of the first number that can be read in only one way."""
+    doubt = None
+    for column in columns:
+        for row in np.flatnonzero(_has(column.cells, ".") | _has(column.cells, ",")):
+            cell = column.cells[row]
+            marks = [mark for mark in _SPELLINGS if not math.isnan(_number(cell, mark))]
+            if len(marks) == 1:
+                return marks[0]
+            # Where points group thousands, spreadsheets separate with semicolons or tabs.
+            if marks and not doubt and ("," in cell or separator in ";\t"):
+                doubt = f"{column.describe(int(row))} holds {quoted(cell)}"
+    if doubt:
+        raise ValueError(
+            f"{doubt}, which may have decimals or thousands. "
+            "Give the decimal mark: --decimal . or --decimal ,"
+        )
+    return "."
+
+
+def read_numbers(column: Column, mark: str) -> np.ndarray:
+    """The column's numbers, with NaN for any other cell."""
+    cells = column.cells
+    if not _has(cells, _OTHER_MARK[mark]).any() and not _has(cells, "_").any():
+        with suppress(ValueError), np.errstate(over="ignore"):
+            return (cells if mark == "." else np.strings.replace(cells, mark, ".")).astype(float)
+    return np.array([_number(cell, mark) for cell in cells.tolist()])
+
+
+def describe_fault(column: Column, row: int, mark: str) -> str:
+    cell, where = column.cells[row], column.describe(row)
+    remedy = "or keep the column out of the analysis with --id."
+    if is_missing(cell):
+        found = f" ({quoted(cell)})" if cell else ""
+        return f"{where} has a missing value{found}. Fill it in, remove the row, {remedy}"
+    if is_number(cell) and math.isnan(_number(cell, mark)):
+        return (
+            f"{where} holds {quoted(cell)}, but the file's decimal mark is {mark!r}. "
+            f"Use one mark throughout, {remedy}"
+        )
+    return f"{where} holds {quoted(cell)}, which is not a plain finite number. Correct it, {remedy}"
+
+
+def _is_dressed(cell: str) -> bool:
+    """Digits and marks alone that are no number are a date, a version or a telephone's."""
+    plain = cell.translate(_PLAIN)
+    return bool(_DRESSED.fullmatch(plain) and plain.strip("+0123456789.,' "))
+
+
+def _number(cell: str, mark: str) -> float:
+    plain = cell if cell.isascii() else cell.translate(_PLAIN)
+    if not _SPELLINGS[mark].fullmatch(plain):
+        return math.nan
+    for grouping in (_OTHER_MARK[mark], " ", "'"):
+        plain = plain.replace(grouping, "")
+    return float(plain.replace(mark, "."))
+
+
+def _has(cells: np.ndarray, character: str) -> np.ndarray:
+    return np.strings.find(cells, character) >= 0
