@@ -91,6 +91,21 @@ def test_pca(cli, flag):
     assert_allclose(scores, expected.transform(values), atol=1e-7)
 
 
+def test_clustering_the_standardised_components(cli):
+    cli.json("pca wine.csv -k 13 --standardize --out scores.csv")
+    cli.json("hclust scores.csv -k 3 --out out.npy --plot out.pdf")
+    expected = hierarchy.fcluster(hierarchy.linkage(scale(WINE), "ward"), 3, "maxclust")
+    assert adjusted_rand_score(np.load("out.npy"), expected) == 1
+    assert Path("out.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_summary_of_many_variables_stays_short(cli):
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 300))).add_prefix("v")
+    wide.to_csv("wide.csv")
+    lines = cli("pca wide.csv -k 3").out.splitlines()
+    assert (len(lines), lines[1].endswith("v19 and 280 more")) == (5, True)
+
+
 def test_factor(cli):
     expected = decomposition.FactorAnalysis(2, tol=1e-8, svd_method="lapack").fit(scale(WINE))
     summary = cli.json("factor wine.csv -k 2 --rotation promax")

@@ -158,6 +158,15 @@ def test_misuse_exits_with_2(cli, line):
     assert "--help" in cli.error(line, code=2)
 
 
+def test_development_mode_shows_the_traceback():
+    program = """
+        import pytest
+        from mvarray.cli._main import main
+        print(pytest.raises(FileNotFoundError, main, ["pca", "absent.csv"]).value.filename)
+    """
+    assert run_python(program, PYTHONDEVMODE="1") == "absent.csv"
+
+
 def test_help_and_version(cli):
     assert cli("--version") == (0, f"mvarray {mvarray.__version__}\n", "")
     manual = (ROOT / "docs/command-line.md").read_text("utf-8")

@@ -78,6 +78,8 @@ SAME = {
     "thousands points": GERMAN.replace("12345,5", "12.345,5").replace("1234567", "1.234.567"),
     "thousands spaces": GERMAN.replace("12345,5", "12\u00a0345,5"),
     "thousands commas": CLEAN.replace("12345.5", '"12,345.5"'),
+    "lakhs": CLEAN.replace("1234567", '"12,34,567"'),
+    "two marks": "\ufeff\ufeff" + CLEAN,
     "exponents": CLEAN.replace("1.75", "1.75E+00").replace("999", "9.99e2"),
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "full-width digits": CLEAN.replace("1.75", "\uff11\uff0e\uff17\uff15"),
@@ -134,6 +136,10 @@ def test_a_code_page_is_never_guessed(read, encoding):
         (CLEAN.replace("999", "10²"), "holds '10²'"),
         (CLEAN.replace("-55.25", "(55.25)"), r"holds '\(55.25\)'"),
         ("a,b\n1,$5\n2,$6\n", r"column 'b' holds '\$5'"),
+        ("a,5\n1,2\n4,6\n", "If the line holds column names, give --header"),
+        ("country,2019\nA,1.5\nB,3\n", "--header or --no-header"),
+        ("sample,400,450\nA,1.5,2\nB,3,7\n", "--header or --no-header"),
+        ('v,n\n"[0.1, 0.2]",1\n"[0.3, 0.4]",2\n', "'v' holds lists of numbers as text"),
         ("a,b\n1,5%\n2,6%\n", "column 'b' holds '5%'"),
         ("a,b\n1,5 kg\n2,6 kg\n", "column 'b' holds '5 kg'"),
         (GERMAN.replace("70,5", "70.5"), "holds '70.5', but the file's decimal mark is ','"),
@@ -233,6 +239,7 @@ def test_identifiers_are_told_from_variables(read):
     content = "userId,Sample ID,zip,date,grid,acid,tag,a\n"
     content += "1,5,02134,45293,1,2,x1,3\n2,6,10001,45294,0,5,B,4\n"
     assert read(content).columns == ("grid", "acid", "a")
+    assert read("card,a\n12345678901234567,1\n22345678901234567,2\n").columns == ("a",)
     assert read(content, identifiers=("GRID,a",)).columns == ("acid",)
     chosen = read(content, columns=("a", "zip"))
     assert_array_equal(chosen.values, [[3, 2134], [4, 10001]])
@@ -245,6 +252,19 @@ def test_identifiers_are_told_from_variables(read):
         read(content, columns=("a",), identifiers=("a",))
 
 
+def test_the_header_settles_the_separator(read):
+    assert read("name,tags,x\nA,1;2;3;4,1\nB,5;6;7;8,2\n").columns == ("x",)
+
+
+def test_sodium_is_no_missing_name(read):
+    assert read("sample,Na\nA,1\nB,3\n").columns == ("Na",)
+
+
+def test_an_instruments_details_above_two_columns(read):
+    with pytest.warns(UserWarning, match="skipped lines 1 to 2"):
+        assert read("Operator,Ann\nScans,2\n\nt,y\n5,1.5\n6,2.5\n7,1\n").columns == ("t", "y")
+
+
 def test_names_with_commas_and_repeats(read):
     assert read('"a, m",b\n1,2\n4,3\n', columns=("a, m",)).columns == ("a, m",)
     with pytest.warns(UserWarning, match="called a_2"):
@@ -254,6 +274,8 @@ def test_names_with_commas_and_repeats(read):
 def test_doubtful_rows_and_columns_are_used_aloud(read):
     with pytest.warns(UserWarning, match="'No' counts the rows"):
         read("No,a\n" + "".join(f"{i + 1},{i % 3}\n" for i in range(12)))
+    with pytest.warns(UserWarning, match="line 2, column 'place' says 'Total'"):
+        read("place,a\nTotal,9\nNorth,4\nSouth,5\n")
     with pytest.warns(UserWarning, match="line 5 is the sum"):
         assert len(read("a,b\n1,2\n3,4\n5,1\n9,7\n").values) == 4
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,12 +16,11 @@ from mvarray.data._files.decoding import Text
 from mvarray.data._files.header import Header, column_labels, find_header
 from mvarray.data._files.numbers import Column
 from mvarray.data._files.records import Record, find_separator, first_records, records
+from mvarray.data._files.totals import ends_with_totals, warn_of_inner_totals
 
 MOST_BYTES = 500_000_000
 _CELLS_AT_ONCE = 100_000
-_TOTALS = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "totale"}
-_SUMMARIES = _TOTALS | {"mean", "average", "合计", "合計", "итого"}
-_LEAST_SUMMED_ROWS = 3
+_LIST_OF_FRACTIONS = re.compile(r"\[ *-?\d+\.\d")
 
 
 def read_delimited(path: str, request: Request) -> Dataset:
@@ -39,6 +39,8 @@ def read_delimited(path: str, request: Request) -> Dataset:
     header = find_header(sample, request.header)
     body = itertools.islice(records(text, separator), header.n_records, None)
     columns = _columns(_table_records(body, header), header, request.progress)
+    if not request.columns and not request.identifiers:
+        _refuse_lists(columns)
 
     named = header.names is not None
     chosen = choose_variables(
@@ -51,8 +53,9 @@ def read_delimited(path: str, request: Request) -> Dataset:
     others = [column for j, column in enumerate(columns) if j not in used]
     mark = request.decimal or numbers.decimal_mark(variables, separator)
     values = np.stack([numbers.read_numbers(column, mark) for column in variables], axis=1)
-    n = len(values) - _ends_with_totals(values, columns)
-    _check_values(values[:n], variables, mark)
+    n = len(values) - ends_with_totals(values, columns)
+    _check_values(values[:n], variables, mark, named)
+    warn_of_inner_totals(others)
     names = tuple(column.name for column in variables)
     if not request.columns:
         warn_of_row_numbers(values[:n], names)
@@ -114,40 +117,27 @@ def _columns(body: Iterator[Record], header: Header, progress: bool) -> list[Col
     return [c for c, name in zip(columns, typed, strict=True) if name or (c.cells != "").any()]
 
 
-def _ends_with_totals(values: np.ndarray, columns: list[Column]) -> bool:
-    """Whether the last row is called a total and is one. Either sign alone is reported."""
-    line, last = columns[0].lines[-1], [column.cells[-1] for column in columns]
-    label = next((cell for cell in last if cell.casefold().rstrip(": ") in _SUMMARIES), None)
-    if label and any((c.cells[:-1] == label).any() for c in columns if c.cells[-1] == label):
-        label = None  # a category
-    with np.errstate(all="ignore"):
-        filled = np.isfinite(values[-1]) & (values[-1] != 0)
-        matches = np.isclose(values[:-1].sum(axis=0), values[-1], rtol=1e-3, atol=0)[filled]
-    is_sum = len(values) > _LEAST_SUMMED_ROWS and filled.any() and bool(matches.all())
-    if label and is_sum:
-        warn(f"skipped the row of totals on line {line}.")
-    elif label:
-        raise ValueError(
-            f"line {line} is called {quoted(label)}, like a row of totals. "
-            "Remove it, or rename it if it is an observation."
-        )
-    elif is_sum and filled.sum() > 1:
-        warn(f"line {line} is the sum of the rows above it. If it is a total, remove it.")
-    return bool(label)
+def _refuse_lists(columns: list[Column]) -> None:
+    """Embeddings would be passed over as text."""
+    for column in columns:
+        if _LIST_OF_FRACTIONS.match(column.cells[0]):
+            raise ValueError(
+                f"column {quoted(column.name)} holds lists of numbers as text. "
+                "To analyse them, save the table as Parquet. To pass over them, name it with --id."
+            )
 
 
-def _check_values(values: np.ndarray, variables: list[Column], mark: str) -> None:
+def _check_values(values: np.ndarray, variables: list[Column], mark: str, named: bool) -> None:
     faulty = ~np.isfinite(values)
     if not faulty.any():
         return
     row, j = divmod(int(faulty.argmax()), values.shape[1])
     cells = [column.cells[row] for column in variables]
-    words = [
-        cell for cell in cells if not (numbers.is_missing(cell) or numbers.mostly_numbers([cell]))
-    ]
+    words = list(filter(numbers.is_word, cells))
     if faulty[row].all() and words and len(cells) > 1:
         raise ValueError(
             f"line {variables[0].lines[row]} has text such as {quoted(words[0])} and no numbers. "
             "If it is a row of units or a second header, remove it."
         )
-    raise ValueError(numbers.describe_fault(variables[j], row, mark))
+    hint = " If the line holds column names, give --header." if words and not (named or row) else ""
+    raise ValueError(numbers.describe_fault(variables[j], row, mark) + hint)

@@ -8,7 +8,7 @@ import numpy as np
 from mvarray._reporting import warn
 from mvarray._text import listed, quoted
 from mvarray.data._files.columns import distinct
-from mvarray.data._files.numbers import is_missing, is_number, mostly_numbers
+from mvarray.data._files.numbers import is_number, is_word, mostly_numbers
 from mvarray.data._files.records import Record, usual_width
 
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
@@ -45,7 +45,7 @@ def find_header(sample: list[Record], has_header: bool | None) -> Header:
         if _are_names(values(cells) if len(cells) >= width else cells[1:])
     ]
     if candidates and has_header is not False:
-        place = max(candidates, key=lambda i: len(set(rows[i][:width]) - {""}))
+        place = max(candidates, key=lambda i: (len(set(rows[i][:width]) - {""}), _gaps(sample, i)))
         if len(rows[place]) >= width or not sample[place].cells[0].startswith("#"):
             return _named(sample, place, width)
 
@@ -81,13 +81,18 @@ def _named(sample: list[Record], place: int, width: int | None) -> Header:
     return Header(names, len(names), place + 1)
 
 
+def _gaps(sample: list[Record], place: int) -> int:
+    """The blank lines above a record. They set an export's details apart from its table."""
+    return sample[place].line - place
+
+
 def _uncommented(cells: list[str]) -> list[str]:
-    """``numpy.savetxt`` puts "# " before its header."""
-    return [cells[0].removeprefix("# "), *cells[1:]]
+    """``numpy.savetxt`` puts "# " before its header, and saving twice can add a second mark."""
+    return [cells[0].lstrip("\ufeff").removeprefix("# "), *cells[1:]]
 
 
 def _are_names(cells: list[str]) -> bool:
-    words = [cell for cell in cells if not mostly_numbers([cell]) and not is_missing(cell)]
+    words = [cell for cell in cells if is_word(cell) or cell in ("Na", "na")]  # sodium
     numbers = [cell for cell in cells if is_number(cell)]
     is_dated = bool(words) and bool(numbers) and all(map(_is_year, numbers))
     return is_dated or 2 * len(words) > len(cells)
@@ -113,7 +118,15 @@ def _follows_an_unnamed_index(cells: list[str]) -> bool:
 def _numbers_are_names(record: Record, first: list[str], second: list[str]) -> bool:
     if _follows_an_unnamed_index(record.cells):
         return True
-    if _is_sequence(first) and not _is_sequence(second):
+    # Beside a word, whole numbers above fractions are suspect too.
+    is_whole = [all(map(str.isdecimal, cells)) for cells in (first, second)]
+    beside_word = is_whole == [True, False] and len(first) > 1 and is_word(record.cells[0])
+    is_year = [all(map(_is_year, cells)) for cells in (first, second)]
+    if (
+        beside_word
+        or is_year == [True, False]
+        or (_is_sequence(first) and not _is_sequence(second))
+    ):
         raise ValueError(
             f"line {record.line} ({listed(record.cells, 4)}) may be column names or data. "
             "Say which with --header or --no-header."
@@ -122,14 +135,14 @@ def _numbers_are_names(record: Record, first: list[str], second: list[str]) -> b
 
 
 def _is_sequence(cells: list[str]) -> bool:
-    """Years, wavelengths, or the 0, 1, 2 of a frame with no names."""
+    """Wavelengths, or the 0, 1, 2 of a frame with no names."""
     if len(cells) < 2 or not all(map(_PLAIN_NUMBER.fullmatch, cells)):
         return False
     steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
     is_even = len(cells) > 2 and len(set(steps)) == 1 and all(map(str.isdecimal, cells))
     is_long = len(cells) >= _LEAST_RISING_NAMES
     is_ordered = bool((steps > 0).all() or (steps < 0).all())
-    return is_ordered and (is_even or is_long or cells == ["0", "1"] or all(map(_is_year, cells)))
+    return is_ordered and (is_even or is_long or cells == ["0", "1"])
 
 
 def _is_year(cell: str) -> bool:

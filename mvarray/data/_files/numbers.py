@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -15,12 +16,13 @@ _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"
 )
+# India groups by twos above the thousands.
+_GROUPS = {".": r"(,\d\d)*([, ']\d{3})+", ",": r"([. ']\d{3})+"}
 _SPELLINGS = {
     mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
-        r"([eE][-+]?\d+)?"
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}{groups})([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?"
     )
-    for mark, other in _OTHER_MARK.items()
+    for mark, groups in _GROUPS.items()
 }
 # An amount, a percentage, a bound or an accountant's negative: meant as a number, but not read.
 _DRESSED = re.compile(
@@ -40,18 +42,23 @@ class Column(NamedTuple):
 
 
 def is_missing(cell: str) -> bool:
-    return cell.translate(_PLAIN).lower() in _MISSING
+    return _plain(cell).lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:
-    plain = cell.translate(_PLAIN)
-    return any(spelling.fullmatch(plain) for spelling in _SPELLINGS.values())
+    plain = _plain(cell)
+    return bool(_SPELLINGS["."].fullmatch(plain) or _SPELLINGS[","].fullmatch(plain))
+
+
+def is_word(cell: str) -> bool:
+    return not (is_number(cell) or is_missing(cell) or _is_dressed(cell))
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
     """Whether half of the cells that have a value are meant as numbers."""
-    votes = [is_number(cell) or _is_dressed(cell) for cell in cells if not is_missing(cell)]
-    return bool(votes) and 2 * sum(votes) >= len(votes)
+    filled = {cell: count for cell, count in Counter(cells).items() if not is_missing(cell)}
+    n_words = sum(count for cell, count in filled.items() if is_word(cell))
+    return bool(filled) and 2 * n_words <= sum(filled.values())
 
 
 def holds_measurements(cells: np.ndarray) -> bool:
@@ -61,7 +68,7 @@ def holds_measurements(cells: np.ndarray) -> bool:
         sample = list(set(cells.tolist()))
     if not mostly_numbers(sample):
         return False
-    if not all(cell.isdecimal() for cell in sample if is_number(cell)):
+    if any(not cell.isdecimal() and is_number(cell) for cell in sample):
         return True
     suspects = cells[np.strings.startswith(cells, "0") | (np.strings.str_len(cells) > 16)]
     return not any(map(_CODE.fullmatch, set(suspects.tolist())))
@@ -112,17 +119,21 @@ def describe_fault(column: Column, row: int, mark: str) -> str:
 
 def _is_dressed(cell: str) -> bool:
     """Digits and marks alone that are no number are a date, a version or a telephone's."""
-    plain = cell.translate(_PLAIN)
+    plain = _plain(cell)
     return bool(_DRESSED.fullmatch(plain) and plain.strip("+0123456789.,' "))
 
 
 def _number(cell: str, mark: str) -> float:
-    plain = cell if cell.isascii() else cell.translate(_PLAIN)
+    plain = _plain(cell)
     if not _SPELLINGS[mark].fullmatch(plain):
         return math.nan
     for grouping in (_OTHER_MARK[mark], " ", "'"):
         plain = plain.replace(grouping, "")
     return float(plain.replace(mark, "."))
+
+
+def _plain(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_PLAIN)
 
 
 def _has(cells: np.ndarray, character: str) -> np.ndarray:

@@ -66,7 +66,7 @@ def usual_width(sample: list[Record]) -> int:
 
 
 def find_separator(text: Text) -> str:
-    """The separator that the file declares, or else the one that leaves most digits in numbers."""
+    """The declared separator, or the one that gives a header and leaves most digits in numbers."""
     if declared := _DECLARATION.fullmatch(text.lines().readline(100)):
         return declared[1]
     samples: dict[str, list[Record]] = {}
@@ -82,14 +82,15 @@ def find_separator(text: Text) -> str:
     return max(scores, key=scores.__getitem__, default=",")
 
 
-def _score(sample: list[Record]) -> tuple[int, int] | None:
+def _score(sample: list[Record]) -> tuple[bool, int, int] | None:
     if (width := usual_width(sample)) < 2:
         return None
     rows = [cells for _, cells in sample if len(cells) == width]
     if 4 * len(rows) < len(sample) and not any(map(is_number, rows[-1])):
         return None  # a title or a note alone has this character
     numbers = "".join(cell for cells in rows for cell in cells if is_number(cell))
-    return sum(map(str.isdigit, numbers)), len(rows)
+    has_header = bool(numbers) and not any(map(is_number, rows[0]))
+    return has_header, sum(map(str.isdigit, numbers)), len(rows)
 
 
 def _is_one_column(sample: list[Record]) -> bool:
