@@ -18,6 +18,7 @@ _MOST_PRINTED_VARIABLES, _MOST_PRINTED_COMPONENTS = 40, 10
 
 
 def pca(job: Job) -> Outcome:
+    _check_rows_vary(job)
     most = min(job.n_rows, job.n_columns)
     size = f"{counted(job.n_rows, 'row')} of {counted(job.n_columns, 'variable')}"
     counts = job.counts(most, "component", size)
@@ -36,6 +37,7 @@ def pca(job: Job) -> Outcome:
 
 
 def factor(job: Job) -> Outcome:
+    _check_rows_vary(job)
     p, rotation = job.n_columns, job.options.rotation
     most = max(m for m in range(p) if degrees_of_freedom(p, m) >= 0)
     counts = job.counts(most, "factor", counted(p, "variable"))
@@ -63,6 +65,11 @@ def predict_scores(job: Job, model: Any) -> Outcome:
     rows, k = job.rows_for(model), model.components_.shape[0]
     lines = [f"{type(model).__name__} with {counted(k, 'component')}"]
     return _scored(model, rows, {}, lines, [_map(rows, model)])
+
+
+def _check_rows_vary(job: Job) -> None:
+    if job.n_rows < 2:
+        raise ValueError(f"{job.options.file} has one row, and a variance takes at least two.")
 
 
 def _scored(

@@ -17,7 +17,7 @@ _WORDS = {
     "covariance_type": "--covariance",
     "device": "--device",
 }
-_REMEDY_WITH_NO_FLAG = re.compile(r" Raise max_iter[^.]*\.| or a larger reg_covar|max_iter=")
+_REMEDY_WITH_NO_FLAG = re.compile(r" Raise max_iter[^.]*\.|max_iter=")
 
 
 def say(line: str, stream: TextIO) -> None:
@@ -50,4 +50,5 @@ def describe_warnings(caught: list[warnings.WarningMessage]) -> list[str]:
 
 def _reworded(message: str) -> str:
     message = _REMEDY_WITH_NO_FLAG.sub("", message.strip())
+    message = re.sub(r", ([^,]*) or a larger reg_covar", r" or \1", message)
     return _TERM.sub(lambda match: _WORDS.get(match[1], match[0]), message)

@@ -38,7 +38,7 @@ def clusters(X: Any, fit: Any, *, ax: "Axes | None" = None) -> Axes:
         centers = np.array([values[codes == code].mean(axis=0) for code in present])
     elif rows.n_columns == 1:
         centers = centers[np.array(groups.names)[present]]
-    elif np.allclose(np.linalg.norm(centers, axis=1), 1, rtol=1e-6, atol=0):
+    elif np.allclose(np.linalg.norm(centers, axis=1), 1, rtol=1e-5, atol=0):
         # The fit was by cosine, so it saw directions alone.
         lengths = np.linalg.norm(values, axis=1, keepdims=True)
         values = values / np.where(lengths > 0, lengths, 1)

@@ -233,6 +233,9 @@ def test_impossible_requests(cli, line, message):
 def test_the_library_speaks_of_flags_and_columns(cli):
     Path("X").write_text("X,b,c\n1,2,5\n1,2,5\n1,7,3\n1,7,3\n")
     assert "Column 'X' of the data is" in cli.error("pca X --standardize")
+    assert "fewer components or a simpler --covariance." in cli.error("gmm X")
+    Path("one.csv").write_text("a,b,c\n1,5,3\n")
+    assert "one.csv has one row" in cli.error("pca one.csv -k 1")
     run = cli("kmeans X -k 3")
     assert run.code == 0
     assert "mvarray: warning: " in run.err

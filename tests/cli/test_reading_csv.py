@@ -179,7 +179,7 @@ def test_decimals_or_thousands_is_asked(read, content, as_point, as_comma):
 
 def test_another_cell_settles_the_decimal_mark(read):
     assert read("a;b\n1.234;5,5\n999;6\n").values[0, 0] == 1234
-    assert read("a;b\n1.234;5.5\n999;6\n").values[0, 0] == 1.234
+    assert read("a;b\n1.234;5.5\n9.999;6\n").values[0, 0] == 1.234
     assert read("a,b\n1.234,5\n999,6\n").values[0, 0] == 1.234
 
 
@@ -250,6 +250,14 @@ def test_identifiers_are_told_from_variables(read):
         read(content, columns=("tag",))
     with pytest.raises(ValueError, match="'a' cannot be both"):
         read(content, columns=("a",), identifiers=("a",))
+
+
+def test_columns_that_differ_in_their_marks(read):
+    assert_array_equal(read("a;b\n1,5;2.59E+02\n2;3.0\n").values, [[1.5, 259], [2, 3]])
+    with pytest.raises(ValueError, match=r"line 3, column 'b' holds '3\.5', but"):
+        read("a;b\n1,5;1.234\n2;3.5\n")
+    with pytest.warns(UserWarning, match="column 'b' holds '1,935', which is read as a fraction"):
+        assert read("a;b\n1,5;259\n2;1,935\n").values[1, 1] == 1.935
 
 
 def test_the_header_settles_the_separator(read):

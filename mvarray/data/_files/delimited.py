@@ -4,6 +4,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -52,7 +53,9 @@ def read_delimited(path: str, request: Request) -> Dataset:
     variables, used = [columns[j] for j in chosen], set(chosen)
     others = [column for j, column in enumerate(columns) if j not in used]
     mark = request.decimal or numbers.decimal_mark(variables, separator)
-    values = np.stack([numbers.read_numbers(column, mark) for column in variables], axis=1)
+    own_mark = partial(numbers.read_by_own_mark, separator=separator)
+    read = numbers.read_numbers if request.decimal else own_mark
+    values = np.stack([read(column, mark) for column in variables], axis=1)
     n = len(values) - ends_with_totals(values, columns)
     _check_values(values[:n], variables, mark, named)
     warn_of_inner_totals(others)
@@ -140,4 +143,6 @@ def _check_values(values: np.ndarray, variables: list[Column], mark: str, named:
             "If it is a row of units or a second header, remove it."
         )
     hint = " If the line holds column names, give --header." if words and not (named or row) else ""
+    if named and row == 0 and faulty[0].all():
+        hint = " If the line is a row of units, remove it."
     raise ValueError(numbers.describe_fault(variables[j], row, mark) + hint)

@@ -1,4 +1,4 @@
-"""Numbers as people write them. A file has one decimal mark, which its cells must show."""
+"""Numbers as people write them. The cells must show which decimal mark they use."""
 
 import math
 import re
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvarray._reporting import warn
 from mvarray._text import quoted
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -28,6 +29,7 @@ _SPELLINGS = {
 _DRESSED = re.compile(
     r"[-+(<>~]? ?[$€£¥₹]? ?-?\d[\d.,' ]*([%$€£¥₹)-]| [^\W\d]{1,3})?|[-+]?inf(inity)?", re.I
 )
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _CODE = re.compile(r"0\d+|\d{17,}")
 _SAMPLE_CELLS = 500
 
@@ -101,6 +103,24 @@ def read_numbers(column: Column, mark: str) -> np.ndarray:
         with suppress(ValueError), np.errstate(over="ignore"):
             return (cells if mark == "." else np.strings.replace(cells, mark, ".")).astype(float)
     return np.array([_number(cell, mark) for cell in cells.tolist()])
+
+
+def read_by_own_mark(column: Column, mark: str, separator: str) -> np.ndarray:
+    """As ``read_numbers``, for a ``mark`` that other columns showed and this one may not share."""
+    values = read_numbers(column, mark)
+    unread = np.isnan(values)
+    if unread.any():
+        other = read_numbers(column, _OTHER_MARK[mark])
+        return other if np.isfinite(other).all() and (other == values)[~unread].all() else values
+    if mark == "," or separator in ";\t":
+        marked = _has(column.cells, mark)
+        fractions = column.cells[marked]
+        if 0 < len(fractions) < len(values) and all(map(_THOUSANDS.fullmatch, fractions)):
+            warn(
+                f"{column.describe(int(marked.argmax()))} holds {quoted(fractions[0])}, which is "
+                "read as a fraction, like the other columns. If it has thousands, remove the mark."
+            )
+    return values
 
 
 def describe_fault(column: Column, row: int, mark: str) -> str:
