@@ -34,14 +34,15 @@ def clusters(X: Any, fit: Any, *, ax: "Axes | None" = None) -> Axes:
     groups, shown = as_groups(fit, rows.n_rows), shown_rows(rows.n_rows)
     values, codes = host_rows(rows, shown), groups.codes[shown]
     present, centers = np.unique(codes), _fitted_centers(fit, rows.n_columns)
+    covariances = field(fit, "covariances")
+    if centers is not None and covariances is None and _are_directions(centers):
+        # The fit was by cosine. Its centres would lie outside the clouds, whose means are shorter.
+        lengths = np.linalg.norm(values, axis=1, keepdims=True)
+        values, centers = values / np.where(lengths > 0, lengths, 1), None
     if centers is None:
         centers = np.array([values[codes == code].mean(axis=0) for code in present])
     elif rows.n_columns == 1:
         centers = centers[np.array(groups.names)[present]]
-    elif np.allclose(np.linalg.norm(centers, axis=1), 1, rtol=1e-5, atol=0):
-        # The fit was by cosine, so it saw directions alone.
-        lengths = np.linalg.norm(values, axis=1, keepdims=True)
-        values = values / np.where(lengths > 0, lengths, 1)
     titles = list(map(label_text, variable_names(rows.column_names, rows.n_columns)[:2]))
     origin, plane = np.zeros(rows.n_columns), np.eye(rows.n_columns, 2)
     if rows.n_columns > 2 and len(values) > 1:
@@ -54,7 +55,7 @@ def clusters(X: Any, fit: Any, *, ax: "Axes | None" = None) -> Axes:
     if rows.n_columns == 1:
         points[:, 1], centers[:, 1], titles = codes, present, [*titles, "Cluster"]
         name_ticks(ax.yaxis, groups.names, roomy=25)
-    elif (covariances := field(fit, "covariances")) is not None:
+    elif covariances is not None:
         flat = _in_plane(one_problem(covariances, 3), field(fit, "covariance_type"), plane)
         _draw_ellipses(ax, centers, np.broadcast_to(flat, (len(centers), 2, 2)))
     draw_points(ax, points, groups, shown)
@@ -75,6 +76,10 @@ def _fitted_centers(fit: Any, n_columns: int) -> np.ndarray | None:
             "Pass the rows that were clustered."
         )
     return one_problem(centers, 2)
+
+
+def _are_directions(centers: np.ndarray) -> bool:
+    return centers.shape[1] > 1 and np.allclose(np.hypot.reduce(centers, axis=1), 1, atol=0)
 
 
 def _in_plane(covariances: np.ndarray, covariance_type: str, plane: np.ndarray) -> np.ndarray:

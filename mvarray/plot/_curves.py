@@ -52,7 +52,7 @@ def elbow(selection: Any, *, score: bool = False, ax: "Axes | None" = None) -> A
         ax.errorbar(counts, values, table["standard_error"], fmt="none", capsize=3, color="C0")
     best = selection.best_index
     text = f"{counts[best]} clusters, by {selection.method.replace('_', '-')}"
-    ax.legend(handles=[mark_choice(ax, counts[best], values[best], text)], frameon=False)
+    ax.legend(handles=[mark_choice(ax, counts[best], values[best], text)], borderpad=0.7)
     title = _SCORE_TITLES.get(selection.method, "Depth below the chord") if score else "Inertia"
     ax.set(xlabel="Number of clusters", ylabel=title)
     whole_ticks(ax.xaxis)

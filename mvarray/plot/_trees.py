@@ -97,7 +97,7 @@ def fusion_levels(Z: Any, *, max_clusters: int | None = None, ax: "Axes | None" 
     ax.plot(np.arange(1, len(heights) + 1), heights, "o-", ms=4)
     if count <= len(heights):
         mark = mark_choice(ax, count, heights[count - 1], f"Suggested: {count}")
-        ax.legend(handles=[mark], frameon=False)
+        ax.legend(handles=[mark], borderpad=0.7)
     ax.set(xlabel="Number of clusters", ylabel="Fusion level")
     whole_ticks(ax.xaxis)
     return ax

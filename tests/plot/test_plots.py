@@ -215,8 +215,10 @@ def test_clusters_and_centres(ax):
 
 def test_a_cosine_fit_is_drawn_as_directions(ax):
     X = IRIS[:, :2].astype(np.float32)
-    plot.clusters(X, mvarray.kmeans(X, 2, metric="cosine", random_state=0), ax=ax)
-    assert_allclose(np.hypot(*ax.collections[0].get_offsets().T), 1)
+    fit = mvarray.kmeans(X, 2, metric="cosine", random_state=0)
+    points, centers = (drawn.get_offsets() for drawn in plot.clusters(X, fit, ax=ax).collections)
+    assert_allclose(np.hypot(*points.T), 1)
+    assert_allclose(centers[0], points[fit.labels == 0].mean(axis=0))
 
 
 @pytest.mark.parametrize("kind", ["full", "tied", "diag", "spherical", "VEI"])
