@@ -5,6 +5,7 @@ import re
 import pytest
 
 import mvarray
+from docs import make_reference
 from tests.support.programs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,3 +38,10 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / file if file else page
         assert target.exists(), file
         assert not anchor or anchor in anchors_of(target), f"{file}#{anchor}"
+
+
+def test_the_reference_lists_exactly_the_public_names():
+    """A name that appears here is promised for good, so the page must be rewritten on purpose."""
+    page = make_reference.PAGE.read_text(encoding="utf-8")
+    assert page == make_reference.reference(), "run python -m docs.make_reference"
+    assert all(f"**`{name}`**" in page for name in mvarray.__all__)
