@@ -17,12 +17,17 @@ from mvarray.data._frames import is_frame
 from mvarray.data._rows import Rows, as_rows
 from mvarray.data._sources import densified, open_source
 from mvarray_backends.arrays import Array, library, place
+from mvarray_backends.scope import public_methods
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 
 class Estimator(BaseEstimator):
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        public_methods(cls)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.array_api_support = True

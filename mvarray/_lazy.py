@@ -1,6 +1,7 @@
 """Export names whose modules load on first use."""
 
 import importlib
+import inspect
 import sys
 from collections.abc import Callable
 
@@ -15,6 +16,11 @@ def lazy_exports(
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         value = getattr(importlib.import_module(homes[name], package), name)
+        if inspect.isfunction(value):
+            from mvarray_backends.scope import public_call
+
+            value = public_call(value)
+            value.__module__ = package  # where pickle finds it
         setattr(sys.modules[package], name, value)
         return value
 

@@ -1,5 +1,5 @@
 """The primitives behind mvarray. Nothing in this package is public.
 
-``portable`` declares every primitive in standard array operations. ``cpu``, ``torch`` and
-``cupy`` hold faster versions under the same module and function names.
+``portable`` declares every primitive in standard array operations. ``cpu``, ``torch``,
+``triton`` and ``cupy`` hold faster versions under the same module and function names.
 """

@@ -1,5 +1,6 @@
 """What the array API standard leaves to each library: devices, types and trips to the host."""
 
+import importlib
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -19,7 +20,11 @@ def namespace(x: Array) -> Namespace:
     """The standard namespace of ``x``."""
     kind = type(x)
     if kind not in _namespaces:
-        _namespaces[kind] = array_api_compat.array_namespace(x)
+        _namespaces[kind] = (
+            importlib.import_module("mvarray_backends.cupy.standard")
+            if library(x) == "cupy"
+            else array_api_compat.array_namespace(x)
+        )
     return _namespaces[kind]
 
 
@@ -53,24 +58,31 @@ def on_accelerator(x: Array) -> bool:
     return name == "cupy" or (name == "torch" and x.device.type != "cpu")
 
 
-@cache
-def _device_dtypes(xp: Namespace, where: Any) -> tuple[DType, DType]:
+def _ask_dtypes(xp: Namespace, where: Any) -> tuple[DType, DType]:
     info = xp.__array_namespace_info__()
     floats = info.dtypes(device=where, kind="real floating")
     return floats.get("float64", xp.float32), info.default_dtypes(device=where)["indexing"]
 
 
+_remember_dtypes = cache(_ask_dtypes)
+
+
+def _device_dtypes(like: Array) -> tuple[DType, DType]:
+    xp, name = namespace(like), library(like)
+    if name == "cupy":  # CuPy's devices cannot be hashed, and all have both
+        return xp.float64, xp.int64
+    # Other libraries may switch their 64-bit types on and off.
+    fixed = name in ("numpy", "torch", "array_api_strict")
+    return (_remember_dtypes if fixed else _ask_dtypes)(xp, device(like))
+
+
 def widest_float(like: Array) -> DType:
     """float64, or float32 on a device without it."""
-    if library(like) == "cupy":  # CuPy's devices cannot be hashed, and all have float64
-        return namespace(like).float64
-    return _device_dtypes(namespace(like), device(like))[0]
+    return _device_dtypes(like)[0]
 
 
 def index_dtype(like: Array) -> DType:
-    if library(like) == "cupy":
-        return namespace(like).int64
-    return _device_dtypes(namespace(like), device(like))[1]
+    return _device_dtypes(like)[1]
 
 
 def compute_dtype(x: Array) -> DType:

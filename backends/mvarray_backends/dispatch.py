@@ -2,17 +2,23 @@
 
 import importlib
 import importlib.util
+import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from mvarray_backends import settings
+from mvarray_backends import budget, scope, settings
 from mvarray_backends.arrays import Array, library, on_accelerator, tracks_gradients
 
 P = ParamSpec("P")
 R = TypeVar("R")
+
+USE_PORTABLE: Any = object()
+"""An override returns this to skip the other backends too."""
+# These cannot start again after running out of memory half-way.
+_OVERWRITE_WHAT_THEY_READ = frozenset({"compact_costs"})
 
 
 def primitive(portable: Callable[P, R]) -> Callable[P, R]:
@@ -23,22 +29,36 @@ def primitive(portable: Callable[P, R]) -> Callable[P, R]:
     ``NotImplemented``.
     """
     module = portable.__module__.rpartition(".")[2]
+    name = portable.__name__
+
+    def route(*args: Any, **kwargs: Any) -> R:
+        lead, chosen = args[0], settings.current()
+        for backend in _backends_for(lead) if chosen.kernels == "tuned" else ():
+            override = _find_override(backend, module, name)
+            if override is None:
+                continue
+            if backend == "cpu" and library(lead) == "torch":
+                result = _call_on_shared_memory(override, args, kwargs)
+            else:
+                result = override(*args, **kwargs)
+            if result is USE_PORTABLE:
+                break
+            if result is not NotImplemented:
+                if chosen.served is not None:
+                    chosen.served.add((name, backend))
+                return result
+        if chosen.served is not None:
+            chosen.served.add((name, "portable"))
+        return portable(*args, **kwargs)
 
     @wraps(portable)
     def dispatch(*args: P.args, **kwargs: P.kwargs) -> R:
-        if settings.current().kernels == "tuned":
-            lead = args[0]
-            for backend in _backends_for(lead):
-                override = _find_override(backend, module, portable.__name__)
-                if override is None:
-                    continue
-                if backend == "cpu" and library(lead) == "torch":
-                    result = _call_on_shared_memory(override, args, kwargs)
-                else:
-                    result = override(*args, **kwargs)
-                if result is not NotImplemented:
-                    return result
-        return portable(*args, **kwargs)
+        if library(args[0]) == "numpy":
+            return route(*args, **kwargs)
+        with scope.around(args[0]):
+            if name in _OVERWRITE_WHAT_THEY_READ or not on_accelerator(args[0]):
+                return route(*args, **kwargs)
+            return budget.retrying(route, args, kwargs)
 
     return dispatch
 
@@ -47,9 +67,29 @@ def _backends_for(x: Array) -> tuple[str, ...]:
     name = library(x)
     if name == "numpy":
         return ("cpu",)
-    if name == "torch":
-        return ("torch",) if on_accelerator(x) else ("cpu", "torch")
-    return ("cupy",) if name == "cupy" else ()
+    if name != "torch":
+        return ("cupy",) if name == "cupy" else ()
+    if settings.current().interpret_triton or (x.is_cuda and _triton_serves(x.device)):
+        return ("triton", "torch")
+    return ("torch",) if on_accelerator(x) else ("cpu", "torch")
+
+
+@cache
+def _triton_serves(device: Any) -> bool:
+    """Whether Triton loads, and ``device`` is an NVIDIA GPU as recent as the kernels' targets."""
+    import torch
+
+    if torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0):
+        return False
+    if importlib.util.find_spec("triton") is None:
+        return False
+    try:
+        importlib.import_module("triton.language")
+    except Exception as error:  # a mismatched build fails in many ways
+        message = f"Triton could not be loaded ({error}), so slower PyTorch code runs instead."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return False
+    return True
 
 
 @cache

@@ -4,18 +4,24 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+_DEFAULT_MEBIBYTES = 256
 
 
 @dataclass(frozen=True)
 class Settings:
     kernels: str = "tuned"
-    working_memory: float = 256
+    working_memory: float | None = None
     n_threads: int | None = None
-    # The last two let tests reach, with small CPU arrays, the code that large or GPU arrays take.
+    tf32: bool = False
+    # If set, it collects (primitive, backend) for every call of a primitive.
+    served: set[tuple[str, str]] | None = field(default=None, compare=False)
+    # The last three let tests reach, with small CPU arrays, the code of large or GPU arrays.
     always_compile: bool = False
     as_accelerator: bool = False
+    interpret_triton: bool = False
 
 
 class _ThreadState(threading.local):
@@ -41,7 +47,7 @@ def using(settings: Settings | None = None, /, **changes: Any) -> Iterator[None]
 
 
 def working_bytes() -> int:
-    return int(current().working_memory * 2**20)
+    return int((current().working_memory or _DEFAULT_MEBIBYTES) * 2**20)
 
 
 def thread_count() -> int:

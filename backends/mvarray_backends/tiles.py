@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mvarray_backends import settings
+from mvarray_backends import budget, settings
 from mvarray_backends.arrays import Array, cast, compute_dtype, on_accelerator
 
 # On a CPU, temporaries that stay in the last-level cache beat larger ones.
@@ -11,8 +11,9 @@ _CPU_TILE_BYTES = 8 * 2**20
 
 def tile_bytes(like: Array) -> int:
     """How much the temporaries of one tile may take."""
-    budget = settings.working_bytes() // 2
-    return budget if on_accelerator(like) else min(budget, _CPU_TILE_BYTES)
+    if on_accelerator(like):
+        return budget.device_tile_bytes(like)
+    return min(settings.working_bytes() // 2, _CPU_TILE_BYTES)
 
 
 def spans(count: int, size: int) -> Iterator[slice]:

@@ -12,8 +12,10 @@ from mvarray.mixture._density import Density, criteria
 from mvarray.mixture._em import EM
 from mvarray.mixture._restarts import Run
 from mvarray_backends.arrays import Array, cast, from_host, namespace, place
+from mvarray_backends.scope import public_methods
 
 
+@public_methods
 @dataclass(frozen=True, eq=False)
 class FittedMixture(ABC):
     weights: Array

@@ -4,13 +4,11 @@ import cupy
 
 
 def take_rows(X: cupy.ndarray, indices: cupy.ndarray) -> cupy.ndarray:
-    with X.device:
-        return X[cupy.arange(len(X))[:, None], indices]
+    return X[cupy.arange(len(X))[:, None], indices]
 
 
 def scatter_assign(
     target: cupy.ndarray, indices: cupy.ndarray, values: cupy.ndarray
 ) -> cupy.ndarray:
-    with target.device:
-        target[indices] = values
+    target[indices] = values
     return target

@@ -10,6 +10,7 @@ from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
 from mvarray.decomposition._rotation.function import OBLIQUE
 from mvarray_backends.arrays import Array, to_host
+from mvarray_backends.scope import public_methods
 
 SCORE_METHODS = ("regression", "bartlett")
 _TITLES = {
@@ -20,6 +21,7 @@ _TITLES = {
 }
 
 
+@public_methods
 @dataclass(frozen=True, eq=False)
 class FactorAnalysisResult:
     """m factors of p variables, in the units of the matrix that was analysed."""

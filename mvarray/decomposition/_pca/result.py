@@ -7,8 +7,10 @@ from mvarray._options import check_count
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
 from mvarray_backends.arrays import Array, namespace, to_host
+from mvarray_backends.scope import public_methods
 
 
+@public_methods
 @dataclass(frozen=True, eq=False)
 class PCAResult:
     """k principal components of p variables.

@@ -1,0 +1,162 @@
+"""The state that a library must be in while mvarray computes, whatever the caller has set.
+
+Every public call and every primitive runs inside it. A library defines its own state in
+``<backend>/state.py``: full-precision products, no autocast, the input's device, solver errors.
+"""
+
+import functools
+import importlib
+import inspect
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mvarray_backends import budget, settings, transfer
+from mvarray_backends.arrays import Array, full, library
+
+Class = TypeVar("Class", bound=type)
+
+_LIBRARIES = ("torch", "cupy", "jax")
+
+
+class _Entered(threading.local):
+    places: frozenset[tuple[str, Any]] = frozenset()
+
+
+_entered = _Entered()
+
+
+def around(x: Array) -> AbstractContextManager[None]:
+    """The state for computing on ``x``."""
+    return _enter(_library_name(x), x)
+
+
+def _library_name(x: Any) -> str:
+    name = library(x)
+    return "jax" if name == "jaxlib" else name
+
+
+def _enter(name: str, x: Array | None) -> AbstractContextManager[None]:
+    # CuPy makes new arrays on the current device, so its state depends on the array.
+    place = (name, x.device.id if name == "cupy" and x is not None else None)
+    if name not in _LIBRARIES or place in _entered.places:
+        return nullcontext()
+    return _entering(place, x)
+
+
+@contextmanager
+def _entering(place: tuple[str, Any], x: Array | None) -> Iterator[None]:
+    name, previous = place[0], _entered.places
+    with budget.one_call(), _state_of(name, x):
+        _entered.places = frozenset({place, *(other for other in previous if other[0] != name)})
+        try:
+            yield
+        finally:
+            _entered.places = previous
+
+
+def _state_of(name: str, x: Array | None) -> AbstractContextManager[None]:
+    if name != "jax":
+        return importlib.import_module(f"mvarray_backends.{name}.state").computing(x)
+    if settings.current().tf32:
+        return nullcontext()
+    return sys.modules["jax"].default_matmul_precision("highest")
+
+
+def _libraries_in_use(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Array | None]:
+    """The libraries that a public call may compute in, each with one of its arrays if in sight."""
+    loaded = [name for name in _LIBRARIES if sys.modules.get(name) is not None]
+    # Estimators, results and sources of rows hold their arrays and options as attributes.
+    named = [kwargs, *(getattr(value, "__dict__", {}) for value in args)]
+    targets = [options["device"] for options in named if options.get("device") is not None]
+    if not loaded and not targets:
+        return {}
+    values = [*args, *(value for options in named for value in options.values())]
+    arrays = {_library_name(x): x for x in reversed(values) if hasattr(type(x), "ndim")}
+    found = {name: arrays[name] for name in loaded if name in arrays}
+    if targets:
+        home = next((full((0,), 0, x) for x in found.values()), np.empty(0, np.float32))
+        with suppress(ValueError):  # the call itself will say what is wrong with the device
+            like = transfer.empty_on(targets[0], home)
+            found[_library_name(like)] = like
+    if found or any(library(value) == "numpy" for value in args):
+        return found
+    return dict.fromkeys(loaded)
+
+
+def public_call(function: Callable[..., Any], *, repeatable: bool = True) -> Callable[..., Any]:
+    """``function`` inside the state of its arguments' library, and so each step that it yields.
+
+    A ``repeatable`` call starts again with smaller tiles if a GPU's memory runs out.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        libraries = _libraries_in_use(args, kwargs)
+        if not libraries:
+            return function(*args, **kwargs)
+        read_once = any(isinstance(value, Iterator) for value in (*args, *kwargs.values()))
+        with _entering_all(libraries):
+            if repeatable and not read_once:
+                result = budget.retrying(function, args, kwargs)
+            else:
+                result = function(*args, **kwargs)
+        return _stepping(result, libraries) if isinstance(result, Iterator) else result
+
+    return call
+
+
+@contextmanager
+def _entering_all(libraries: dict[str, Array | None]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for name, x in libraries.items():
+            stack.enter_context(_enter(name, x))
+        yield
+
+
+def _stepping(steps: Iterator[Any], libraries: dict[str, Array | None]) -> Iterator[Any]:
+    while True:
+        with _entering_all(libraries):
+            step = next(steps, steps)
+        if step is steps:
+            return
+        yield step
+
+
+def public_methods(cls: Class) -> Class:
+    """Make a ``public_call`` of each public method and property that mvarray gives ``cls``."""
+    for name in dir(cls):
+        member = inspect.getattr_static(cls, name, None)
+        method = member.fget if isinstance(member, property) else member
+        if name.startswith("_") or not inspect.isfunction(method) or hasattr(method, "in_scope"):
+            continue
+        if method.__module__.startswith("mvarray."):
+            wrapped: Any = public_call(method, repeatable=name != "partial_fit")
+            wrapped.in_scope = True
+            setattr(cls, name, member.getter(wrapped) if isinstance(member, property) else wrapped)
+    return cls
+
+
+class SharedOverride:
+    """Changes a process-wide setting for as long as any thread needs it changed."""
+
+    def __init__(self, change: Callable[[], Callable[[], None] | None]) -> None:
+        """``change`` returns what undoes it, or None if nothing had to change."""
+        self._change, self._lock, self._users = change, threading.Lock(), 0
+        self._undo: Callable[[], None] | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._undo = self._change() or self._undo
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0 and self._undo is not None:
+                undo, self._undo = self._undo, None
+                undo()

@@ -1,0 +1,62 @@
+"""Batches of small eigenproblems in one launch, of any count and with no host read."""
+
+import torch
+
+from mvarray_backends.arrays import compute_dtype, epsilon, item_bytes, join
+from mvarray_backends.portable import eigh as portable
+from mvarray_backends.tiles import tiles
+from mvarray_backends.triton.first_use import Draw, Example, checked
+from mvarray_backends.triton.kernels.eigh import jacobi
+from mvarray_backends.triton.launch import blocks, launch
+
+_SIDES = (4, 8, 16, 32)
+_ENTRIES_A_PROGRAM = 256  # one warp's worth: its rotations then need no barrier
+
+
+def _side(A: torch.Tensor, largest: int | None = None) -> int | None:
+    fitting = [side for side in _SIDES if side >= A.shape[1]]
+    return fitting[0] if fitting and A.is_floating_point() else None
+
+
+def _example(side: int, draw: Draw) -> Example:
+    """Eigenvalues about 1 apart, so that the vectors are well defined."""
+    size = side - 1
+    noise = draw.rng.normal(size=(_ENTRIES_A_PROGRAM // side**2 + 1, size, size)) / 64
+    noise[:, range(size), range(size)] += draw.rng.permutation(size)
+    return (draw.data(noise + noise.mT),), {}
+
+
+@checked(portable.symmetric_eigh, _side, _example)
+def symmetric_eigh(
+    A: torch.Tensor, largest: int | None = None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    first = 0 if largest is None else A.shape[1] - largest
+    all_values, all_vectors = [], []
+    for span in _tiles(A):
+        values, vectors = _solve(A[span])
+        all_values.append(values[:, first:])
+        all_vectors.append(vectors[..., first:] * portable.column_signs(vectors[..., first:]))
+    return join(all_values, axis=0), join(all_vectors, axis=0)
+
+
+@checked(portable.symmetric_eigvalsh, _side, _example)
+def symmetric_eigvalsh(A: torch.Tensor) -> torch.Tensor:
+    return join([_solve(A[span])[0] for span in _tiles(A)], axis=0)
+
+
+def _tiles(A: torch.Tensor) -> list[slice]:
+    return list(tiles(len(A), 4 * A.shape[1] ** 2 * item_bytes(A), A))
+
+
+def _solve(A: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    side = _side(A)
+    assert side is not None
+    A = A.to(compute_dtype(A)).contiguous()
+    values, vectors = A.new_empty(A.shape[:2]), torch.empty_like(A)
+    at_once = max(1, _ENTRIES_A_PROGRAM // side**2)
+    launch(
+        jacobi, blocks(len(A), at_once), A, values, vectors, len(A), A.shape[1],
+        EPSILON=epsilon(A), TOP_EXPONENT=1000 if A.dtype == torch.float64 else 120,
+        MATRICES=at_once, SIDE=side, num_warps=at_once * side**2 // _ENTRIES_A_PROGRAM,
+    )  # fmt: skip
+    return values, vectors
