@@ -1,0 +1,138 @@
+"""One small call of every algorithm. Each takes a ``Sample`` and gives an array or several."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import mvarray as mv
+from mvarray_backends.arrays import Array
+
+K = 3
+
+
+class Sample(NamedTuple):
+    X: Array
+    """(n, p): three clusters that lie apart."""
+    wide: Array
+    """(n, more columns): the same clusters, for the kernels that depend on the width."""
+    scores: Array
+    """(n, p): two common factors and noise."""
+    matrices: Array
+    """(b, p, p): symmetric, with eigenvalues that lie apart."""
+    loadings: Array
+    labels: Array
+    """(n,): the clusters, with a few rows in the wrong one."""
+
+
+def make_sample(array: Callable[[np.ndarray, str], Array], dtype: str) -> Sample:
+    rng, n, p = np.random.default_rng(0), 150, 6
+    labels = np.arange(n) % K
+    X, wide = (3 * rng.normal(size=(K, m))[labels] + rng.normal(size=(n, m)) for m in (p, 70))
+    loadings = np.kron(np.diag([0.8, 0.6]), np.ones((p // 2, 1))) + rng.uniform(0, 0.2, (p, 2))
+    scores = rng.normal(size=(n, 2)) @ loadings.T + 0.5 * rng.normal(size=(n, p))
+    noise = rng.normal(size=(20, p, p)) / 20
+    labels[:9] = 0
+    floats = (X + 10, wide, scores, noise + noise.mT + np.diag(np.arange(p)), loadings)
+    return Sample._make([*(array(values, dtype) for values in floats), array(labels, "int64")])
+
+
+def _kmeans(sample: Sample, data: str = "X", **options: Any) -> Any:
+    fit = mv.kmeans(getattr(sample, data), K, random_state=0, **options)
+    return fit.centers, fit.labels, fit.inertia
+
+
+def _gaussians(sample: Sample, model: str) -> Any:
+    fit = mv.gaussian_mixture(sample.X, K, covariance_type=model, init_labels=sample.labels)
+    return fit.means, fit.covariances, fit.log_likelihood, fit.predict_proba(sample.X)
+
+
+def _tree(Z: Array) -> Any:
+    """Rounding may reorder merges of nearly one height, but changes neither of these."""
+    return Z[:, 2], mv.cut_tree(Z, n_clusters=K)
+
+
+def _linkage(sample: Sample, method: str, metric: str = "euclidean") -> Any:
+    return _tree(mv.linkage(sample.X[:45, :], method, metric))
+
+
+def _distances(sample: Sample, metric: str, **options: Any) -> Array:
+    X = sample.scores > 0 if metric in ("hamming", "jaccard") else sample.wide
+    return mv.pairwise_distances(X[:70, :], X[65:, :], metric=metric, **options)
+
+
+def _factors(sample: Sample, **options: Any) -> Any:
+    fit = mv.factor_analysis(sample.scores, 2, **options)
+    return fit.loadings, fit.uniquenesses
+
+
+def _pca(sample: Sample, **options: Any) -> Any:
+    fit = mv.pca(sample.wide, 2, **options)
+    return fit.components, fit.explained_variance, fit.transform(sample.wide)
+
+
+def _small_tree(sample: Sample) -> Array:
+    return mv.linkage(sample.X[:20, :], "average")
+
+
+_METRICS = ("euclidean", "cosine", "manhattan", "chebyshev", "hamming", "jaccard")
+_LINKAGES = ("single", "complete", "average", "weighted", "ward", "centroid", "median")
+
+CASES: dict[str, Callable[[Sample], Any]] = {
+    "mean": lambda s: mv.mean(s.X),
+    "covariance": lambda s: mv.covariance(s.X),
+    "correlation": lambda s: mv.correlation(s.X),
+    "eigh": lambda s: mv.eigh(s.matrices),
+    "eigvalsh": lambda s: mv.eigvalsh(s.matrices),
+    "pca": _pca,
+    "pca full": partial(_pca, svd_solver="full"),
+    "pca randomized": partial(_pca, svd_solver="randomized", random_state=0),
+    "factor_analysis": partial(_factors, rotation="varimax"),
+    "rotate": lambda s: mv.rotate(s.loadings, "promax").loadings,
+    "kmo": lambda s: mv.kmo(s.scores).per_variable,
+    "bartlett_sphericity": lambda s: mv.bartlett_sphericity(s.scores).chi2,
+    "parallel_analysis": lambda s: mv.parallel_analysis(s.scores, random_state=0).thresholds,
+    **{f"pairwise_distances {name}": partial(_distances, metric=name) for name in _METRICS},
+    "pairwise_distances minkowski": partial(_distances, metric="minkowski", p=3),
+    "pairwise_distances mahalanobis": lambda s: mv.pairwise_distances(s.X, metric="mahalanobis"),
+    "pdist": lambda s: mv.pdist(s.X),
+    "squareform": lambda s: mv.squareform(s.X[0, :]),
+    "distance_blocks": lambda s: tuple(block.distances for block in mv.distance_blocks(s.X)),
+    "nearest_neighbors": lambda s: mv.nearest_neighbors(s.X, k=3).distances,
+    "kmeans": _kmeans,
+    "kmeans wide": partial(_kmeans, data="wide"),
+    "kmeans cosine": partial(_kmeans, data="wide", metric="cosine"),
+    "kmeans macqueen": partial(_kmeans, algorithm="macqueen"),
+    "kmeans hartigan": partial(_kmeans, algorithm="hartigan"),
+    "MiniBatchKMeans": lambda s: mv.MiniBatchKMeans(K, random_state=0).fit(s.X).labels_,
+    **{f"linkage {name}": partial(_linkage, method=name) for name in _LINKAGES},
+    "linkage manhattan": partial(_linkage, method="average", metric="manhattan"),
+    "diana": lambda s: _tree(mv.diana(s.X[:20, :])),
+    "bisecting_kmeans": lambda s: _tree(mv.bisecting_kmeans(s.X[:12, :], random_state=0)),
+    "cut_tree": lambda s: mv.cut_tree(_small_tree(s), height=5.0),
+    "cophenet": lambda s: mv.cophenet(_small_tree(s)),
+    "cophenetic_correlation": lambda s: mv.cophenetic_correlation(_small_tree(s), s.X[:20, :]),
+    "fusion_levels": lambda s: mv.fusion_levels(_small_tree(s)).heights,
+    "choose_k": lambda s: mv.choose_k(s.X, [2, 3], n_init=1, random_state=0).best.inertia,
+    **{
+        f"gaussian_mixture {name}": partial(_gaussians, model=name)
+        for name in ("full", "tied", "diag", "spherical", "VEV")
+    },
+    "select_mixture": lambda s: (
+        mv.select_mixture(s.X, [1, 3], covariance_types=["diag"], random_state=0).best.bic
+    ),
+    "fit_mixture": lambda s: (
+        mv.fit_mixture(s.wide, K, family=mv.VonMisesFisher(), init_labels=s.labels).log_likelihood
+    ),
+    "scatter_matrices": lambda s: mv.scatter_matrices(s.X, s.labels).within,
+    "cluster_criteria": lambda s: mv.cluster_criteria(s.X, s.labels).wilks_lambda,
+    "silhouette_samples": lambda s: mv.silhouette_samples(s.X, s.labels),
+    "silhouette_score": lambda s: mv.silhouette_score(s.X, s.labels),
+    "calinski_harabasz_score": lambda s: mv.calinski_harabasz_score(s.X, s.labels),
+    "davies_bouldin_score": lambda s: mv.davies_bouldin_score(s.X, s.labels),
+    "adjusted_rand_score": lambda s: mv.adjusted_rand_score(s.labels[3:], s.labels[:-3]),
+}
+
+# Only these have kernels of their own for float16 and bfloat16.
+HALF_PRECISION_CASES = ("kmeans", "kmeans wide", "kmeans cosine")
