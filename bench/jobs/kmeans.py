@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 import mvarray
-from bench import datasets, kmeans_peers
+from bench import datasets, gpu_peers, kmeans_peers
 from bench.harness import Contest, Race
 from bench.kmeans_peers import ITERATIONS, SAME_START, inertia
 
@@ -40,6 +40,7 @@ def lloyd(load, n_clusters):
         loss_reference=SAME_START,
         flops=2 * X.size * n_clusters * ITERATIONS,
         warm_up_inputs=(X[: 4 * n_clusters], start),
+        cuda_peers=gpu_peers.lloyd_peers(),
     )
 
 
@@ -78,6 +79,7 @@ def batch():
         loss_reference=SAME_START,
         flops=2 * X.size * 16 * ITERATIONS,
         warm_up_inputs=(X[:4], start[:4]),
+        cuda_peers=gpu_peers.lloyd_peers(),
     )
 
 
