@@ -2,14 +2,18 @@
 
 import importlib
 import importlib.util
-from contextlib import ExitStack, contextmanager
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
+import pytest
 
 from mvarray_backends import settings
 from mvarray_backends.arrays import place, to_host
+from tests.support import cupy_stand_in, triton_interpreter
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Backend:
     settings: dict = field(default_factory=dict, hash=False)
     default_device: str | None = None
     has_float64: bool = True
+    setting: Callable = nullcontext
 
     def array(self, values, dtype=None):
         """A copy of host values on this backend. float64 narrows where the device lacks it."""
@@ -55,6 +60,7 @@ class Backend:
     def active(self):
         with ExitStack() as stack:
             stack.enter_context(settings.using(**self.settings))
+            stack.enter_context(self.setting())
             if self.default_device:
                 stack.enter_context(importlib.import_module("torch").device(self.default_device))
             yield self
@@ -79,7 +85,37 @@ def _gpu_backends():
     return found
 
 
+def _jax_on_cpu():
+    os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    return pytest.importorskip("jax").enable_x64(True)
+
+
+# These are slow, so they run the main algorithms alone: pass them to the fixture as ``indirect``.
+JAX = Backend("jax", "jax.numpy", setting=_jax_on_cpu)
+CUPY_STAND_IN = Backend("cupy-stand-in", "cupy", setting=cupy_stand_in.installed)
+TRITON_INTERPRETED = Backend(
+    "triton-interpreted",
+    "torch",
+    "cpu",
+    {"as_accelerator": True, "interpret_triton": True},
+    setting=triton_interpreter.interpreting,
+)
+
+
+def triton_backend():
+    """Where the Triton kernels run: a GPU, or else the interpreter."""
+    return next((b for b in _gpu_backends() if b.library == "torch"), TRITON_INTERPRETED)
+
+
 def all_backends():
+    """The usual backends, or those named in MVARRAY_TEST_BACKENDS with commas between."""
+    if names := os.environ.get("MVARRAY_TEST_BACKENDS"):
+        known = {b.name: b for b in (*_usual_backends(), JAX, CUPY_STAND_IN, TRITON_INTERPRETED)}
+        return [known[name] for name in names.split(",")]
+    return _usual_backends()
+
+
+def _usual_backends():
     # Under a meta default device, an array made without device= raises when it is used.
     return [
         Backend("numpy", "numpy"),

@@ -1,0 +1,249 @@
+"""What keeps a GPU run safe: kernel checks, retries, devices and full precision."""
+
+import contextlib
+import pickle
+import threading
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose, assert_array_equal
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import mvarray
+from mvarray._doctor.cases import CASES, make_sample
+from mvarray_backends import dispatch, scope, settings
+from mvarray_backends.portable import clusters
+from mvarray_backends.portable.distances import coordinate_distances
+from tests.support.backends import Backend
+from tests.support.datasets import blobs
+
+TORCH = Backend("torch", "torch", "cpu")
+
+
+@pytest.fixture
+def launches(gpu, monkeypatch):
+    """The distance kernel's launches, none of them checked yet. ``after`` runs after each."""
+    from mvarray_backends.triton import distances, first_use
+
+    monkeypatch.setattr(first_use, "_passed", set())
+    monkeypatch.setattr(first_use, "_failed", set())
+    seen, launch = SimpleNamespace(count=0, after=lambda out: None), distances.launch
+
+    def watched(kernel, n_programs, *args, **constants):
+        seen.count += 1
+        launch(kernel, n_programs, *args, **constants)
+        seen.after(args[2])
+
+    monkeypatch.setattr(distances, "launch", watched)
+    return seen
+
+
+def manhattan(gpu):
+    X = gpu.array([[[0.0, 1], [2, 5]]])
+    assert coordinate_distances(X, X, "manhattan").tolist() == [[[0, 6], [6, 0]]]
+
+
+def test_a_kernel_is_checked_once_on_each_device(gpu, launches):
+    from mvarray_backends.triton import first_use
+
+    for _ in range(3):
+        manhattan(gpu)
+    assert launches.count == 1 + 3
+    assert [key[1] for key in first_use._passed] == [torch.device(gpu.device)]
+
+
+def refuse(out):
+    raise RuntimeError("ptxas failed")
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (refuse, "ptxas failed"),
+        (lambda out: out[-1, -1, -1].add_(1e-3), "disagrees"),
+        (lambda out: out.fill_(torch.nan), "disagrees"),
+    ],
+)
+def test_a_bad_kernel_warns_once_and_gives_way(gpu, launches, served, fault, words):
+    launches.after = fault
+    with pytest.warns(RuntimeWarning, match=f"coordinate_distances failed.*{words}"):
+        manhattan(gpu)
+    manhattan(gpu)
+    assert launches.count == 1
+    assert served == {("coordinate_distances", "portable")}
+
+
+def test_a_kernel_that_fails_later_gives_way_too(gpu, launches):
+    manhattan(gpu)
+    launches.after = refuse
+    with pytest.warns(RuntimeWarning, match="ptxas failed"):
+        manhattan(gpu)
+
+
+def test_a_launch_makes_the_device_of_its_input_current(monkeypatch):
+    from mvarray_backends.triton.launch import launch
+
+    current, seen = [], []
+
+    @contextlib.contextmanager
+    def device(chosen):
+        current.append(chosen)
+        yield
+        current.pop()
+
+    monkeypatch.setattr(torch.cuda, "device", device)
+    kernel = {(5,): lambda *args, **options: seen.append((list(current), "stream" in options))}
+    launch(kernel, 5, SimpleNamespace(is_cuda=True, device="cuda:1"))
+    # Given no stream, Triton takes the current one of the current device.
+    assert (seen, current) == ([(["cuda:1"], False)], [])
+
+
+@pytest.mark.parametrize(("capability", "first"), [((7, 5), "torch"), ((8, 0), "triton")])
+def test_cuda_tensors_reach_triton_from_sm_80(monkeypatch, capability, first):
+    pytest.importorskip("triton")
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
+    monkeypatch.setattr(dispatch, "_triton_serves", dispatch._triton_serves.__wrapped__)
+    members = {"__module__": "torch", "is_cuda": True, "device": torch.device("cuda:1")}
+    assert dispatch._backends_for(type("Tensor", (), members)())[0] == first
+
+
+class SmallMemory(TorchDispatchMode):
+    """Refuses any new tensor of more than ``most`` bytes, as a nearly full GPU would."""
+
+    def __init__(self, most):
+        super().__init__()
+        self.most, self.refusals = most, 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        result = operation(*args, **(kwargs or {}))
+        if torch.is_tensor(result) and not operation.is_view and result.nbytes > self.most:
+            self.refusals += 1
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return result
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda X: mvarray.kmeans(X, 200, init=X[:200], tol=10).centers,
+        lambda X: mvarray.KMeans(200, init=X[:200], tol=10).fit(X).labels_,
+        lambda X: mvarray.nearest_neighbors(X, k=2, metric="manhattan").distances,
+        lambda X: mvarray.silhouette_samples(X, X[:, 0] > 0),
+    ],
+)
+def test_running_out_of_memory_shrinks_the_tiles(call):
+    X = blobs(1000, 4, 5)[0]
+    with settings.using(as_accelerator=True), SmallMemory(2**20) as memory:
+        found = call(TORCH.array(X))
+    assert 1 <= memory.refusals <= 8  # the smaller size holds for the rest of the call
+    assert_allclose(found, call(X), rtol=1e-9, atol=1e-12)
+
+
+def test_memory_that_no_tile_would_fit_is_reported():
+    X = TORCH.array(blobs(1000, 4, 5)[0])
+    with (
+        settings.using(as_accelerator=True),
+        SmallMemory(100),
+        pytest.raises(torch.OutOfMemoryError),
+    ):
+        mvarray.kmeans(X, 3)
+
+
+def test_a_retry_does_not_take_changed_labels_for_settled(monkeypatch):
+    X, memo, real = TORCH.array([[[0.0], [1.0]]]), {}, clusters.weighted_sum
+
+    def fail_once(*args):
+        monkeypatch.setattr(clusters, "weighted_sum", real)
+        raise torch.OutOfMemoryError
+
+    with settings.using(as_accelerator=True):
+        clusters.cluster_statistics(X, X, memo=memo)
+        monkeypatch.setattr(clusters, "weighted_sum", fail_once)
+        assert clusters.cluster_statistics(X, X.flip(1), memo=memo)[3].item() > 0
+
+
+def precisions():
+    return [getattr(torch.backends, name).matmul.fp32_precision for name in ("cuda", "mkldnn")]
+
+
+class Products(TorchDispatchMode):
+    """Notes the settings and the type of every matrix product."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket.__name__ in ("mm", "bmm", "mv", "addmm", "baddbmm"):
+            self.seen |= {*precisions(), str(args[0].dtype)}
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.fixture(params=["overall", "by backend", "inherited"])
+def reduced_precision(request):
+    """TF32 turned on for the process, in each way that PyTorch offers."""
+    if request.param == "overall":
+        torch.set_float32_matmul_precision("medium")
+    else:
+        owner = torch.backends if request.param == "inherited" else torch.backends.cuda.matmul
+        owner.fp32_precision = "tf32"
+    yield precisions()
+    torch.set_float32_matmul_precision("highest")
+    for owner in (torch.backends, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        owner.fp32_precision = "none"
+
+
+FULL_PRECISION = {"ieee", "torch.float32", "torch.float64"}
+
+
+@pytest.mark.parametrize("reduced_precision", ["overall"], indirect=True)
+def test_no_product_of_any_algorithm_is_reduced(reduced_precision):
+    sample = make_sample(TORCH.array, "float32")
+    with settings.using(as_accelerator=True), torch.autocast("cpu"), Products() as products:
+        for case in CASES.values():
+            case(sample)
+        for model in (mvarray.PCA(2), mvarray.FactorAnalysis(2), mvarray.KMeans(2)):
+            pickle.loads(pickle.dumps(model.fit(sample.scores))).transform(sample.scores)
+        mvarray.GaussianMixture(2).fit(sample.X).sample(3)
+        mvarray.PCA(2, device=torch.device("cpu")).fit_transform(sample.X.numpy())
+        assert torch.is_autocast_enabled("cpu")
+    assert products.seen == FULL_PRECISION
+
+
+def test_the_setting_of_the_caller_comes_back(reduced_precision):
+    X = torch.ones((4, 2))
+    with settings.using(as_accelerator=True), Products() as products:
+        for _ in mvarray.distance_blocks(X, block_rows=2):
+            assert precisions() == reduced_precision
+    with pytest.raises(ValueError, match="NaN"):
+        mvarray.covariance(X * torch.nan)
+    assert products.seen <= FULL_PRECISION
+    assert precisions() == reduced_precision
+
+
+def test_tf32_is_left_on_for_a_caller_who_opts_in(reduced_precision):
+    with mvarray.config(tf32=True, kernels="portable"), Products() as products:
+        mvarray.pairwise_distances(torch.eye(3))
+    assert "tf32" in products.seen
+
+
+def test_a_thread_that_ends_leaves_full_precision_to_the_others(reduced_precision):
+    with scope.around(torch.ones(1)):
+        other = threading.Thread(target=mvarray.mean, args=[torch.ones((2, 2))])
+        other.start()
+        other.join()
+        assert precisions() == ["ieee", "ieee"]
+    assert precisions() == reduced_precision
+
+
+def test_autocast_changes_no_bit():
+    X = TORCH.array(blobs(100, 20, 3)[0], np.float32)
+    with torch.autocast("cpu"):
+        found = mvarray.pca(X, 2).transform(X)
+    assert_array_equal(found, mvarray.pca(X, 2).transform(X))
+
+
+def test_public_functions_can_be_pickled():
+    assert pickle.loads(pickle.dumps(mvarray.kmeans)) is mvarray.cluster.kmeans

@@ -1,0 +1,260 @@
+"""A stand-in for CuPy whose numbers come from NumPy. It is not CuPy, and no GPU code runs.
+
+It runs mvarray's CuPy adapter and array-api-compat's. A name exists only if the installed CuPy
+has it, and each call must fit the installed signature. Like CuPy, it refuses host arrays, has no
+scalars, makes arrays on the current device, and lets solvers fail in silence unless told not to.
+"""
+
+import ast
+import importlib
+import inspect
+import operator
+import sys
+import types
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import pytest
+
+from mvarray_backends import dispatch
+
+state = types.SimpleNamespace(device=0, free_bytes=2**30, host_reads=0, solvers_fail=False)
+_ACCEPT_HOST_DATA = {"array", "asarray"}
+_SOLVERS = {"cholesky", "eigh", "eigvalsh", "inv", "qr", "solve", "svd", "pinv"}
+_SWAPPED = ("cupy", "array_api_compat.cupy", "mvarray_backends.cupy")
+_modules = {}
+
+
+class Device:
+    __hash__ = None
+
+    def __init__(self, device=None):
+        self.id = state.device if device is None else getattr(device, "id", device)
+        self._previous = []
+
+    def __enter__(self):
+        self._previous.append(state.device)
+        state.device = self.id
+        return self
+
+    def __exit__(self, *_):
+        state.device = self._previous.pop()
+
+    def __eq__(self, other):
+        return self.id == other.id
+
+    def __repr__(self):
+        return f"<CUDA Device {self.id}>"
+
+    @property
+    def mem_info(self):
+        return state.free_bytes, 2**34
+
+    def synchronize(self):
+        pass
+
+
+class ndarray:  # named as in CuPy
+    __module__ = "cupy"
+    __array_ufunc__ = None
+    __hash__ = None
+    shape, ndim, dtype, size, nbytes = (
+        property(operator.attrgetter(f"_host.{name}"))
+        for name in ("shape", "ndim", "dtype", "size", "nbytes")
+    )
+
+    def __init__(self, host, device):
+        self._host, self.device = host, Device(device)
+
+    def __getattr__(self, name):
+        real = getattr(_real_cupy().ndarray, name)
+        value = getattr(self._host, name)
+        if callable(value):
+            return lambda *a, **k: _checked(getattr(np.ndarray, name), real, name)(self, *a, **k)
+        return ndarray(value, self.device) if isinstance(value, np.ndarray) else value
+
+    def __array__(self, *args, **kwargs):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __len__(self):
+        return len(self._host)
+
+    def __iter__(self):
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index):
+        return _wrap(self._host[_index(index)], self.device)
+
+    def __setitem__(self, index, value):
+        self._host[_index(index)] = _unwrap(value)
+
+    def get(self):
+        state.host_reads += 1
+        return self._host.copy()
+
+
+def _read(convert):
+    return lambda self: convert(self.get())
+
+
+def _operator(name):
+    return lambda *args: _call(getattr(np.ndarray, name), args, {})
+
+
+_BINARY = "add sub mul truediv floordiv mod pow matmul and or xor lshift rshift"
+for _name in [f"{side}{name}" for name in _BINARY.split() for side in ("", "r", "i")]:
+    setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
+for _name in ("eq", "ne", "lt", "le", "gt", "ge", "neg", "pos", "abs", "invert"):
+    setattr(ndarray, f"__{_name}__", _operator(f"__{_name}__"))
+for _kind in (bool, int, float):
+    setattr(ndarray, f"__{_kind.__name__}__", _read(_kind))
+
+
+def _index(index):
+    index = _unwrap(index, host_is_fine=True)
+    parts = index if isinstance(index, tuple) else (index,)
+    state.host_reads += any(getattr(part, "dtype", None) == np.bool_ for part in parts)
+    return index
+
+
+def _unwrap(value, host_is_fine=False):
+    if isinstance(value, ndarray):
+        if value.device.id != state.device:
+            raise ValueError(f"An array on {value.device} was used on device {state.device}.")
+        return value._host
+    if isinstance(value, np.ndarray) and not host_is_fine:
+        raise TypeError("Unsupported type <class 'numpy.ndarray'>")
+    if type(value) in (list, tuple):
+        return type(value)(_unwrap(item, host_is_fine) for item in value)
+    return value
+
+
+def _wrap(value, device=None):
+    if isinstance(value, np.ndarray | np.generic):
+        return ndarray(np.asarray(value), device)
+    return tuple(map(_wrap, value)) if isinstance(value, tuple) else value
+
+
+def _call(function, args, kwargs, host_is_fine=False):
+    options = {name: _unwrap(value, host_is_fine) for name, value in kwargs.items()}
+    with np.errstate(all="ignore"):
+        return _wrap(function(*_unwrap(args, host_is_fine), **options))
+
+
+@cache
+def signature(real):
+    """From Python where it can tell, else from the line that Cython puts in the docstring."""
+    try:
+        return inspect.signature(real)
+    except (TypeError, ValueError):
+        head = (real.__doc__ or "").strip().partition("\n")[0].partition(" -> ")[0]
+    try:
+        (definition,) = ast.parse(f"def f({head.partition('(')[2]}: ...").body
+    except SyntaxError:
+        return None
+    names = [argument.arg for argument in definition.args.args]
+    n_required = len(names) - len(definition.args.defaults)
+    return inspect.Signature(
+        inspect.Parameter(name, 1, default=inspect.Parameter.empty if i < n_required else None)
+        for i, name in enumerate(names)
+        if name != "self" or inspect.ismethoddescriptor(real)
+    )
+
+
+def _checked(function, real, name):
+    def call(*args, **kwargs):
+        if not hasattr(real, "nin") and (wanted := signature(real)):
+            wanted.bind(*args, **kwargs)
+        state.host_reads += name in ("nonzero", "unique", "item", "tolist")
+        if name in _ACCEPT_HOST_DATA and isinstance(args[0], np.ndarray):
+            args = (args[0].copy(), *args[1:])
+        if name in _SOLVERS:
+            return _solve(function, name, args, kwargs)
+        return _call(function, args, kwargs, name in _ACCEPT_HOST_DATA)
+
+    call.__name__ = name
+    if isinstance(function, np.ufunc) and name == "add":
+        call.at = _checked(function.at, real.at, "at")
+    return call
+
+
+def _solve(function, name, args, kwargs):
+    failed = state.solvers_fail
+    if name == "cholesky":  # cuSOLVER leaves a matrix that it cannot factor partly as it was
+        factors = np.array(_unwrap(args[0]))
+        for place in np.ndindex(factors.shape[:-2]):
+            try:
+                factors[place] = function(factors[place])
+            except np.linalg.LinAlgError:
+                failed = True
+        result = _wrap(np.tril(factors))
+    else:
+        result = _call(function, args, kwargs)
+    if sys.modules["cupyx"].geterr()["linalg"] == "raise":
+        state.host_reads += 1
+        if failed:
+            raise np.linalg.LinAlgError(f"Error reported by {name} in cuSOLVER.")
+    return result
+
+
+def _mirror(real, source):
+    module = types.ModuleType(real.__name__)
+    module.__path__ = []
+    for name, theirs in vars(real).items():
+        ours = vars(source).get(name)
+        if name.startswith("_") or isinstance(theirs, types.ModuleType):
+            continue
+        if ours is theirs or ours is None or isinstance(theirs, type) or not callable(theirs):
+            setattr(module, name, theirs)
+        else:
+            setattr(module, name, _checked(ours, theirs, name))
+    return module
+
+
+@cache
+def _real_cupy():
+    real = pytest.importorskip("cupy")
+    importlib.import_module("cupyx")
+    return real
+
+
+def _build():
+    real = _real_cupy()
+    cupy = _mirror(real, np)
+    cupy.ndarray, cupy.linalg, cupy.fft = ndarray, _mirror(real.linalg, np.linalg), real.fft
+    cupy.cuda = types.ModuleType("cupy.cuda")
+    cupy.cuda.Device = Device
+    cupy.get_default_memory_pool = lambda: types.SimpleNamespace(free_bytes=lambda: 0)
+    cupy.__version__ = f"stand-in for {real.__version__}"
+    parts = {"linalg": cupy.linalg, "fft": real.fft, "cuda": cupy.cuda, "cuda.device": cupy.cuda}
+    parts["_core"] = real._core
+    return {"cupy": cupy, **{f"cupy.{name}": module for name, module in parts.items()}}
+
+
+def _swap(modules):
+    """Put ``modules`` in the place of everything that is bound to CuPy, and return what was."""
+    bound = [
+        name for name in sys.modules if f"{name}.".startswith(tuple(f"{s}." for s in _SWAPPED))
+    ]
+    previous = {name: sys.modules.pop(name) for name in bound}
+    sys.modules.update(modules)
+    for name in _SWAPPED[1:]:
+        parent = vars(sys.modules[name.partition(".")[0]])
+        parent.pop("cupy", None)
+        if name in modules:
+            parent["cupy"] = modules[name]
+    dispatch._find_override.cache_clear()
+    return previous
+
+
+@contextmanager
+def installed():
+    """Inside the block, ``import cupy`` gives the stand-in."""
+    real = _swap(_modules or _build())
+    before = dict(vars(state))
+    try:
+        yield state
+    finally:
+        vars(state).update(before)
+        _modules.update(_swap(real))
