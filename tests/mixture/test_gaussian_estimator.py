@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn import mixture
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -68,9 +69,39 @@ def test_misuse_is_named():
             fitted.predict(torch.from_numpy(X))
     with pytest.raises(ValueError, match=r"torch on cpu.*numpy on cpu"):
         gaussian_mixture(X, 1, means_init=torch.ones(1, 4))
-    model.precisions_cholesky_ = np.linalg.cholesky(model.precisions_)
-    with pytest.raises(ValueError, match="upper triangular"):
-        model.predict(X)
+    model.covariances_ = -model.covariances_
+    with pytest.raises(ValueError, match="positive definite, but is not for component 0"):
+        model.sample()
+
+
+@pytest.mark.parametrize("name", ["full", "tied"])
+def test_a_model_restored_from_lower_factors_scores_as_in_scikit_learn(backend, name):
+    X, _ = iris()
+    expected = mixture.GaussianMixture(2, covariance_type=name, random_state=0).fit(X)
+    model = GaussianMixture(2, covariance_type=name)
+    model.weights_, model.means_ = map(backend.array, (expected.weights_, expected.means_))
+    model.precisions_cholesky_ = backend.array(np.linalg.cholesky(expected.precisions_))
+    assert_close(backend, model.score_samples(backend.array(X)), expected.score_samples(X))
+
+
+@each_model(NAMES, "full", "diag")
+def test_draws_follow_assigned_covariances(backend, model):
+    fitted = GaussianMixture(covariance_type=model, random_state=0).fit(backend.array(iris()[0]))
+    mean = backend.host(fitted.means_)
+    expected = 3 * (backend.host(fitted.sample(20)[0]) - mean) + mean
+    fitted.covariances_ = 9 * fitted.covariances_
+    assert_close(backend, fitted.sample(20)[0], expected)
+    del fitted.precisions_cholesky_
+    assert_close(backend, fitted.sample(20)[0], expected)
+
+
+@pytest.mark.parametrize("factor", [1e-25, 1e25])
+def test_draws_survive_covariances_out_of_range(factor):
+    X, model = iris()[0].astype(np.float32), GaussianMixture(random_state=0)
+    expected = model.fit(X).sample(20)[0]
+    with pytest.warns(RuntimeWarning, match="overflow or underflow"):
+        model.fit(X * np.float32(factor))
+    np.testing.assert_allclose(model.sample(20)[0] / factor, expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", NAMES)

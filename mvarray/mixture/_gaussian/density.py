@@ -8,7 +8,7 @@ import numpy as np
 from mvarray.data._checks import flatten_batch
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import log_of
-from mvarray.mixture._gaussian.factors import diagonal_of
+from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose
 from mvarray.mixture._gaussian.layout import from_public
 from mvarray_backends.arrays import Array, cast, namespace, to_host, widest_float
 from mvarray_backends.portable.gaussian import gaussian_log_joint
@@ -30,6 +30,30 @@ class GaussianDensity(Density):
         core_axes = precisions_cholesky.ndim - (weights.ndim - 1)
         means, factors = flatten_batch(means), flatten_batch(precisions_cholesky, core_axes)
         return cls(flatten_batch(weights, 1), means, from_public(factors, covariance_type, means))
+
+    @classmethod
+    def from_covariances(
+        cls, weights: Array, means: Array, covariances: Array
+    ) -> "GaussianDensity":
+        """Of one problem, whose ``covariances`` are shaped like whiteners."""
+        factors, fine = factorize(cast(covariances, widest_float(means)))
+        if (wrong := ~to_host(fine)[0]).any():
+            raise ValueError(
+                f"covariances_ must be positive definite, but is not for component "
+                f"{wrong.argmax()}. Assign another matrix, or fit again."
+            )
+        return cls(weights[None, :], means[None, ...], factors.whiteners)
+
+    def has_covariances(self, covariances: Array) -> bool:
+        """Whether the whiteners stand for ``covariances``, as far as those keep any digits."""
+        whiteners, given = (to_host(x).astype(np.float64) for x in (self.whiteners, covariances))
+        limits = namespace(covariances).finfo(covariances.dtype)
+        with np.errstate(all="ignore"):  # what overflows or underflows cannot disagree
+            own = times_transpose(1 / whiteners if given.ndim == 3 else np.linalg.inv(whiteners).mT)
+            sizes = np.sqrt(diagonal_of(own))
+            sizes = sizes * sizes if given.ndim == 3 else sizes[..., None] * sizes[..., None, :]
+            slack = math.sqrt(limits.eps) * sizes + float(limits.smallest_normal)
+            return not (np.isfinite(given) & (np.abs(own - given) > slack)).any()
 
     def log_joint(self, X: Array) -> Array:
         # Rounding float64 means to suit float32 rows would move them.

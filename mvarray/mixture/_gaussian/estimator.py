@@ -14,16 +14,16 @@ from mvarray.data._convert import move_beside
 from mvarray.data._rows import Rows
 from mvarray.mixture._density import criteria
 from mvarray.mixture._gaussian.density import GaussianDensity
-from mvarray.mixture._gaussian.factors import times_transpose
+from mvarray.mixture._gaussian.factors import as_upper, times_transpose
 from mvarray.mixture._gaussian.fit import GaussianFit
-from mvarray.mixture._gaussian.layout import public_shape, to_public
+from mvarray.mixture._gaussian.layout import from_public, public_shape, to_public
 from mvarray.mixture._gaussian.models import model_named
 from mvarray.mixture._gaussian.resumable import fit_with_restarts
 from mvarray.mixture._gaussian.start import Given
 from mvarray.mixture._given import check_n_components
 from mvarray.mixture._restarts import Stopping
 from mvarray.mixture._starts import INITS
-from mvarray_backends.arrays import Array, namespace
+from mvarray_backends.arrays import Array
 
 
 class GaussianMixture(DensityMixin, Estimator):
@@ -187,7 +187,17 @@ class GaussianMixture(DensityMixin, Estimator):
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """Random rows (n_samples, p) and their components (n_samples,), in that order."""
         check_is_fitted(self, "means_")
-        return self._density().sample(n_samples, self.random_state, ())
+        # As in scikit-learn, draws follow covariances_, which people assign or edit themselves.
+        self._check_fitted_shapes(*self.means_.shape, "covariances_")
+        covariances = from_public(
+            self.covariances_[None, ...], self.covariance_type, self.means_[None, ...]
+        )
+        fitted = self._density() if hasattr(self, "precisions_cholesky_") else None
+        if fitted is not None and fitted.has_covariances(covariances):
+            density = fitted
+        else:
+            density = GaussianDensity.from_covariances(self.weights_, self.means_, covariances)
+        return density.sample(n_samples, self.random_state, ())
 
     def _criterion(self, name: str, X: Any, sample_weight: Any) -> float:
         rows = self._rows_to_apply(name, "means_", X, sample_weight)
@@ -196,23 +206,19 @@ class GaussianMixture(DensityMixin, Estimator):
 
     def _density(self) -> GaussianDensity:
         self._check_fitted_shapes(*self.means_.shape)
-        density = GaussianDensity.from_public(
-            self.weights_, self.means_, self.precisions_cholesky_, self.covariance_type
+        factors = self.precisions_cholesky_
+        # People assign lower factors, which scikit-learn accepts. The kernels read upper ones.
+        if not model_named(self.covariance_type).is_diagonal:
+            factors = as_upper(factors)
+        return GaussianDensity.from_public(
+            self.weights_, self.means_, factors, self.covariance_type
         )
-        xp = namespace(self.means_)
-        # People assign these attributes themselves, and the kernels read one triangle.
-        if density.whiteners.ndim == 4 and bool(xp.any(xp.tril(density.whiteners, k=-1) != 0)):
-            raise ValueError(
-                "precisions_cholesky_ must be upper triangular. Set it to the transposed inverse "
-                "of each covariance's lower Cholesky factor."
-            )
-        return density
 
-    def _check_fitted_shapes(self, k: int, p: int) -> None:
-        found = tuple(self.means_.shape), tuple(self.precisions_cholesky_.shape)
+    def _check_fitted_shapes(self, k: int, p: int, name: str = "precisions_cholesky_") -> None:
+        found = tuple(self.means_.shape), tuple(getattr(self, name).shape)
         if found != ((k, p), public_shape(self.covariance_type, k, p)):
             raise ValueError(
-                f"The fitted means and precisions have shapes {found[0]} and {found[1]}, which do "
+                f"The fitted means_ and {name} have shapes {found[0]} and {found[1]}, which do "
                 f"not suit {k} components, {p} features and covariance_type="
                 f"{self.covariance_type!r}. Fit again with warm_start=False."
             )

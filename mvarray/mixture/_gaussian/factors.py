@@ -52,6 +52,15 @@ def misfit(factors: Factors, scatters: Array) -> Array:
     return factors.log_volumes + traces / scatters.shape[2]
 
 
+def as_upper(factors: Array) -> Array:
+    """The upper triangular U with U Uᵀ = F Fᵀ, for any ``factors`` F (..., p, p)."""
+    xp = namespace(factors)
+    if not bool(xp.any(xp.tril(factors, k=-1) != 0)):
+        return factors
+    upper = xp.flip(xp.linalg.qr(xp.flip(factors, axis=-2).mT)[1].mT, axis=(-2, -1))
+    return upper * xp.sign(xp.linalg.diagonal(upper))[..., None, :]
+
+
 def times_transpose(factors: Array) -> Array:
     if factors.ndim == 3:
         return factors * factors
