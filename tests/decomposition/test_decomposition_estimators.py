@@ -93,3 +93,23 @@ def test_frames_and_given_matrices(kind):
     assert_allclose(given.components_, model.components_, atol=1e-7)
     with pytest.raises(ValueError, match="no rows to score"):
         given.fit_transform(frame.corr())
+
+
+def test_factor_analysis_sets_constant_columns_aside(backend):
+    X = factor_data(300, 8, 2) + 3
+    padded = np.insert(X, [0, 3], [0.0, 7.0], axis=1)
+    constant, atol = np.ptp(padded, axis=0) == 0, backend.tolerance(1e-4, 2e-3)
+    expected = decomposition.FactorAnalysis(2, tol=1e-11, svd_method="lapack").fit(X)
+    given = backend.array(padded)
+    model = FactorAnalysis(2).fit(given)
+    assert not backend.host(model.loadings_)[constant].any()
+    assert backend.host(model.heywood_).tolist() == constant.tolist()
+    wanted = np.insert(expected.noise_variance_, [0, 3], 0)
+    assert_allclose(backend.host(model.noise_variance_), wanted, atol=atol)
+    scores, moved = expected.transform(X), backend.array(padded + constant)
+    assert_allclose(aligned(backend.host(model.transform(moved)), scores), scores, atol=atol)
+    assert np.isfinite(model.score(given))
+    assert model.result_.chi2 is None
+    for refuser, data in ((FactorAnalysis(2, standardize=True), given), (model, given * 0)):
+        with pytest.raises(ValueError, match="Column 0 of X is constant"):
+            refuser.fit(data)

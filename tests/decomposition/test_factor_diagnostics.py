@@ -56,3 +56,22 @@ def test_thresholds_match_a_direct_simulation(shape):
     expected = np.quantile(np.linalg.eigvalsh(z.mT @ z), 0.9, axis=0)[::-1]
     result = mvarray.parallel_analysis(samples[0], n_draws=3000, quantile=0.9, random_state=1)
     assert_allclose(result.thresholds, expected, rtol=0.03, atol=0.01)
+
+
+def test_too_small_a_sample_gets_no_p_value(backend):
+    given = {"precomputed": True, "n_samples": 5}
+    with pytest.raises(ValueError, match=r"more than 6\.17 samples, but X has 5"):
+        mvarray.bartlett_sphericity(backend.array(R), **given)
+    result = mvarray.factor_analysis(backend.array(R), 2, **given)
+    assert result.chi2 is None
+    assert result.p_value is None
+
+
+def test_rounding_far_from_the_origin_does_not_pass_for_rank(backend):
+    X = factor_data(300, 5, 1)
+    dependent = backend.array(np.c_[X, X[:, 0] + X[:, 1]] + 1e4, np.float32)
+    for call in (mvarray.kmo, mvarray.bartlett_sphericity, lambda X: mvarray.factor_analysis(X, 1)):
+        with pytest.raises(ValueError, match="rank 5"):
+            call(dependent)
+    far = mvarray.kmo(backend.array(X + 1e4, np.float32))
+    assert_allclose(backend.host(far.overall), mvarray.kmo(X).overall, rtol=1e-3)

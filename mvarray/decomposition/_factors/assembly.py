@@ -19,7 +19,12 @@ def assemble(
 ) -> FactorAnalysisResult:
     R, sample, L = correlations.matrix, correlations.sample, found.loadings
     xp, rows, (_, p, m) = namespace(R), sample.rows, L.shape
+    # A constant column has no loadings, and the lowest floor of the others as its uniqueness.
     uncorrected = sample.scaling(standardize=True).divisor
+    varies = sample.moments.variances_in_units > 0
+    smallest = xp.min(xp.where(varies, uncorrected, xp.inf), axis=1, keepdims=True)
+    uncorrected = xp.where(varies, uncorrected, math.sqrt(floor) * smallest)
+    L, heywood = xp.where(varies[:, :, None], L, 0.0), heywood | ~varies
     deviations = uncorrected * xp.sqrt(sample.inflation(plan.correction))
     units = xp.ones_like(deviations) if plan.standardize else deviations
     relative = units / xp.max(units, axis=1, keepdims=True)
@@ -45,7 +50,7 @@ def assemble(
     else:
         regression = correlations.inverse() @ L
     regression, bartlett = (
-        weights @ turn @ correlation / deviations[:, :, None]
+        xp.where(varies[:, :, None], weights, 0.0) @ turn @ correlation / deviations[:, :, None]
         for weights in (regression, bartlett / noise[:, :, None])
     )
     model = latent_model(
@@ -54,11 +59,12 @@ def assemble(
 
     dof, chi2, p_value, history = degrees_of_freedom(p, m), None, None, None
     if plan.method == "ml" and found.history is not None:
-        testable = dof >= 0 and not correlations.singular.any()
+        testable = dof >= 0 and not correlations.singular.any() and bool(xp.all(varies))
         if testable and sample.sizes is not None:
             misfit = to_host(found.history[:, -1]) - correlations.log_determinant() - p
             effective_size = sample.sizes - 1 - (2 * p + 5) / 6 - 2 * m / 3  # Bartlett's correction
-            chi2, p_value = chi2_test(effective_size * misfit, dof, sample)
+            if (effective_size > 0).all():
+                chi2, p_value = chi2_test(effective_size * misfit, dof, sample)
         volume = xp.sum(xp.log(uncorrected), axis=1, keepdims=True)
         history = publish(-(found.history + p * math.log(math.tau)) / 2 - volume, rows)
 

@@ -45,9 +45,11 @@ class Correlations:
             )
 
 
-def correlations_of(sample: Sample) -> Correlations:
+def correlations_of(sample: Sample, *, allow_constant: bool = False) -> Correlations:
+    """With ``allow_constant``, constant columns count as uncorrelated, unless all are constant."""
     rows = sample.rows
-    check_no_constant_column(sample.moments, rows)
+    if not (allow_constant and to_host(sample.moments.variances_in_units).any(axis=1).all()):
+        check_no_constant_column(sample.moments, rows)
     R = correlation_matrix(sample.scaling(standardize=True))
     values, vectors = symmetric_eigh(R)
     values, eps = to_host(values).astype(np.float64), epsilon(rows.like)
@@ -60,8 +62,16 @@ def correlations_of(sample: Sample) -> Correlations:
         values, vectors = symmetric_eigh(R)
         values = to_host(values).astype(np.float64)
     error = 8 * epsilon(R) + ((8 * eps) ** 2 if sample.from_data else eps)
-    values = np.where(values > error * values[:, -1:], values, 0)
-    return Correlations(sample, R, values, vectors)
+    lost = values <= error * values[:, -1:] + _stored_rounding(sample, vectors)
+    lost = np.logical_or.accumulate(lost[:, ::-1], axis=1)[:, ::-1]
+    return Correlations(sample, R, np.where(lost, 0, values), vectors)
+
+
+def _stored_rounding(sample: Sample, vectors: Array) -> np.ndarray:
+    """The variance (b, p) along ``vectors`` that rounding can add to data far from the origin."""
+    moments, factor = sample.moments, sample.scaling(standardize=True).factor
+    errors = epsilon(sample.rows.like) / 2 * (moments.mean / moments.unit * factor)
+    return to_host(((errors**2)[:, None, :] @ vectors**2)[:, 0, :])
 
 
 def chi2_test(statistic: np.ndarray, dof: int, sample: Sample) -> tuple[Array, Array | None]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mvarray._options import check_count, check_number
 from mvarray._random import RandomState, host_generator
+from mvarray._reporting import name_problems
 from mvarray.decomposition._factors.correlations import Correlations, chi2_test, correlations_of
 from mvarray.decomposition._latent import publish
 from mvarray.decomposition._sample import read_sample
@@ -76,7 +77,14 @@ def bartlett_sphericity(
     """
     correlations = _invertible(X, sample_weight, precomputed, n_samples, "bartlett_sphericity")
     p = correlations.matrix.shape[1]
-    statistic = -(_sizes(correlations) - 1 - (2 * p + 5) / 6) * correlations.log_determinant()
+    rows, least = correlations.sample.rows, 1 + (2 * p + 5) / 6
+    if (few := _sizes(correlations) <= least).any():
+        raise ValueError(
+            f"Bartlett's test of {p} variables needs more than {least:.3g} samples, but X has "
+            f"{_sizes(correlations)[few][0]:g}{name_problems(few, rows.batch_shape)}. Check "
+            "n_samples, or scale sample_weight so that it sums to the sample size."
+        )
+    statistic = -(_sizes(correlations) - least) * correlations.log_determinant()
     dof = p * (p - 1) // 2
     chi2, p_value = chi2_test(statistic, dof, correlations.sample)
     return SphericityResult(chi2, dof, p_value)

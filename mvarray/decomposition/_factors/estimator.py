@@ -20,7 +20,7 @@ class FactorAnalysis(LatentTransformer):
     """Factor analysis of ``X`` (n, p), with the options of ``factor_analysis``.
 
     As in scikit-learn, ``n_components=None`` fits p factors, data of any rank are accepted, and
-    maximum likelihood on the covariance matrix divides by n.
+    maximum likelihood on the covariance matrix divides by n and accepts constant columns.
     Too many factors for the degrees of freedom give a warning. ``scores`` is "regression" or
     "bartlett", and ``noise_variance_init`` (p,) holds the first uniquenesses. ``copy``,
     ``svd_method``, ``iterated_power`` and ``random_state`` are accepted and have no effect.
@@ -80,12 +80,13 @@ class FactorAnalysis(LatentTransformer):
     @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the factors of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
+        as_scikit_learn = self.method == "ml" and not self.standardize
         plan = Plan(
             self.method,
             self.rotation,
             self.normalize,
             self.standardize,
-            0 if self.method == "ml" and not self.standardize else 1,
+            0 if as_scikit_learn else 1,
             self.min_uniqueness,
             self.max_iter,
             self.tol,
@@ -97,7 +98,7 @@ class FactorAnalysis(LatentTransformer):
         if m > p:
             raise ValueError(f"n_components={m} must be at most n_features={p}.")
         sample = read_sample(rows, sample_weight, self.precomputed, self.n_samples)
-        correlations = correlations_of(sample)
+        correlations = correlations_of(sample, allow_constant=as_scikit_learn)
         if excess := describe_excess("n_components", m, p, self.method):
             warn(excess)
 

@@ -99,6 +99,7 @@ def fit(
         if start is None:
             start = _unexplained_by_others(correlations)
             start = start if plan.method == "iterated" else start * (1 - m / (2 * p))
+        start = xp.where(sample.moments.variances_in_units > 0, start, 1.0)
         start = xp.clip(start, min=least, max=1.0) * xp.linalg.diagonal(S)
         problem = (S, m, start, least * variances, plan.max_iter, float(plan.tol))
         if plan.method == "iterated":
