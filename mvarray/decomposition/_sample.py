@@ -81,15 +81,16 @@ def _given_matrix(rows: Rows, n_samples: int | None) -> Sample:
         )
     given = rows.whole().values
     xp = namespace(given)
-    check_symmetric(given, "X", rows.batch_shape)
     S = cast(given, widest_float(given))
     deviations = xp.sqrt(xp.abs(xp.linalg.diagonal(S)))
     unit = unit_for(deviations)
     S = S / unit[:, :, None] / unit[:, None, :]
+    deviations = xp.where(deviations > 0, deviations / unit, 1.0)
+    sizes = deviations[:, :, None] * deviations[:, None, :]
+    check_symmetric(given, "X", rows.batch_shape, S / sizes)
     S = (S + S.mT) / 2
 
-    deviations = xp.where(deviations > 0, deviations / unit, 1.0)
-    values = to_host(symmetric_eigvalsh(S / (deviations[:, :, None] * deviations[:, None, :])))
+    values = to_host(symmetric_eigvalsh(S / sizes))
     indefinite = ~(values[:, 0] >= -rounding_allowance(given) * values[:, -1])
     if indefinite.any():
         where = name_problems(indefinite, rows.batch_shape)

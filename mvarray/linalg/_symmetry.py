@@ -17,16 +17,21 @@ def rounding_allowance(A: Array) -> float:
     return max(math.sqrt(float(xp.finfo(dtype).eps)), 1e-5)
 
 
-def check_symmetric(A: Array, name: str, batch_shape: tuple[int, ...]) -> np.ndarray:
+def check_symmetric(
+    A: Array, name: str, batch_shape: tuple[int, ...], scaled: Array | None = None
+) -> np.ndarray:
     """Refuse clearly asymmetric matrices in ``A`` (b, p, p). Return their largest magnitudes.
 
-    A matrix that is not finite passes, and its magnitude is not finite either.
+    A matrix that is not finite passes, and its magnitude is not finite either. ``scaled``, the
+    matrices in other units, is judged in their place if given.
     """
-    largest, half_gaps = map(to_host, asymmetry(detach(A)))
+    scaled = A if scaled is None else scaled
+    largest, half_gaps = map(to_host, asymmetry(detach(scaled)))
     lopsided = half_gaps > rounding_allowance(A) / 2 * largest
     if lopsided.any():
-        matrix = to_host(A[int(lopsided.argmax()), ...]).astype(np.float64)
-        i, j = divmod(int(np.abs(matrix / 2 - matrix.T / 2).argmax()), len(matrix))
+        first = int(lopsided.argmax())
+        matrix, judged = (to_host(x[first, ...]).astype(np.float64) for x in (A, scaled))
+        i, j = divmod(int(np.abs(judged / 2 - judged.T / 2).argmax()), len(matrix))
         raise ValueError(
             f"{name} is not symmetric{name_problems(lopsided, batch_shape)}: entry [{i}, {j}] is "
             f"{matrix[i, j]:g}, but [{j}, {i}] is {matrix[j, i]:g}. "

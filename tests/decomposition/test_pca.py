@@ -271,3 +271,49 @@ def test_new_data_must_match_the_fit():
 def test_a_matrix_passed_as_data_draws_a_warning(backend):
     with pytest.warns(UserWarning, match="precomputed=True"):
         mvarray.pca(backend.array(np.corrcoef(WINE.T)), 2)
+
+
+@pytest.mark.parametrize("how", ["auto", "full", "gram", "pieces"])
+def test_weights_below_one_lose_no_component(backend, how):
+    X, weights = backend.array(WINE[:40]), backend.array(np.full(40, 0.1))
+    expected, rtol = exact_variances(WINE[:40]) * 39 / 40 * 4 / 3, backend.tolerance(1e-9, 1e-3)
+
+    def fit(count):
+        if how == "pieces":
+            return mvarray.PCA(count).partial_fit(X, sample_weight=weights).result_
+        return mvarray.pca(X, count, sample_weight=weights, svd_solver=how)
+
+    assert_allclose(backend.host(fit(None).explained_variance), expected, rtol)
+    assert backend.host(fit(0.99).explained_variance_ratio).sum() >= 0.99
+    assert_allclose(backend.host(fit(5).noise_variance), expected[5:].mean(), rtol)
+
+
+def test_a_given_matrix_may_have_more_rank_than_its_sample(backend):
+    S = np.cov(normal(6, 20).T)
+    plain, shrunk = (
+        mvarray.pca(backend.array(matrix), precomputed=True, n_samples=6)
+        for matrix in (S, S + np.eye(20))
+    )
+    assert plain.components.shape == (6, 20)
+    expected = np.linalg.eigvalsh(S)[::-1] + 1
+    assert_allclose(backend.host(shrunk.explained_variance), expected, backend.tolerance())
+
+
+@pytest.mark.parametrize("how", ["fit", "partial_fit", "precomputed"])
+def test_a_huge_column_does_not_drown_the_others(backend, how):
+    X = normal(200, 3) @ np.triu(np.ones((3, 3))) * [1e9 if backend.has_float64 else 1e4, 3, 1]
+    expected, rtol = exact_variances(X), backend.tolerance(1e-6, 1e-2)
+
+    def fit(count):
+        if how == "precomputed":
+            return mvarray.pca(backend.array(np.cov(X.T)), count, precomputed=True)
+        return getattr(mvarray.PCA(count), how)(backend.array(X)).result_
+
+    assert_allclose(backend.host(fit(None).explained_variance), expected, rtol)
+    assert_allclose(backend.host(fit(1).noise_variance), expected[1:].mean(), rtol)
+
+
+def test_asymmetry_among_small_variables_is_refused(backend):
+    S = backend.array([[1e8, 5e3, 5e3], [5e3, 1, 0], [5e3, 0.8, 1]])
+    with pytest.raises(ValueError, match=r"not symmetric: entry \[1, 2\] is 0, but .* is 0.8"):
+        mvarray.pca(S, precomputed=True, standardize=True)

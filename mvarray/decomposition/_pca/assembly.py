@@ -16,6 +16,7 @@ def assemble(
     sample: Sample,
     scaling: Scaling,
     spectrum: Spectrum,
+    extent: np.ndarray,
     wanted: Wanted,
     standardize: bool,
     whiten: bool,
@@ -28,17 +29,18 @@ def assemble(
     total = xp.sum(scaling.variances, axis=1, keepdims=True)
     ratios = variances / xp.where(total > 0, total, 1.0)
 
-    counts = _counts(wanted, ratios, sample)
+    counts = _counts(wanted, ratios, sample, extent)
     k = int(counts.max())
     kept = arange(k, total) < from_host(counts[:, None], total)
     axes = _settle_axes(cast(spectrum.axes[:, :, :k], wide), variances[:, :k] > 0)
     axes = cast(axes, rows.like.dtype)
     axes = xp.where(kept[:, None, :], axes * column_signs(axes), 0.0)
+    left_over = _left_over(variances, spectrum.rest, total, counts)
     variances, ratios = (xp.where(kept, x[:, :k], 0.0) for x in (variances, ratios))
 
-    n_left = (p if sample.sizes is None else np.minimum(np.ceil(sample.sizes), p)) - counts
+    n_left = np.minimum(extent, p) - counts
     per_left = from_host(np.where(n_left > 0, 1 / np.maximum(n_left, 1), 0)[:, None], total)
-    noise = xp.clip(total - xp.sum(variances, axis=1, keepdims=True), min=0.0) * per_left
+    noise = left_over * per_left
 
     # Below these floors a variance is rounding error: whitening drops it, the density keeps to it.
     column_floors = _rounding_variances(sample, scaling)
@@ -81,7 +83,7 @@ def assemble(
     )
 
 
-def _counts(wanted: Wanted, ratios: Array, sample: Sample) -> np.ndarray:
+def _counts(wanted: Wanted, ratios: Array, sample: Sample, extent: np.ndarray) -> np.ndarray:
     n_problems, n_found = ratios.shape
     sizes = sample.sizes
     if isinstance(wanted, float):
@@ -93,9 +95,16 @@ def _counts(wanted: Wanted, ratios: Array, sample: Sample) -> np.ndarray:
                 "Pass a count or a share of the variance instead."
             )
         return np.array(list(map(count_by_evidence, to_host(ratios), sizes)))
-    if wanted is None and sizes is not None:
-        return np.minimum(np.ceil(sizes), n_found).astype(int)
-    return np.full(n_problems, n_found)
+    return np.minimum(extent, n_found) if wanted is None else np.full(n_problems, n_found)
+
+
+def _left_over(variances: Array, rest: Array | None, total: Array, counts: np.ndarray) -> Array:
+    """The variance (b, 1) beyond the first ``counts``, summed if known, as a difference cancels."""
+    xp = namespace(total)
+    kept = arange(variances.shape[1], total) < from_host(counts[:, None], total)
+    if rest is not None:
+        return rest + xp.sum(xp.where(kept, 0.0, variances), axis=1, keepdims=True)
+    return xp.clip(total - xp.sum(xp.where(kept, variances, 0.0), axis=1, keepdims=True), min=0.0)
 
 
 def _settle_axes(axes: Array, has_variance: Array) -> Array:

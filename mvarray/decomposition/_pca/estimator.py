@@ -83,11 +83,10 @@ class PCA(LatentTransformer):
             raise ValueError("partial_fit takes rows of data. Call fit for a precomputed matrix.")
         rows, seen = self._add_rows(X, sample_weight)
         p, size = rows.n_columns, float(seen.weight[0])
-        count = plan.wanted if isinstance(plan.wanted, int) else min(p, math.ceil(size))
-        if count > p:
-            raise ValueError(f"n_components={count} must be at most n_features={p}.")
+        if isinstance(plan.wanted, int) and plan.wanted > p:
+            raise ValueError(f"n_components={plan.wanted} must be at most n_features={p}.")
         if size > 1:
-            self._keep(fit_to_moments(sample_of(rows, seen), plan, count))
+            self._keep(fit_to_moments(sample_of(rows, seen), plan))
         self._moments = seen
         return self
 

@@ -12,6 +12,7 @@ from mvarray.data._device import streams_through_device
 from mvarray.data._rows import Rows, as_rows
 from mvarray.decomposition._pca import solvers
 from mvarray.decomposition._pca.assembly import assemble
+from mvarray.decomposition._pca.extent import extent_of_moments, extent_of_rows
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._pca.selection import Wanted, check_wanted, count_for_share
 from mvarray.decomposition._sample import Sample, read_sample, with_covariances
@@ -21,6 +22,8 @@ from mvarray_backends import settings
 from mvarray_backends.arrays import epsilon, to_host, widest_float
 
 _SOLVERS = ("auto", "covariance_eigh", "full", "gram", "randomized", "arpack")
+# Variances of columns that differ by less than this factor cannot drown each other.
+_UNLIKE_VARIANCES = 1e4
 
 
 @streams_through_device
@@ -123,7 +126,7 @@ def fit(
         sample = read_sample(X, sample_weight, precomputed, n_samples)
         if plan.standardize:
             check_no_constant_column(sample.moments, sample.rows)
-        return fit_to_moments(sample, plan, _count_to_solve(sample, plan.wanted)), sample
+        return fit_to_moments(sample, plan), sample
 
     rows = as_rows(X, sample_weight)
     solver, wide = _choose_solver(rows, plan), widest_float(rows.like)
@@ -137,14 +140,15 @@ def fit(
     )
     if plan.standardize:
         check_no_constant_column(sample.moments, rows)
-    count = _count_to_solve(sample, plan.wanted)
+    extent = extent_of_rows(sample)
+    count = _count_to_solve(rows, extent, plan.wanted)
     if solver == "gram" and count > rows.n_rows:  # weights can stand for more rows than there are
         solver = "full"
 
     while True:
         scaling, dtype = sample.scaling(plan.standardize), wide if precise else rows.like.dtype
         spectrum = _solve(solver, rows, scaling, count, dtype, plan)
-        if solver == "full" or not _lost_in_rounding(spectrum, scaling, sample, plan.wanted):
+        if solver == "full" or not _lost_in_rounding(spectrum, scaling, sample, plan, rows.n_rows):
             break
         if dtype != wide:
             precise = True
@@ -153,13 +157,23 @@ def fit(
             solver = "full"
         else:
             break
-    return assemble(sample, scaling, spectrum, plan.wanted, plan.standardize, plan.whiten), sample
+    result = assemble(sample, scaling, spectrum, extent, plan.wanted, plan.standardize, plan.whiten)
+    return result, sample
 
 
-def fit_to_moments(sample: Sample, plan: Plan, count: int) -> PCAResult:
-    scaling = sample.scaling(plan.standardize)
+def fit_to_moments(sample: Sample, plan: Plan) -> PCAResult:
+    """For a covariance matrix whose rows cannot be read again."""
+    scaling, extent = sample.scaling(plan.standardize), extent_of_moments(sample)
+    if sample.from_data and isinstance(plan.wanted, int):
+        count = plan.wanted  # the rows that give it rank may be yet to come
+    else:
+        count = _count_to_solve(sample.rows, extent, plan.wanted)
     spectrum = solvers.by_covariance(scaling, count, scaling.factor.dtype)
-    return assemble(sample, scaling, spectrum, plan.wanted, plan.standardize, plan.whiten)
+    columns = to_host(scaling.variances)
+    unlike = (columns > 0) & (_UNLIKE_VARIANCES * columns < columns.max(axis=1, keepdims=True))
+    if unlike.any() and _lost_in_rounding(spectrum, scaling, sample, plan, extent):
+        spectrum = solvers.by_square_root(scaling, count)
+    return assemble(sample, scaling, spectrum, extent, plan.wanted, plan.standardize, plan.whiten)
 
 
 def _choose_solver(rows: Rows, plan: Plan) -> str:
@@ -175,16 +189,15 @@ def _choose_solver(rows: Rows, plan: Plan) -> str:
     return "gram" if solvers.gram_bytes(rows) <= settings.working_bytes() else "full"
 
 
-def _count_to_solve(sample: Sample, wanted: Wanted) -> int:
-    p = sample.rows.n_columns
-    n = p if sample.sizes is None else math.ceil(sample.sizes.max())
+def _count_to_solve(rows: Rows, extent: np.ndarray, wanted: Wanted) -> int:
+    n, p = int(extent.max()), rows.n_columns
     if not isinstance(wanted, int):
         return min(n, p)
-    n = max(n, sample.rows.n_rows)
+    n = max(n, rows.n_rows)
     if wanted > min(n, p):
         raise ValueError(
-            f"n_components={wanted} is more than the rank can be: min(n_samples={n}, "
-            f"n_features={p}). Ask for at most {min(n, p)}."
+            f"n_components={wanted} is more than the rank can be: min(n_samples, n_features) "
+            f"is {min(n, p)}, with n_features={p}. Ask for at most {min(n, p)}."
         )
     return wanted
 
@@ -206,17 +219,17 @@ def _solve(
 
 
 def _lost_in_rounding(
-    spectrum: solvers.Spectrum, scaling: Scaling, sample: Sample, wanted: Wanted
+    spectrum: solvers.Spectrum, scaling: Scaling, sample: Sample, plan: Plan, n_rows: Any
 ) -> bool:
     """Whether a kept variance, or what they leave over, may have under half its digits right."""
     variances, columns = to_host(spectrum.variances), to_host(scaling.variances)
     eps, total = epsilon(sample.rows.like), columns.sum(axis=1, keepdims=True)
     ratios = variances / np.where(total > 0, total, 1)
     counts = np.full(len(ratios), ratios.shape[1])
-    if isinstance(wanted, float):
-        counts = count_for_share(ratios, wanted, eps)
+    if isinstance(plan.wanted, float):
+        counts = count_for_share(ratios, plan.wanted, eps)
     # Centring and constant columns make some variances 0 for certain.
-    rank = np.minimum((columns > 0).sum(axis=1), sample.rows.n_rows - 1)
+    rank = np.minimum((columns > 0).sum(axis=1), n_rows - 1)
     kept = np.arange(ratios.shape[1]) < np.minimum(counts, rank)[:, None]
     left_over = np.where(counts < rank, 1 - np.sum(ratios * kept, axis=1), 1)
     least = np.minimum(np.where(kept, ratios, 1).min(axis=1), left_over)

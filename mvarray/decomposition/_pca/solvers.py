@@ -1,13 +1,24 @@
-"""Four ways to the leading eigenpairs of the covariance matrix of scaled columns."""
+"""Ways to the leading eigenpairs of the covariance matrix of scaled columns."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mvarray.data._rows import Block, Rows
-from mvarray.stats._scaling import Scaling
+from mvarray.stats._scaling import Scaling, standard_scaling
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, DType, cast, from_host, full, item_bytes, join, namespace
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    arange,
+    cast,
+    epsilon,
+    from_host,
+    full,
+    item_bytes,
+    join,
+    namespace,
+)
 from mvarray_backends.portable.eigh import symmetric_eigh
 from mvarray_backends.tiles import tiles
 
@@ -19,6 +30,8 @@ class Spectrum(NamedTuple):
     """(b, p, k)"""
     error: float
     """The rounding error of the variances, as a share of the largest."""
+    rest: Array | None = None
+    """(b, 1): the sum of the other variances, if the solver found them."""
 
 
 def by_covariance(scaling: Scaling, count: int, dtype: DType) -> Spectrum:
@@ -44,9 +57,26 @@ def by_svd(rows: Rows, scaling: Scaling, count: int) -> Spectrum:
     factor = rows.reduce(summarize, stack)
     if factor.shape[1] < count:  # weights can stand for more rows than there are
         factor = stack(factor, full((rows.n_problems, count - factor.shape[1], p), 0, factor))
+    return _of_factor(factor, count)
+
+
+def by_square_root(scaling: Scaling, count: int) -> Spectrum:
+    """The SVD of a root of the matrix, found from the correlations so that units cost no digits."""
+    xp = namespace(scaling.factor)
+    values, vectors = symmetric_eigh(standard_scaling(scaling.moments).covariance())
+    values = xp.where(values > 16 * epsilon(values) * values[:, -1:], values, 0.0)
+    root = xp.sqrt(values)[:, :, None] * vectors.mT * xp.sqrt(scaling.variances)[:, None, :]
+    return _of_factor(root, count)
+
+
+def _of_factor(factor: Array, count: int) -> Spectrum:
+    """For the matrix factorᵀ factor."""
+    xp, error = namespace(factor), (8 * epsilon(factor)) ** 2
     _, singular_values, axes = xp.linalg.svd(factor, full_matrices=False)
-    error = (8 * float(xp.finfo(dtype).eps)) ** 2
-    return Spectrum(singular_values[:, :count] ** 2, axes[:, :count, :].mT, error)
+    values = singular_values**2
+    beyond = (arange(values.shape[1], values) >= count) & (values > error * values[:, :1])
+    rest = xp.sum(xp.where(beyond, values, 0.0), axis=1, keepdims=True)
+    return Spectrum(values[:, :count], axes[:, :count, :].mT, error, rest)
 
 
 def gram_bytes(rows: Rows) -> int:
@@ -70,7 +100,7 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
     def columns(span: slice) -> Array:
         return _weighted(scaling, Block(X[:, :, span], weights), dtype, span)
 
-    variances, left, error = _leading(sum(z @ z.mT for z in map(columns, spans)), count)
+    variances, left, error, _ = _leading(sum(z @ z.mT for z in map(columns, spans)), count)
     # QR both sets the lengths to 1 and restores the right angles that rounding bends.
     axes = xp.linalg.qr(join([columns(span).mT @ left for span in spans], axis=1))[0]
     return Spectrum(variances, axes, error)
@@ -93,7 +123,7 @@ def by_random_subspace(
     basis = from_host(start[None], rows.like, dtype)
     for _ in range(n_iterations + 1):
         basis = xp.linalg.qr(times_covariance(basis))[0]
-    variances, turn, error = _leading(basis.mT @ times_covariance(basis), count)
+    variances, turn, error, _ = _leading(basis.mT @ times_covariance(basis), count)
     return Spectrum(variances, basis @ turn, error)
 
 
