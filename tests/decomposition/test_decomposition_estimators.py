@@ -113,3 +113,17 @@ def test_factor_analysis_sets_constant_columns_aside(backend):
     for refuser, data in ((FactorAnalysis(2, standardize=True), given), (model, given * 0)):
         with pytest.raises(ValueError, match="Column 0 of X is constant"):
             refuser.fit(data)
+
+
+@pytest.mark.parametrize("whiten", [False, True])
+def test_pca_scores_follow_assigned_attributes(backend, whiten):
+    expected, model = decomposition.PCA(3).fit(WINE), PCA(3).fit(backend.array(WINE))
+    for fitted in (expected, model):
+        fitted.components_ = -fitted.components_[:2, :]
+        fitted.explained_variance_ = 4 * fitted.explained_variance_[:2]
+        fitted.mean_ = fitted.mean_ + 1
+        fitted.set_params(whiten=whiten)
+    scores, atol = expected.transform(WINE), backend.tolerance()
+    assert_allclose(backend.host(model.transform(backend.array(WINE))), scores, atol=atol)
+    points = model.inverse_transform(backend.array(scores))
+    assert_allclose(backend.host(points), expected.inverse_transform(scores), atol=atol)

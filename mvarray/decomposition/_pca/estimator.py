@@ -1,6 +1,7 @@
 """The PCA estimator."""
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 from mvarray._estimator import on_chosen_device
@@ -11,7 +12,7 @@ from mvarray.decomposition._pca.function import Plan, fit, fit_to_moments, make_
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._sample import sample_of
 from mvarray.stats._moments import Moments, merge_moments, moments
-from mvarray_backends.arrays import Array
+from mvarray_backends.arrays import Array, namespace
 
 
 class PCA(LatentTransformer):
@@ -97,11 +98,33 @@ class PCA(LatentTransformer):
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._new_rows("transform", X)
-        return self.result_.transform(rows, out=out)
+        return self._as_assigned().transform(rows, out=out)
 
     def inverse_transform(self, X: Any) -> Array:
         """The points (n, p) whose scores are ``X`` (n, k)."""
-        return self._fitted().inverse_transform(X)
+        return self._as_assigned().inverse_transform(X)
+
+    def _as_assigned(self) -> PCAResult:
+        """The result under the attributes as they are now: people flip, cut and replace them."""
+        result, variances = self._fitted(), self.explained_variance_
+        xp, fitted = namespace(variances), result.explained_variance
+        variances = variances[: min(self.components_.shape[0], variances.shape[0])]
+        if variances.shape[0] <= fitted.shape[0]:
+            kept = slice(variances.shape[0])
+            same = variances == fitted[kept]
+            deviations = xp.where(same, result.standard_deviations[kept], xp.sqrt(variances))
+            resolved = xp.where(same, result.resolved[kept], variances > 0)
+        else:
+            deviations, resolved = xp.sqrt(variances), variances > 0
+        remainder = xp.where(self.mean_ == result.mean, result._model.mean_remainder, 0.0)
+        return replace(
+            result,
+            components=self.components_,
+            standard_deviations=deviations,
+            resolved=resolved,
+            whiten=self.whiten,
+            _model=replace(result._model, mean=self.mean_, mean_remainder=remainder),
+        )
 
     def _plan(self) -> Plan:
         return make_plan(

@@ -188,7 +188,7 @@ class GaussianMixture(DensityMixin, Estimator):
         """Random rows (n_samples, p) and their components (n_samples,), in that order."""
         check_is_fitted(self, "means_")
         # As in scikit-learn, draws follow covariances_, which people assign or edit themselves.
-        self._check_fitted_shapes(*self.means_.shape, "covariances_")
+        self._check_fitted_shapes(*self.means_.shape, name="covariances_")
         covariances = from_public(
             self.covariances_[None, ...], self.covariance_type, self.means_[None, ...]
         )
@@ -214,7 +214,7 @@ class GaussianMixture(DensityMixin, Estimator):
             self.weights_, self.means_, factors, self.covariance_type
         )
 
-    def _check_fitted_shapes(self, k: int, p: int, name: str = "precisions_cholesky_") -> None:
+    def _check_fitted_shapes(self, k: int, p: int, *, name: str = "precisions_cholesky_") -> None:
         found = tuple(self.means_.shape), tuple(getattr(self, name).shape)
         if found != ((k, p), public_shape(self.covariance_type, k, p)):
             raise ValueError(
