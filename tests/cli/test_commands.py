@@ -230,6 +230,16 @@ def test_impossible_requests(cli, line, message):
     assert message in cli.error(line)
 
 
+def test_doctor(cli, monkeypatch):
+    monkeypatch.setattr("mvarray._doctor.run.ARRAY_LIBRARIES", ("numpy",))
+    monkeypatch.setattr("mvarray._doctor.run.CASES", {"corner": lambda sample: sample.X[:2]})
+    report = cli.json("doctor")
+    assert (set(report), report["ok"]) == ({"ok", "libraries", "devices", "checks"}, True)
+    monkeypatch.setattr("mvarray._doctor.run.CASES", {"corner": lambda sample: 1 / 0})
+    run = cli("doctor")
+    assert (run.code, run.err, "checks FAILED" in run.out) == (1, "", True)
+
+
 def test_the_library_speaks_of_flags_and_columns(cli):
     Path("X").write_text("X,b,c\n1,2,5\n1,2,5\n1,7,3\n1,7,3\n")
     assert "Column 'X' of the data is" in cli.error("pca X --standardize")
