@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mvarray.data._checks import broadcast_to_batch
+from mvarray.data._checks import as_matrices, broadcast_to_batch
 from mvarray.data._frames import check_same_names
 from mvarray.data._rows import Block, Rows, as_rows
 from mvarray.data._sources import is_shard_list
@@ -85,6 +85,9 @@ class LatentModel:
     def _rows_of_width(self, X: Any, width: int) -> Rows:
         if isinstance(X, list | tuple) and not is_shard_list(X):
             X = from_host(to_host(X), self.mean, self.mean.dtype)
+        batch_shape = tuple(self.mean.shape[:-1])
+        if batch_shape and not isinstance(X, Rows) and (X := as_matrices(X)).ndim == 2:
+            X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
         rows = as_rows(X, keep_gradients=True)
         if place(rows.like) != place(self.mean):
             raise ValueError(

@@ -317,3 +317,11 @@ def test_asymmetry_among_small_variables_is_refused(backend):
     S = backend.array([[1e8, 5e3, 5e3], [5e3, 1, 0], [5e3, 0.8, 1]])
     with pytest.raises(ValueError, match=r"not symmetric: entry \[1, 2\] is 0, but .* is 0.8"):
         mvarray.pca(S, precomputed=True, standardize=True)
+
+
+def test_one_set_of_rows_is_shown_to_every_problem(backend):
+    X, rows = normal(3, 20, 4), WINE[:5, :4]
+    result = mvarray.pca(backend.array(X), 2)
+    expected = [decomposition.PCA(2).fit(problem).transform(rows) for problem in X]
+    scores = backend.host(result.transform(backend.array(rows)))
+    assert_allclose(scores, expected, atol=backend.tolerance())
