@@ -25,6 +25,8 @@ R = TypeVar("R")
 
 class Estimator(BaseEstimator):
     def __init_subclass__(cls, **options: Any) -> None:
+        for name in {"fit", "partial_fit"} & vars(cls).keys():
+            setattr(cls, name, _all_or_nothing(vars(cls)[name]))
         super().__init_subclass__(**options)
         public_methods(cls)
 
@@ -84,8 +86,28 @@ class Estimator(BaseEstimator):
         return as_rows(X if is_frame(X) else array, sample_weight, keep_gradients=keep_gradients)
 
     def _fitted_state(self) -> dict[str, Any]:
+        """All but the parameters, and scikit-learn's routing of arguments in pipelines."""
         parameters = self.get_params(deep=False)
-        return {name: value for name, value in vars(self).items() if name not in parameters}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in parameters and name != "_metadata_request"
+        }
+
+
+def _all_or_nothing(fit: Callable[..., R]) -> Callable[..., R]:
+    """A fit that fails leaves the model as it was, not with old arrays and a new width."""
+
+    @wraps(fit)
+    def call(model: Estimator, *args: Any, **options: Any) -> R:
+        before = dict(vars(model))
+        try:
+            return fit(model, *args, **options)
+        except BaseException:
+            model.__dict__ = before
+            raise
+
+    return call
 
 
 def on_chosen_device(method: Callable[P, R]) -> Callable[P, R]:
@@ -99,8 +121,11 @@ def on_chosen_device(method: Callable[P, R]) -> Callable[P, R]:
             return method(*args, **options)
         given = signature.bind(*args, **options)
         X, weights = given.arguments["X"], given.arguments.pop("sample_weight", None)
-        home = model._open_rows(X, weights, keep_gradients=False)
+        home = model._open_rows(X, weights, keep_gradients="out" in signature.parameters)
         rows = through_device(home, model.device)
+        if rows is home:
+            given.arguments["X"] = home
+            return method(*given.args, **given.kwargs)
         state = model._fitted_state()
         state.pop("labels_", None)  # as long as the data, and no method reads it
         twin = copy.copy(model)

@@ -107,7 +107,9 @@ def check_weights(sample_weight: Any, X: Array) -> Array | None:
     weights = broadcast_to_batch(weights, "sample_weight", tuple(X.shape[:-2]), (X.shape[-2],))
     check_weight_values(weights)
     if not bool(xp.all(xp.any(weights > 0, axis=1))):
-        raise ValueError("All sample_weight values are zero. Give at least one row a weight.")
+        raise ValueError(
+            f"All sample_weight values are zero in {weights.dtype}. Give some row a weight."
+        )
     return weights
 
 

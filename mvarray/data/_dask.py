@@ -119,7 +119,12 @@ class DaskRows(Rows):
         # Dask runs a task on each core, so a task takes one thread unless told otherwise.
         job = tasks.Job(work, replace(chosen, n_threads=chosen.n_threads or 1), self.n_rows, visit)
         shared = dask.delayed(job, name=f"mvarray-job-{uuid.uuid4().hex}", traverse=False)
-        return [dask.delayed(tasks.run)(shared, span.start, *parts) for span, parts in chunks]
+        return [
+            dask.delayed(tasks.run)(
+                shared, span.start, (span.stop - span.start, self.n_columns), *parts
+            )
+            for span, parts in chunks
+        ]
 
 
 def _whole_rows(X: Any, name: str) -> Any:

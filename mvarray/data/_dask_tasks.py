@@ -36,8 +36,15 @@ class Job:
         self.work, self.settings, self.n_rows, self.visit = work, chosen, n_rows, visit
 
 
-def run(job: Job, start: int, values: Array, weights: Array | None = None) -> Any:
+def run(
+    job: Job, start: int, shape: tuple[int, int], values: Array, weights: Array | None = None
+) -> Any:
     values = as_array(values)
+    if values.shape != shape:
+        raise ValueError(
+            f"The chunk at row {start} has shape {values.shape}, but the Dask array declares "
+            f"{shape}. Call compute_chunk_sizes() after a step that changes the chunks."
+        )
     if weights is not None:
         weights = cast(move_beside(weights, "sample_weight", values), compute_dtype(values))[None]
     block = Block(values[None, ...], weights, start, share=values.shape[0] / job.n_rows)

@@ -109,7 +109,7 @@ def streams_through_device(function: Callable[P, R]) -> Callable[P, R]:
         home = as_rows(X, options.pop("sample_weight", None))
         rows = through_device(home, options.pop("device"))
         for name, value in options.items():
-            if is_array(value):
+            if is_array(value) or (hasattr(value, "to_numpy")):
                 options[name] = move_beside(value, name, rows.like)
         result = function(rows, *others, **options)  # type: ignore[arg-type]
         return result if rows is home else move_arrays(result, rows.like, home.like)

@@ -1,6 +1,8 @@
 """Tell whether two fits have the same data and options."""
 
+import copy
 import hashlib
+import inspect
 from typing import Any
 
 import numpy as np
@@ -20,12 +22,19 @@ def data_fingerprint(rows: Rows) -> str:
 def option_fingerprint(value: Any) -> str:
     if is_array(value) or isinstance(value, list | tuple):
         host = np.ascontiguousarray(to_host(value))
-        return f"an array {host.shape} {hashlib.sha256(host.tobytes()).hexdigest()[:16]}"
+        return f"an array {host.shape} {_digest(host.tobytes())}"
     if isinstance(value, np.random.Generator | np.random.RandomState):
-        return "None"  # like None, its state at the start is not known again after a kill
+        return f"a generator {_digest(copy.deepcopy(value).bytes(32))}"
     if callable(value):
-        return getattr(value, "__qualname__", type(value).__qualname__)
+        code = getattr(value, "__code__", None)
+        numbers = [] if code is None else [c for c in code.co_consts if not inspect.iscode(c)]
+        body = b"" if code is None else code.co_code + repr((numbers, code.co_names)).encode()
+        return f"{getattr(value, '__qualname__', type(value).__qualname__)} {_digest(body)}"
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def _hash_block(block: Block) -> int:

@@ -43,10 +43,10 @@ def write_rows(pieces: Iterator[np.ndarray], n_rows: int, out: Any) -> np.ndarra
                 file.write(np.ascontiguousarray(piece).data)
         return np.lib.format.open_memmap(out, mode="r")
     _check_target(out, shape, first.dtype)
-    start = 0
+    start, limit = 0, float((np.finfo if out.dtype.kind == "f" else np.iinfo)(out.dtype).max)
     for piece in pieces:
-        if out.dtype.kind in "iu" and piece.max() > np.iinfo(out.dtype).max:
-            raise ValueError(f"The label {piece.max()} does not fit out's type {out.dtype}.")
+        if (largest := np.abs(piece).max().item()) > limit and np.isfinite(largest):
+            raise ValueError(f"The result {largest} does not fit out's type {out.dtype}.")
         out[start : start + len(piece)] = piece
         start += len(piece)
     if isinstance(out, np.memmap):

@@ -53,12 +53,14 @@ def killed_after(n_iterations):
 
 def resumes_to_the_same_bits(fit, rows, host, path):
     with killed_after(None) as whole:
-        expected = fit(rows, random_state=np.random.default_rng(1))
+        np.random.seed(1)  # noqa: NPY002
+        expected = fit(rows)
     stops = [2, len(whole) // 2]
     # Only the first call has the right seed: the file must supply it afterwards.
     for seed, stop in enumerate(stops, start=1):
+        np.random.seed(seed)  # noqa: NPY002
         with killed_after(stop), pytest.raises(Killed):
-            fit(rows, random_state=np.random.default_rng(seed), checkpoint=path)
+            fit(rows, checkpoint=path)
     with killed_after(None) as rest:
         results = [fit(rows, checkpoint=path), fit(rows, checkpoint=path)]
     assert len(rest) == len(whole) - sum(stops)
@@ -117,6 +119,19 @@ def test_another_fit_is_refused(name, rows, options, culprit, tmp_path):
     FITS[name](X, random_state=0, checkpoint=tmp_path / "progress")
     with pytest.raises(ValueError, match=f"belongs to another fit: {culprit}"):
         FITS[name](rows, checkpoint=tmp_path / "progress", **{"random_state": 0, **options})
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second"),
+    [
+        ("random_state", np.random.RandomState(1), np.random.RandomState(2)),
+        ("init", lambda X, k, random_state: X[:2], lambda X, k, random_state: X[3:5]),
+    ],
+)
+def test_another_generator_or_function_is_refused(name, first, second, tmp_path):
+    mvarray.kmeans(X, 2, checkpoint=tmp_path / "progress", **{name: first})
+    with pytest.raises(ValueError, match=f"belongs to another fit: {name}"):
+        mvarray.kmeans(X, 2, checkpoint=tmp_path / "progress", **{name: second})
 
 
 def test_a_file_of_another_kind_is_never_overwritten(tmp_path):

@@ -104,7 +104,9 @@ def test_a_retried_task_does_not_trust_its_memo():
         return block.memo["visits"]
 
     def visit(number):
-        return _dask_tasks.run(_dask_tasks.Job(count_visits, None, 700, ("fit", number)), 0, X)
+        return _dask_tasks.run(
+            _dask_tasks.Job(count_visits, None, 700, ("fit", number)), 0, X.shape, X
+        )
 
     assert [visit(number) for number in (1, 2, 2, 3, 5)] == [1, 2, 1, 2, 1]
 
@@ -114,6 +116,7 @@ def test_a_retried_task_does_not_trust_its_memo():
     [
         (lambda rows: mvarray.kmeans(rows[rows[:, 0] > 100], 2), "compute_chunk_sizes"),
         (lambda rows: mvarray.kmeans(rows, 2, algorithm="hartigan"), "cannot take a Dask array"),
+        (lambda rows: mvarray.mean(rows.map_blocks(lambda b: b[:5])), "Dask array declares"),
         (lambda rows: mvarray.kmeans(rows[None], 2), "rows × columns"),
         (lambda rows: mvarray.mean(rows, sample_weight=[1, 2]), r"shape \(700,\)"),
         (lambda rows: mvarray.mean(rows, sample_weight=np.zeros(700)), "are zero"),

@@ -39,11 +39,15 @@ def segment_sums(
     totals = full((n_problems, n_labels), 0, X, wide)
     every_label = arange(n_labels, X)[None, :, None]
     row_bytes = n_problems * (3 * n_columns + 3 * n_labels) * item_bytes(X)
+    heaviest = full((n_problems, 1), 1, X)
+    if weights is not None:  # huge weights become shares, so that no product overflows
+        top = xp.max(weights, axis=1, keepdims=True)
+        heaviest = xp.where(top > 2.0**20, top, 1.0)
     for span in tiles(n_rows, row_bytes, X, most=_LONGEST_NARROW_SUM):
         offsets = read_rows(X, span, row_scale) - take_rows(origins, labels[:, span])
         membership = cast(labels[:, None, span] == every_label, offsets.dtype)
         if weights is not None:
-            membership = membership * weights[:, None, span]
+            membership = membership * (weights[:, span] / heaviest)[:, None, :]
         sums = sums + cast(membership @ offsets, wide)
         totals = totals + cast(xp.sum(membership, axis=2), wide)
-    return sums, totals
+    return sums * cast(heaviest, wide)[..., None], totals * cast(heaviest, wide)

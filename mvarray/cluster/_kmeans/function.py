@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._random import RandomState, host_generator
 from mvarray._reporting import name_problems, warn_convergence
@@ -149,6 +151,8 @@ def _result(rows: Rows, geometry: Geometry, fit: Fit, inertia: Array) -> KMeansR
 
 
 def _warn_of_trouble(rows: Rows, fit: Fit, max_iter: int) -> None:
+    if not np.isfinite(to_host(fit.centers)).all():
+        raise ValueError("The weighted sums overflow. Divide sample_weight by a constant.")
     unconverged = ~to_host(fit.converged)
     if unconverged.any():
         warn_convergence(

@@ -14,6 +14,7 @@ from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.tiles import read_rows
 
 METRICS = ("euclidean", "cosine")
+_TYPICAL_SAMPLE = 33
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,11 @@ class Geometry:
         largest = rows.largest
         if centers is not None:
             largest = np.maximum(largest, to_host(largest_magnitude(centers)))
-        return cls(False, safe_scale(largest, rows.like, aim_high=True))
+        like = rows.like if centers is None else centers
+        scale = safe_scale(largest, like, aim_high=True)
+        if (scale != 1).any():
+            _check_range(rows, largest, scale, like)
+        return cls(False, scale)
 
     def row_scale(self, block: Block) -> Array | None:
         """What each row (b, n) is multiplied by as it is read."""
@@ -91,6 +96,22 @@ class Geometry:
                 RuntimeWarning,
             )
         return result
+
+
+def _check_range(rows: Rows, largest: np.ndarray, scale: np.ndarray, like: Array) -> None:
+    """Refuse data whose ordinary rows would vanish in the unit that their largest value needs."""
+    indices = np.linspace(0, rows.n_rows - 1, _TYPICAL_SAMPLE).astype(int)
+    sample = to_host(
+        read_rows(rows.take(np.tile(indices, (rows.n_problems, 1))).values, slice(None))
+    )
+    least = 128 * np.sqrt(float(namespace(like).finfo(like.dtype).smallest_normal))
+    for b, sizes in enumerate(np.abs(sample).max(axis=2).astype(np.float64)):
+        if sizes.any() and (typical := np.median(sizes[sizes > 0])) * scale[b] < least:
+            raise ValueError(
+                f"X or its centres reach {largest[b]:.3g}, while a typical row is about "
+                f"{typical:.3g}. {like.dtype} cannot hold squared distances of both sizes. "
+                "Drop the extreme rows, which may be fill values."
+            )
 
 
 def search_memo(block: Block) -> dict[str, Any]:

@@ -11,8 +11,9 @@ from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.plusplus import RowLottery
 from mvarray.cluster._kmeans.summary import cluster_means, summarize
 from mvarray.data._rows import Block, Rows
+from mvarray.data._sampling import host_weights
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, from_host, namespace, to_host
+from mvarray_backends.arrays import Array, from_host, full, namespace, to_host
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.tiles import spans
 
@@ -23,16 +24,25 @@ class Progress(NamedTuple):
 
 
 def random_batches(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[Block]:
-    """Endless batches drawn with replacement. Data no larger than a batch are used whole."""
+    """Endless batches drawn by weight, with replacement. Small data are used whole."""
     if size == rows.n_rows:
         yield from itertools.repeat(rows.whole())
     # A stream is read through for each ``take``, so one serves many batches.
     at_once = (
         1 if rows.resident() else max(1, settings.working_bytes() // (16 * size * rows.n_columns))
     )
+    weighted = rows.take(np.zeros((1, 1), int)).weights is not None
+    edges = (
+        np.cumsum(rows.reduce(host_weights, lambda a, b: np.hstack([a, b]))) if weighted else None
+    )
     while True:
-        indices = np.concatenate([rng.integers(rows.n_rows, size=size) for _ in range(at_once)])
-        yield from map(rows.take(indices[None]).part, spans(len(indices), size))
+        shares = 1 - rng.random(at_once * size)
+        if edges is None:
+            drawn = rows.take(np.ceil(shares * rows.n_rows).astype(int)[None] - 1)
+        else:  # the draws follow the weights, so each drawn row stands for the mean weight
+            values = rows.take(np.searchsorted(edges, shares * edges[-1])[None]).values
+            drawn = Block(values, full(values.shape[:2], float(edges[-1]) / rows.n_rows, values))
+        yield from map(drawn.part, spans(len(shares), size))
 
 
 def absorb(batch: Block, geometry: Geometry, state: Progress) -> tuple[Progress, float, float]:

@@ -135,7 +135,7 @@ class MiniBatchKMeans(CentersModel):
         self._check_options()
         if hasattr(self, "cluster_centers_"):
             rows = self._rows_to_apply("partial_fit", "cluster_centers_", X, sample_weight)
-            geometry, centers = self._centers_for(rows)
+            geometry, centers = self._centers_for(rows, rows.like.dtype)
             state = Progress(centers, self._counts)
         else:
             rows = self._rows_to_fit(X, sample_weight)

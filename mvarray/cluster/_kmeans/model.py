@@ -1,17 +1,28 @@
 """What an estimator can do once it has centres."""
 
+from collections.abc import Iterator
 from typing import Any
 
+import array_api_extra as xpx
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
 from mvarray._estimator import Estimator, on_chosen_device
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.summary import inertia_and_weight
+from mvarray.data._checks import check_finite
 from mvarray.data._convert import move_beside
 from mvarray.data._rows import Block, Rows
-from mvarray_backends.arrays import Array, cast, item_bytes, join, namespace
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    cast,
+    compute_dtype,
+    full,
+    item_bytes,
+    join,
+    namespace,
+)
+from mvarray_backends.portable.clusters import weighted_sum
 from mvarray_backends.portable.euclidean import squared_distances
-from mvarray_backends.tiles import read_rows, tiles
 
 
 class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
@@ -41,7 +52,11 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         """
         rows = self._rows_to_apply("predict", "cluster_centers_", X)
         geometry, centers = self._centers_for(rows)
-        return rows.collect(lambda block: geometry.nearest(block, centers)[0], out)
+
+        def labels(block: Block) -> Array:
+            return join([geometry.nearest(part, centers)[0] for part in _parts(block, centers)], 1)
+
+        return rows.collect(labels, out)
 
     @on_chosen_device
     def transform(self, X: Any, *, out: Any = None) -> Array:
@@ -66,11 +81,27 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def _inertia(self, rows: Rows) -> float:
         geometry, centers = self._centers_for(rows)
-        inertia, _ = inertia_and_weight(rows, geometry, centers)
-        return float(geometry.leave_inertia(inertia, rows.like)[0])
 
-    def _centers_for(self, rows: Rows) -> tuple[Geometry, Array]:
-        centers = cast(self.cluster_centers_, rows.like.dtype)[None, ...]
+        def inertia(block: Block) -> Array:
+            return sum(
+                weighted_sum(geometry.nearest(part, centers)[1], geometry.weights(part))
+                for part in _parts(block, centers)
+            )
+
+        return float(geometry.leave_inertia(rows.reduce(inertia), rows.like)[0])
+
+    def _centers_for(self, rows: Rows, dtype: DType | None = None) -> tuple[Geometry, Array]:
+        """The centres as ``dtype``, by default the wider of their own type and the rows'."""
+        centers = self.cluster_centers_
+        if centers.ndim != 2 or centers.shape[1] != rows.n_columns:  # people assign it themselves
+            raise ValueError(
+                f"X has {rows.n_columns} features, but cluster_centers_ has shape "
+                f"{tuple(centers.shape)}. Fit again."
+            )
+        if dtype is None:
+            dtype = namespace(centers).result_type(compute_dtype(centers), rows.like.dtype)
+        centers = cast(centers, dtype)[None, ...]
+        check_finite(centers[0, ...], "cluster_centers_")
         geometry = Geometry.of(rows, self.metric, centers)
         return geometry, geometry.enter(centers)
 
@@ -81,12 +112,22 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         return move_beside(self.init, "init", rows.like)
 
 
+def _parts(block: Block, centers: Array, row_bytes: int = 0) -> Iterator[Block]:
+    """The block in the centres' type: whole, unless it must be widened or has temporaries."""
+    if not row_bytes and compute_dtype(block.values) == centers.dtype:
+        yield block
+        return
+    for tile in block.tiles(row_bytes + 16 * centers.shape[2]):
+        weights = None if tile.weights is None else cast(tile.weights, centers.dtype)
+        yield Block(cast(tile.values, centers.dtype), weights, tile.start - block.start)
+
+
 def _distances(block: Block, geometry: Geometry, centers: Array) -> Array:
-    xp, row_scale, parts = namespace(centers), geometry.row_scale(block), []
-    row_bytes = (4 * centers.shape[1] + 2 * centers.shape[2]) * item_bytes(centers)
-    for span in tiles(block.values.shape[1], row_bytes, centers):
-        squares = squared_distances(read_rows(block.values, span, row_scale), centers)
+    xp = namespace(centers)
+    result = full((*block.values.shape[:2], centers.shape[1]), 0, block.values)
+    for part in _parts(block, centers, 4 * centers.shape[1] * item_bytes(centers)):
+        squares = squared_distances(geometry.points(part), centers)
         # The root has no finite gradient at zero.
-        roots = xp.sqrt(xp.where(squares > 0, squares, 1.0))
-        parts.append(geometry.leave(xp.where(squares > 0, roots, 0.0)))
-    return join(parts, axis=1)
+        roots = xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1.0)), 0.0)
+        result = xpx.at(result)[:, part.span, :].set(cast(geometry.leave(roots), result.dtype))
+    return result

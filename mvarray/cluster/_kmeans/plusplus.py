@@ -139,7 +139,7 @@ class _Seeder:
         scale = None if row_scale is None else take_rows(row_scale[..., None], chosen)[..., 0]
         points = read_rows(take_rows(values, chosen), slice(None), scale)
         n_problems, n_rows, n_columns = values.shape
-        size = settings.working_bytes() // (4 * n_problems * n_columns * item_bytes(values))
+        size = settings.working_bytes() // (8 * n_problems * n_columns * item_bytes(values))
         parts = [
             squared_distances(points, read_rows(values, span, row_scale))
             for span in spans(n_rows, size)

@@ -12,9 +12,10 @@ from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, join
 from mvarray_backends.portable.indexing import take_rows
 
-# Beyond this many rows, a start is chosen from a sample of them.
+# Beyond this many rows, or as many as fill half the working memory, a start comes from a sample.
 _MOST_SEEDING_ROWS = 2**16
-_LEAST_SAMPLE = 2**12
+_LEAST_SAMPLE = 2**8
+_SCOUTS = 2**12
 _SAMPLE_PER_CLUSTER = 8
 _ROUGH_CENTERS = 32
 
@@ -23,12 +24,10 @@ def plusplus_centers(
     rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator
 ) -> Array:
     size = _sample_size(rows, n_clusters)
-    block = rows.resident() if rows.n_rows <= max(size, _MOST_SEEDING_ROWS) else None
-    if block is None and rows.n_rows <= size:
+    if rows.n_rows <= size:
         block = rows.whole()
-    elif block is None:
-        scouts = rows.take(_shuffle(rows, geometry, _LEAST_SAMPLE, rng).indices)
-        rough = _plusplus(Block(scouts.values), geometry, min(n_clusters, _ROUGH_CENTERS), rng)
+    else:
+        rough = _rough_centers(rows, geometry, min(n_clusters, _ROUGH_CENTERS), size, rng)
         block = coreset(rows, geometry, rough, size, draw_seed(rng))
     return _plusplus(block, geometry, n_clusters, rng)
 
@@ -67,6 +66,13 @@ def random_partition(rows: Rows, n_clusters: int, rng: np.random.Generator) -> A
     """Labels (b, n) that deal the rows out evenly."""
     labels = rng.permutation(rows.n_rows) % n_clusters
     return from_host(np.tile(labels, (rows.n_problems, 1)), rows.like)
+
+
+def _rough_centers(
+    rows: Rows, geometry: Geometry, count: int, size: int, rng: np.random.Generator
+) -> Array:
+    scouts = rows.take(_shuffle(rows, geometry, min(size, _SCOUTS), rng).indices)
+    return _plusplus(Block(scouts.values), geometry, count, rng)
 
 
 def _plusplus(block: Block, geometry: Geometry, n_clusters: int, rng: np.random.Generator) -> Array:

@@ -115,7 +115,9 @@ def _check_centers(centers: Array, rows: Rows, n_clusters: int) -> Array:
 def _call_user_start(init: Any, rows: Rows, n_clusters: int, rng: np.random.Generator) -> Array:
     block = rows.resident()
     if block is None:
-        raise ValueError("A callable init needs X as one array. Pass its centres as init instead.")
+        raise ValueError(
+            "A callable init needs X as one array, and no device. Pass its centres instead."
+        )
     random_state = np.random.RandomState(rng.integers(2**32))
     centers = init(rows.restore(block.values), n_clusters, random_state=random_state)
     return _check_centers(move_beside(centers, "init", rows.like), rows, n_clusters)

@@ -7,8 +7,10 @@ from mvarray.cluster._kmeans import lloyd
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts import Starts
 from mvarray.cluster._kmeans.summary import Fit
+from mvarray.cluster._kmeans.two_level import refinement_groups
 from mvarray.data._rows import Rows
 from mvarray.data._sampling import sample_rows
+from mvarray_backends import settings
 from mvarray_backends.arrays import Array, full, join
 
 _TWO_LEVEL_ROWS_PER_CLUSTER = 128
@@ -24,8 +26,11 @@ def training_rows(
                 "algorithm='two-level' takes one problem and makes its own start. "
                 "Pass a 2-D X, and leave out init and init_labels."
             )
-        if train_size is None and rows.resident() is None:  # it gathers rows in any order
-            train_size = _TWO_LEVEL_ROWS_PER_CLUSTER * starts.n_clusters
+        # It gathers one group of rows at a time, in any order.
+        fitting = settings.working_bytes() // (8 * rows.n_columns)
+        at_once = rows.n_rows // refinement_groups(starts.n_clusters)
+        if train_size is None and (rows.resident() is None or at_once > fitting):
+            train_size = max(fitting, _TWO_LEVEL_ROWS_PER_CLUSTER * starts.n_clusters)
     if train_size is None:
         return rows
     if starts.labels is not None:

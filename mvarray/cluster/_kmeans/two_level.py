@@ -58,6 +58,10 @@ def two_level(
     return Fit(state.centers, unknown_totals, history, n_iter, converged)
 
 
+def refinement_groups(n_clusters: int) -> int:
+    return max(1, math.isqrt(n_clusters) // _ROUND_WIDENING)
+
+
 def _has_settled(history: list[float]) -> bool:
     return len(history) > 1 and history[-1] >= (1 - _LEAST_GAIN) * history[-2]
 
@@ -94,7 +98,7 @@ def _refine(
     rows: Rows, geometry: Geometry, state: TwoLevelState, rng: np.random.Generator
 ) -> TwoLevelState:
     xp, n_clusters = namespace(state.centers), state.centers.shape[1]
-    n_groups = max(1, math.isqrt(n_clusters) // _ROUND_WIDENING)
+    n_groups = refinement_groups(n_clusters)
     points, plain = ArrayRows(Block(state.centers), (), rows.largest), Geometry(False, np.ones(1))
     start = seeding.random_centers(points, plain, n_groups, rng)
     group_of_center = _briefly(points, plain, start, _FIRST_ITERATIONS)[1]

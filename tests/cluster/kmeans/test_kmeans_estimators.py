@@ -126,3 +126,31 @@ def test_minibatch_warns_when_it_runs_out_of_passes():
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
         model = MiniBatchKMeans(3, max_iter=1, batch_size=50).fit(blobs(200, 2, 3)[0])
     assert (model.converged_, model.n_iter_, model.n_steps_) == (False, 1, 4)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_failed_fit_leaves_the_model_as_it_was(estimator):
+    X, wide = blobs(3000, 4, 3)[0], np.zeros((2, 50))
+    model = estimator(3, random_state=0).fit(X)
+    with pytest.raises(ValueError, match="should be >= n_clusters"):
+        model.fit(wide)
+    assert_array_equal(model.predict(X), model.labels_)
+    model.cluster_centers_ = wide
+    with pytest.raises(ValueError, match=r"cluster_centers_ has shape \(2, 50\)"):
+        model.predict(X)
+
+
+def test_float32_rows_meet_float64_centres_unrounded():
+    X = np.random.default_rng(0).normal(size=(500, 2)) * 0.01 + 1e5
+    model, narrow = KMeans(4, random_state=0).fit(X), X.astype(np.float32)
+    assert_array_equal(model.predict(narrow), model.predict(narrow.astype(float)))
+    assert model.transform(narrow).dtype == np.float32
+    assert model.score(narrow) == pytest.approx(model.score(narrow.astype(float)), rel=1e-6)
+
+
+def test_minibatches_hold_only_rows_that_have_weight():
+    X, _ = blobs(50_000, 4, 8)
+    model = MiniBatchKMeans(8, n_init=3, random_state=0).fit(
+        X, sample_weight=np.arange(len(X)) < 200
+    )
+    assert model.inertia_ == pytest.approx(200 * 4, rel=0.1)

@@ -171,3 +171,23 @@ def test_ties_go_to_the_first_centre(backend):
     model = mvarray.KMeans(len(centers), init=centers).fit(backend.array(centers))
     expected = cdist(X, centers, "sqeuclidean").argmin(axis=1)
     assert_array_equal(backend.host(model.predict(backend.array(X))), expected)
+
+
+def test_a_fill_value_is_named_and_spoils_nothing_silently(backend):
+    X = blobs(60, 3, 3)[0].astype(np.float32)
+    model = mvarray.KMeans(3, random_state=0).fit(backend.array(X))
+    X[7] = 9.97e36
+    for call in (model.predict, model.transform, model.fit):
+        with pytest.raises(ValueError, match=r"reach 9.97e\+36.*fill values"):
+            call(backend.array(X))
+
+
+def test_huge_weights(backend):
+    X = backend.array(blobs(60, 3, 3)[0] * 1e4, np.float32)
+    weights = backend.array(np.full(60, 1e36), np.float32)
+    if not backend.has_float64:
+        pytest.skip("the sums themselves overflow float32")
+    with pytest.warns(RuntimeWarning, match="inertia overflows"):
+        heavy = mvarray.kmeans(X, 3, sample_weight=weights, random_state=0)
+    plain = mvarray.kmeans(X, 3, random_state=0)
+    assert_allclose(backend.host(heavy.centers), backend.host(plain.centers), rtol=1e-5)

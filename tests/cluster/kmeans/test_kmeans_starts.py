@@ -59,7 +59,7 @@ def test_pooled_draws_follow_the_law_of_greedy_plusplus():
 def test_seeding_from_a_sample_keeps_a_tiny_far_cluster(backend):
     X, truth = blobs(70_000, 2, 3, spread=50)
     X[[5, 6]], truth[[5, 6]] = [[1e5, 0], [1e5, 1]], 3
-    with mvarray.config(working_memory=0.0625 if backend.name == "numpy-tuned" else 4):
+    with mvarray.config(working_memory=4):
         rows = as_rows(backend.array(X))
         centers = seeding.plusplus_centers(
             rows, Geometry.of(rows, "euclidean"), 4, np.random.default_rng(0)
