@@ -134,6 +134,13 @@ def to_host(x: Array) -> np.ndarray:
     return np.asarray(x)
 
 
+def to_host_together(*arrays: Array) -> list[np.ndarray]:
+    """Arrays of one shape and type on the host, for one wait on a GPU."""
+    if not on_accelerator(arrays[0]):
+        return [to_host(x) for x in arrays]
+    return list(to_host(namespace(arrays[0]).stack(arrays)))
+
+
 def from_host(values: Any, like: Array, dtype: DType | None = None) -> Array:
     """Host ``values`` in the library and on the device of ``like``.
 

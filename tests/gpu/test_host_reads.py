@@ -107,6 +107,13 @@ def test_seeding_reads_far_fewer_times_than_there_are_centres():
         assert count(lambda: mvarray.kmeans(X, k, max_iter=1, random_state=0)).reads < k / 8
 
 
+@pytest.mark.parametrize("method", ["single", "complete", "average", "ward"])
+def test_linkage_reads_far_fewer_times_than_there_are_rows(method):
+    X = WITHOUT_TRITON.array(blobs(1000, 8, 10)[0])
+    with WITHOUT_TRITON.active():
+        assert count(lambda: mvarray.linkage(X, method)).reads < 1000 / 8
+
+
 def test_the_fused_kernels_read_nothing_and_hold_no_matrix_of_rows_by_centres(gpu):
     X = gpu.array(blobs(300, 40, 3)[0][None], np.float32)
     for call in (lambda: squared_distances(X, X[:, :9]), lambda: nearest_center(X, X[:, :100])):

@@ -87,6 +87,7 @@ def _gpu_backends():
 
 def _jax_on_cpu():
     os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # it compiles every operation
     return pytest.importorskip("jax").enable_x64(True)
 
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from mvarray_backends.arrays import Array, index_dtype
+from mvarray_backends.arrays import Array, index_dtype, on_accelerator
 from mvarray_backends.sending import sender
 
 RETIRED = -1
@@ -21,6 +21,7 @@ class Clusters(ABC):
     def __init__(self, count: int, capacity: int, like: Array) -> None:
         self._send_floats = sender(like, like.dtype)
         self._send_indices = sender(like, index_dtype(like))
+        self.reads_are_slow = on_accelerator(like)
         self.count = count
         self.capacity = capacity
         self.n_used = count

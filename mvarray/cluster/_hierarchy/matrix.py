@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray_backends.arrays import Array, item_bytes, to_host
+from mvarray_backends.arrays import Array, item_bytes, to_host_together
 from mvarray_backends.portable.agglomeration import append_merged, compact_costs, least_costs
 
 # Spare slots cost memory and lengthen every search. Too few mean compacting often.
@@ -34,7 +34,7 @@ class MatrixClusters(Clusters):
     ) -> tuple[np.ndarray, np.ndarray]:
         rows = self._send_indices(self.slots[labels])
         keys = self._send_floats(self._keys[: self.n_used])
-        costs, partners = map(to_host, least_costs(self._costs, rows, keys, older_only))
+        costs, partners = to_host_together(*least_costs(self._costs, rows, keys, older_only))
         return costs, np.minimum(partners, len(self.slots) - 1).astype(np.intp)
 
     def _append(self, larger: np.ndarray, smaller: np.ndarray, new: slice) -> None:

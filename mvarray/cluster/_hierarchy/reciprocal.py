@@ -27,6 +27,8 @@ def merge_reciprocal_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Mer
     if zero_means_equal:
         forest.merge_duplicates()
     credit, n_pairs, chain_merges = 2 * clusters.count, clusters.count, 0
+    # A chain waits for a GPU at every link, so there a round of one pair is still no worse.
+    least_pairs = 1 if clusters.reads_are_slow else _LEAST_PAIRS_IN_ROUND
     while (before := clusters.count) > 1:
         asking = forest.worth_a_look(n_pairs)
         if len(asking) <= credit:
@@ -34,7 +36,7 @@ def merge_reciprocal_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Mer
             forest.look(asking)
             forest.merge(*forest.reciprocal_pairs())
         n_pairs = before - clusters.count
-        if n_pairs >= _LEAST_PAIRS_IN_ROUND:
+        if n_pairs >= least_pairs:
             chain_merges = 0
         else:  # each poor round in a row doubles the wait for the next
             chain_merges = max(_LEAST_CHAIN_MERGES, min(2 * chain_merges, clusters.count // 8))
