@@ -11,7 +11,7 @@ import numpy as np
 
 from mvarray_backends.arrays import Array
 
-ARRAY_LIBRARIES = ("numpy", "torch", "cupy", "jax")
+ARRAY_LIBRARIES = ("numpy", "torch", "cupy")
 _COMPILERS = {"numpy": "numba", "torch": "triton"}
 _FULL_TYPES = ("float32", "float64")
 
@@ -75,18 +75,4 @@ def _cupy_targets(cupy: Any) -> Iterator[Target]:
         yield Target("cupy", f"cuda:{index}", about, dtypes, partial(array, index))
 
 
-def _jax_targets(jax: Any) -> Iterator[Target]:
-    def array(values: np.ndarray, dtype: str) -> Array:
-        narrowed = values.astype(jax.dtypes.canonicalize_dtype(dtype))
-        return jax.device_put(narrowed, jax.devices("cpu")[0])
-
-    dtypes = _FULL_TYPES if jax.config.jax_enable_x64 else ("float32",)
-    yield Target("jax", "cpu", "", dtypes, array)
-
-
-_FINDERS = {
-    "numpy": _numpy_targets,
-    "torch": _torch_targets,
-    "cupy": _cupy_targets,
-    "jax": _jax_targets,
-}
+_FINDERS = {"numpy": _numpy_targets, "torch": _torch_targets, "cupy": _cupy_targets}

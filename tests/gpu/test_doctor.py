@@ -2,12 +2,14 @@ import inspect
 import json
 import runpy
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 import mvarray
 from mvarray._doctor import cases, run, run_doctor
 from mvarray_backends.discovery import Target
+from tests.support import cupy_stand_in
 
 
 def test_every_public_algorithm_has_a_case():
@@ -41,6 +43,19 @@ def test_it_names_the_triton_kernels_that_served(gpu):
     check = run.run_check(target, "float16", "kmeans")
     assert check.problem is None
     assert "triton:nearest_center" in check.kernels
+
+
+def test_cupy_devices_are_found_and_checked(monkeypatch):
+    with cupy_stand_in.installed():
+        import cupy
+
+        runtime = SimpleNamespace(getDeviceCount=lambda: 2)
+        monkeypatch.setattr(cupy.cuda, "runtime", runtime, raising=False)
+        monkeypatch.setattr(cupy.cuda.Device, "compute_capability", "80", raising=False)
+        report = run_doctor(libraries=["cupy"], algorithms=["kmeans", "linkage ward"])
+    assert report.ok, report.as_text()
+    assert list(report.devices) == ["cupy cuda:0", "cupy cuda:1"]
+    assert "cupy:segment_sums" in report.checks[0].kernels
 
 
 def test_a_kernel_that_gave_way_is_a_failure(gpu, monkeypatch):

@@ -16,6 +16,7 @@ from mvarray._doctor.cases import CASES, make_sample
 from mvarray_backends import dispatch, scope, settings
 from mvarray_backends.portable import clusters
 from mvarray_backends.portable.distances import coordinate_distances
+from mvarray_backends.portable.euclidean import squared_distances
 from tests.support.backends import Backend
 from tests.support.datasets import blobs
 
@@ -227,6 +228,14 @@ def test_tf32_is_left_on_for_a_caller_who_opts_in(reduced_precision):
     with mvarray.config(tf32=True, kernels="portable"), Products() as products:
         mvarray.pairwise_distances(torch.eye(3))
     assert "tf32" in products.seen
+
+
+@pytest.mark.parametrize("reduced_precision", ["overall"], indirect=True)
+def test_a_kernel_is_never_judged_against_tf32(gpu, launches, reduced_precision):
+    X = gpu.array(np.eye(40)[None, :2], np.float32)
+    with mvarray.config(tf32=True), Products() as products:
+        squared_distances(X, X)
+    assert {"ieee", "tf32"} <= products.seen  # the portable check, and the kernel's own product
 
 
 def test_a_thread_that_ends_leaves_full_precision_to_the_others(reduced_precision):

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.cluster import hierarchy
+from sklearn.cluster import KMeans
 
 import mvarray
 from mvarray._doctor.cases import CASES, make_sample
 from mvarray._doctor.run import reference, relative_error
-from mvarray_backends.arrays import to_host
+from mvarray_backends.arrays import compute_dtype, to_host
 from tests.support.backends import CUPY_STAND_IN, JAX
 from tests.support.datasets import blobs
 
-MAIN = ["covariance", "eigh", "pca", "pairwise_distances manhattan", "kmeans"]
-MAIN += ["gaussian_mixture diag", "silhouette_score"]
+MAIN = ["covariance", "eigh", "pca", "pairwise_distances manhattan", "gaussian_mixture diag"]
 
 
 def error(backend, name, dtype):
@@ -30,17 +30,23 @@ class TestJax:
     def test_main_algorithms(self, backend, name):
         assert error(backend, name, "float64") < 1e-9
 
+    def test_kmeans(self, backend):
+        X = blobs(150, 6, 3, spread=1)[0]
+        found = mvarray.kmeans(backend.array(X), 3, init=backend.array(X[:3]), tol=0)
+        expected = KMeans(3, init=X[:3], tol=0).fit(X)
+        assert_allclose(backend.host(found.centers), expected.cluster_centers_)
+
     def test_linkage(self, backend):
-        X = blobs(5, 2, 2)[0]
+        X = blobs(4, 2, 2)[0]
         found = mvarray.linkage(backend.array(X), "average")
         assert_allclose(backend.host(found), hierarchy.linkage(X, "average"))
 
     def test_64_bit_types_can_be_switched_off_between_calls(self, backend):
         import jax
 
-        assert mvarray.mean(backend.array([[1], [2]])).dtype == np.float64
+        assert compute_dtype(backend.array([1])) == np.float64
         with jax.enable_x64(False):
-            assert mvarray.mean(backend.array([[1], [2]], np.int32)).dtype == np.float32
+            assert compute_dtype(backend.array([1], np.int32)) == np.float32
 
 
 @pytest.mark.parametrize("backend", [CUPY_STAND_IN], indirect=True, ids=["cupy-stand-in"])

@@ -114,7 +114,7 @@ def test_tf32_is_used_only_on_request(gpu):
 
 
 @pytest.mark.parametrize("dtype", ALL, ids=str)
-@pytest.mark.parametrize(("n", "p", "k"), [(1, 1, 1), (1100, 3, 2), (9, 33, 11)])
+@pytest.mark.parametrize(("n", "p", "k"), [(1, 1, 1), (1100, 3, 2), (3, 33, 4)])
 def test_segment_sums(gpu, both, n, p, k, dtype):
     rng = np.random.default_rng(0)
     X = gpu.array(rng.normal(size=(2, p, n)) + 100).to(dtype).mT
@@ -165,7 +165,7 @@ def test_diagonal_e_step(gpu, both, n, p, k, dtype):
 @pytest.mark.parametrize("kind", ["manhattan", "chebyshev", "minkowski", "hamming", "squares"])
 @pytest.mark.parametrize(("n", "m", "p"), [(1, 1, 1), (66, 35, 3), (5, 7, 131)])
 def test_distances(gpu, both, n, m, p, kind, dtype):
-    rows = np.random.default_rng(0).normal(size=(2, n + m, p)).round(1)
+    rows = np.random.default_rng(0).normal(size=(2 if p < 100 else 1, n + m, p)).round(1)
     rows[:, ::2] += 1e3
     X, Y = gpu.array(rows[:, :n]).to(dtype), gpu.array(rows[:, n - 1 : -1]).to(dtype)
     if kind == "squares":

@@ -200,7 +200,7 @@ def _solve(function, name, args, kwargs):
 
 def _mirror(real, source):
     module = types.ModuleType(real.__name__)
-    module.__path__ = []
+    module.__path__, module.__spec__ = [], real.__spec__
     for name, theirs in vars(real).items():
         ours = vars(source).get(name)
         if name.startswith("_") or isinstance(theirs, types.ModuleType):

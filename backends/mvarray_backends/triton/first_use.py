@@ -12,6 +12,7 @@ import torch
 from mvarray_backends import budget, settings
 from mvarray_backends.arrays import to_host, tracks_gradients
 from mvarray_backends.dispatch import USE_PORTABLE
+from mvarray_backends.torch.state import computing
 
 Example = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -84,7 +85,7 @@ def _compare(launcher: Callable[..., Any], primitive: Callable[..., Any], exampl
     args, kwargs = example
     with settings.using(served=None):
         found = launcher(*args, **kwargs)
-        with settings.using(kernels="portable"):
+        with settings.using(kernels="portable", tf32=False), computing(args[0]):
             expected = primitive(*args, **kwargs)
     tolerance = _TOLERANCES[args[0].dtype == torch.float64]
     for ours, theirs in zip(_leaves(found), _leaves(expected), strict=True):
