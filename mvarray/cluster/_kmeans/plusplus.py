@@ -88,13 +88,16 @@ class _Seeder:
         first = self._lottery.draw(None, rng.random(1))
         chosen = [list(own) for own in first]
         closest = self._distances_from(first)[:, 0, :]
-        managed = np.ones(len(chosen), int)
+        masses, managed = to_host(closest), np.ones(len(chosen), int)
         while (missing := n_clusters - np.array([len(own) for own in chosen])).any():
             steps = np.minimum(np.minimum(_GROWTH * managed, most_steps), missing)
             # A stream of its own makes a round's draws independent of the other problems' pools.
             uniforms = rng.spawn(1)[0].random((steps.max() * self._n_trials, 2))
-            pool = self._lottery.draw(to_host(closest), uniforms[:, 0])
+            pool = self._lottery.draw(masses, uniforms[:, 0])
             winners, closest = self._play_round(pool, uniforms[:, 1], steps, closest)
+            # One trip to the host for both. Places in the pool are small, so floats hold them.
+            both = to_host(join([cast(winners, closest.dtype), closest], axis=1))
+            winners, masses = both[:, : steps.max()].astype(int), both[:, steps.max() :]
             for own, candidates, places in zip(chosen, pool, winners, strict=True):
                 own.extend(candidates[places[places >= 0]])
             managed = (winners >= 0).sum(axis=1)
@@ -102,7 +105,7 @@ class _Seeder:
 
     def _play_round(
         self, pool: np.ndarray, uniforms: np.ndarray, steps: np.ndarray, closest: Array
-    ) -> tuple[np.ndarray, Array]:
+    ) -> tuple[Array, Array]:
         """Each step's winning place in the pool, or -1 once too few candidates are left."""
         xp, n_trials = namespace(closest), self._n_trials
         distances = self._distances_from(pool)
@@ -122,7 +125,7 @@ class _Seeder:
             closest = xp.where(enough, take_rows(outcomes, best)[:, 0, :], closest)
             winners.append(xp.where(enough, xp.take_along_axis(trials, best, axis=1), -1))
             unused = unused & (places > last) & enough
-        return to_host(xp.concat(winners, axis=1)), closest
+        return xp.concat(winners, axis=1), closest
 
     def _first_best(self, outcomes: Array) -> Array:
         """The trial (b, 1) of least inertia. Rounding must not decide between equals."""
