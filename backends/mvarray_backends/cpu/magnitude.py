@@ -17,7 +17,11 @@ def largest_magnitude(X: np.ndarray) -> np.ndarray:
         rows = X[chunk]
         if rows.dtype == np.float16:
             # NumPy compares float16 slowly. Without the sign, the bits sort alike, NaN last.
-            return (rows.view(np.uint16) & 0x7FFF).max(axis=(1, 2)).view(np.float16)
+            # The signed maximum finds the largest positive value, the unsigned one the negative.
+            tops = [
+                rows.view(kind).max(axis=(1, 2)).view(np.uint16) for kind in (np.int16, np.uint16)
+            ]
+            return np.maximum(tops[0] & 0x7FFF, tops[1] & 0x7FFF).view(np.float16)
         extremes = np.array([rows.min(axis=(1, 2)), rows.max(axis=(1, 2))], largest.dtype)
         return np.abs(extremes).max(axis=0)
 

@@ -30,7 +30,7 @@ def column_extents(
         return [np.full((count, n_columns), start, dtype) for start in (np.inf, 0, -np.inf)]
 
     def measure(chunk: Chunk) -> list[np.ndarray]:
-        rows = read_chunk(X, chunk, dtype)
+        rows = _read_stored(X, chunk, dtype)
         found = blank(len(rows))
         own = np.full(rows.shape[:2], 1 / n_rows) if shares is None else shares[chunk]
         kernels.extend(rows, read_only(own, np.float64), *found)
@@ -64,7 +64,7 @@ def shifted_moments(
     origin = read_only(origin * scale)
 
     def multiply(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        rows = read_chunk(X, chunk, stored)
+        rows = _read_stored(X, chunk, stored)
         z, sums = np.empty(rows.shape, dtype), np.zeros((len(rows), n_columns))
         own = read_only(np.ones(rows.shape[:2]) if shares is None else shares[chunk], np.float64)
         kernels.center(rows, own, origin[chunk.problems], scale[chunk.problems], z, sums)
@@ -87,6 +87,15 @@ def shifted_moments(
         first /= n_rows
         second /= n_rows
     return first, second
+
+
+def _read_stored(X: np.ndarray, chunk: Chunk, dtype: np.dtype) -> np.ndarray:
+    """These kernels read each value once, so they widen float16 themselves and save a copy."""
+    return (
+        read_only(X[chunk]).view(np.uint16)
+        if X.dtype == np.float16
+        else read_chunk(X, chunk, dtype)
+    )
 
 
 def _affordable(task_bytes: int) -> int:

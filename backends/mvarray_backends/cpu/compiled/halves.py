@@ -14,11 +14,15 @@ from mvarray_backends.cpu.compiled.simd import _intrinsic, _operation
 def widen(bits: np.ndarray, out: np.ndarray) -> None:
     """Write the float16 numbers whose uint16 ``bits`` are given into the float32 ``out``."""
     for i in range(len(bits)):
-        out[i] = _from_half(bits[i])
+        out[i] = as_float(bits[i])
 
 
 @_intrinsic
-def _from_half(_: Any, bits: Any) -> Any:
+def as_float(_: Any, stored: Any) -> Any:
+    """A float as it is, or the float32 value of a float16 that is given by its uint16 bits."""
+    if stored != types.uint16:
+        return _operation(stored, (stored,), lambda context, builder, value: value)
+
     def emit(context: Any, builder: Any, half: Any) -> Any:
         triple, _, features = context.codegen().magic_tuple()
         if "+f16c" in features or triple.startswith(("aarch64", "arm64")):

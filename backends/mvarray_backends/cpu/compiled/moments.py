@@ -1,10 +1,11 @@
 """One pass over a chunk of rows (b, n, p) for its extents, and one to centre it.
 
-``shares`` is (b, n). Rows whose share is zero are skipped.
+``shares`` is (b, n). Rows whose share is zero are skipped. ``X`` may hold the bits of float16.
 """
 
 import numpy as np
 
+from mvarray_backends.cpu.compiled.halves import as_float
 from mvarray_backends.cpu.compiled.jit import kernel
 
 
@@ -15,9 +16,9 @@ def extend(
     for b in range(X.shape[0]):
         for i in range(X.shape[1]):
             if shares[b, i] > 0:
-                half_share = X.dtype.type(shares[b, i] / 2)
+                half_share = low.dtype.type(shares[b, i] / 2)
                 for j in range(X.shape[2]):
-                    value, least, greatest = X[b, i, j], low[b, j], high[b, j]
+                    value, least, greatest = as_float(X[b, i, j]), low[b, j], high[b, j]
                     low[b, j] = value if value < least else least
                     high[b, j] = value if value > greatest else greatest
                     half_mean[b, j] += half_share * value
@@ -39,7 +40,7 @@ def center(
             root = out.dtype.type(np.sqrt(share))
             if share > 0:
                 for j in range(X.shape[2]):
-                    z = X[b, i, j] * scale[b, j] - origin[b, j]
+                    z = as_float(X[b, i, j]) * scale[b, j] - origin[b, j]
                     out[b, i, j] = z * root
                     sums[b, j] += z * share
             else:
