@@ -29,7 +29,7 @@ print(
     f"{len(embeddings):,} embeddings of {embeddings.shape[1]} dimensions in {N_CLUSTERS:,} "
     f"clusters: {result.n_iter} iterations, inertia {result.inertia:,.0f}, {seconds:.2f} s\n"
 )
-for word in ["Monday", "guitar", "Germany", "yellow", "algorithm", "doctor"]:
+for word in ["Monday", "guitar", "Germany", "algorithm", "doctor"]:
     members = words[result.labels == result.labels[vocabulary[f"▁{word}"]]]
     whole_words = [member[1:] for member in members if member.startswith("▁")]
     print(f"{word:>10}: {', '.join(whole_words[:9])}")

@@ -125,7 +125,7 @@ def on_dask(options, n_clusters=256, iterations=10):
                 readings[name] += [time.perf_counter() - began] if repeat else []
                 losses[name] = centers
         # Dask may move a chunk once to even out the load, which is no cost of an iteration.
-        client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.extensions["stealing"].stop())
+        client.sync(cluster.scheduler.extensions["stealing"].stop)
         per_iteration = (traffic(5) - traffic(1)) / 4
     seconds = {name: statistics.median(own) for name, own in readings.items()}
     for name, centers in losses.items():

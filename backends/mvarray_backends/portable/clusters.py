@@ -25,14 +25,15 @@ def cluster_statistics(
     xp = namespace(X)
     labels, squares = nearest_center(X, centers, row_scale=row_scale, memo=memo)
     sums, totals = segment_sums(X, labels, centers, weights=weights, row_scale=row_scale)
+    inertia = weighted_sum(squares, weights)
     changes = full((X.shape[0],), 1, totals)
     if memo is not None:
         if "labels" in memo:
             changed = labels != memo["labels"]
             changed = changed if weights is None else changed & (weights > 0)
             changes = cast(xp.any(changed, axis=1), totals.dtype)
-        memo["labels"] = labels
-    return sums, totals, weighted_sum(squares, weights), changes
+        memo["labels"] = labels  # last, so that a call that fails can be made again
+    return sums, totals, inertia, changes
 
 
 def weighted_sum(values: Array, weights: Array | None) -> Array:

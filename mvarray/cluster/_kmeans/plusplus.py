@@ -24,6 +24,7 @@ from mvarray_backends.arrays import (
     join,
     namespace,
     to_host,
+    widest_float,
 )
 from mvarray_backends.portable.euclidean import squared_distances
 from mvarray_backends.portable.indexing import take_rows
@@ -130,9 +131,11 @@ class _Seeder:
     def _first_best(self, outcomes: Array) -> Array:
         """The trial (b, 1) of least inertia. Rounding must not decide between equals."""
         xp = namespace(outcomes)
-        inertia = xp.sum(outcomes if self._weights is None else outcomes * self._weights, axis=2)
+        terms = outcomes if self._weights is None else outcomes * self._weights
+        # Libraries add float32 in different orders, which would decide close calls.
+        inertia = xp.sum(terms, axis=2, dtype=widest_float(terms))
         least = xp.min(inertia, axis=1, keepdims=True)
-        tied = inertia <= least * (1 + 4 * float(xp.finfo(inertia.dtype).eps))
+        tied = inertia <= least * (1 + 4 * float(xp.finfo(terms.dtype).eps))
         return xp.argmax(cast(tied, inertia.dtype), axis=1, keepdims=True)
 
     def _distances_from(self, indices: np.ndarray) -> Array:
