@@ -208,11 +208,6 @@ def min_of(_: Any, a: Any) -> Any:
 
 
 @_intrinsic
-def max_of(_: Any, a: Any) -> Any:
-    return _operation(a.dtype, (a,), lambda c, builder, value: _fold(builder, value, _larger))
-
-
-@_intrinsic
 def lanes_at_most(_: Any, a: Any, b: Any) -> Any:
     """An integer whose bit i says whether ``a <= b`` in lane i."""
 
