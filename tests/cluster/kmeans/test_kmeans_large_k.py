@@ -33,6 +33,15 @@ def test_labels_and_inertia_cover_every_row(backend, options, metric):
     assert (np.diff(history) <= 1e-6 * history[0]).all()
 
 
+@pytest.mark.parametrize("options", [{"train_size": 200}, {"algorithm": "two-level"}])
+def test_float32_far_from_the_origin(backend, options):
+    X = (blobs(600, 5, 7, spread=2)[0] + 1e4).astype(np.float32)
+    result = mvarray.kmeans(backend.array(X), 37, random_state=0, **options)
+    squares = cdist(X, backend.host(result.centers), "sqeuclidean")
+    assert_array_equal(backend.host(result.labels), squares.argmin(axis=1))
+    assert_allclose(backend.host(result.inertia), squares.min(axis=1).sum(), rtol=1e-6)
+
+
 @pytest.mark.parametrize("spread", [0, 3])
 def test_two_level_is_nearly_as_good_as_flat(spread):
     X, _ = blobs(6000, 10, 60, spread=spread)
