@@ -24,8 +24,11 @@ def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
     environment = {"PYTHONPATH": ENVIRONMENT["PYTHONPATH"]}
     with (
-        # Dask would otherwise move a chunk now and then to even out the load.
-        dask.config.set({"distributed.scheduler.work-stealing": False}),
+        # Dask moves a chunk now and then to even out the load, both by stealing and when it first
+        # places a task. With transfers priced this high, any that remain are mvarray's doing.
+        dask.config.set(
+            {"distributed.scheduler.work-stealing": False, "distributed.scheduler.bandwidth": 1000}
+        ),
         LocalCluster(n_workers=2, threads_per_worker=1, env=environment, **options) as cluster,
     ):
         yield cluster
