@@ -21,7 +21,8 @@ UNEVEN = ((0, 1, 249, 0, 390, 60, 0), (4, 2))
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    # A free port: with None it takes 8787, where two test workers would collide.
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     environment = {"PYTHONPATH": ENVIRONMENT["PYTHONPATH"]}
     with (
         # Dask moves a chunk now and then to even out the load, both by stealing and when it first
