@@ -6,7 +6,11 @@ The public names are those in ``__all__``. Each is imported on first use.
 import importlib as _importlib
 import typing as _typing
 
+from mvarray import _old_paths
+
 __version__ = "0.1.0"
+
+_old_paths.install()
 
 if _typing.TYPE_CHECKING:
     from mvarray import plot as plot

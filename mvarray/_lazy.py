@@ -7,10 +7,15 @@ from collections.abc import Callable
 
 
 def lazy_exports(
-    package: str, exports: dict[str, list[str]]
+    package: str, exports: dict[str, list[str]], *, pickled: dict[str, list[str]] | None = None
 ) -> tuple[Callable[[str], object], Callable[[], list[str]], list[str]]:
-    """``__getattr__``, ``__dir__`` and ``__all__`` for ``exports``, a map of modules to names."""
-    homes = {name: module for module, names in exports.items() for name in names}
+    """``__getattr__``, ``__dir__`` and ``__all__`` for ``exports``, a map of modules to names.
+
+    The ``pickled`` classes are private parts of public objects: pickles find them here, unlisted.
+    """
+    listed = sorted(name for names in exports.values() for name in names)
+    everything = [*exports.items(), *(pickled or {}).items()]
+    homes = {name: module for module, names in everything for name in names}
 
     def find(name: str) -> object:
         if name not in homes:
@@ -24,4 +29,4 @@ def lazy_exports(
         setattr(sys.modules[package], name, value)
         return value
 
-    return find, lambda: sorted(homes), sorted(homes)
+    return find, listed.copy, listed

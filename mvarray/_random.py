@@ -1,12 +1,9 @@
 """Random draws happen on the host, so that a seed means the same on every backend."""
 
-from typing import TypeAlias
-
 import numpy as np
 
 from mvarray._options import check_count
-
-RandomState: TypeAlias = "int | np.random.Generator | np.random.RandomState | None"
+from mvarray._types import RandomState
 
 
 def host_generator(random_state: RandomState) -> np.random.Generator:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 from mvarray_backends import memory, settings
 from mvarray_backends.arrays import Array, device, library
+from mvarray_backends.search_state import SearchState
 
 R = TypeVar("R")
 
@@ -61,8 +62,8 @@ def retrying(work: Callable[..., R], args: tuple[Any, ...], kwargs: dict[str, An
 
     Use it inside ``one_call``, for the rest of which the smaller size holds.
     """
-    memo = kwargs.get("memo")
-    remembered = dict(memo or {})
+    state = kwargs.get("state")
+    remembered = dict(vars(state)) if isinstance(state, SearchState) else {}
     while True:
         before = _call.limit
         try:
@@ -71,9 +72,8 @@ def retrying(work: Callable[..., R], args: tuple[Any, ...], kwargs: dict[str, An
             if not is_out_of_memory(error) or not _shrink_below(before):
                 raise
         # Only outside the handler are the failed attempt's arrays released.
-        if memo is not None:
-            memo.clear()
-            memo.update(remembered)
+        if remembered:
+            vars(state).update(remembered)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

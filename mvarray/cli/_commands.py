@@ -10,8 +10,8 @@ from mvarray._reporting import warn
 from mvarray._text import counted, listed
 from mvarray.cli import _clustering, _decomposition
 from mvarray.cli._job import Job, Outcome
-from mvarray.data._files.dataset import Dataset, Request
-from mvarray.data._files.reading import read_dataset
+from mvarray.data._formats.dataset import Dataset, Request
+from mvarray.data._formats.reading import read_dataset
 
 _FITS = {
     "kmeans": _clustering.kmeans,

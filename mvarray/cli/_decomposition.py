@@ -10,7 +10,7 @@ from mvarray import plot
 from mvarray._text import counted
 from mvarray.cli._job import Job, Outcome, Panel, chosen_by, numbers
 from mvarray.cluster._knee import knee
-from mvarray.data._rows import Rows
+from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._factors.plan import degrees_of_freedom
 from mvarray_backends.arrays import to_host
 

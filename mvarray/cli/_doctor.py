@@ -3,7 +3,7 @@
 import json
 import sys
 
-from mvarray._doctor import run_doctor
+from mvarray._doctor.run import run_doctor
 from mvarray._reporting import progress_bar
 from mvarray.cli._messages import say
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from mvarray._reporting import progress_bar
 from mvarray._text import counted
-from mvarray.data._checks import check_finite
-from mvarray.data._convert import copy_beside
-from mvarray.data._files.dataset import Dataset
-from mvarray.data._rows import Rows, as_rows
+from mvarray.data._checks.convert import move_arrays
+from mvarray.data._checks.values import check_finite
+from mvarray.data._formats.dataset import Dataset
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.decomposition._tables import variable_names
 from mvarray_backends.arrays import Array, to_host
 from mvarray_backends.transfer import empty_on
@@ -56,7 +57,7 @@ class Job:
         return rows
 
     def on_device(self, values: np.ndarray) -> Array:
-        return values if self.options.device is None else copy_beside(values, self.like)
+        return values if self.options.device is None else move_arrays(values, self.like)
 
     def sample(self, most: int) -> Array:
         """All rows or ``most`` random ones, on the device."""

@@ -11,9 +11,9 @@ import numpy as np
 import mvarray
 from mvarray._extras import require
 from mvarray.cli._job import Outcome, Panel
-from mvarray.data._files.dataset import Dataset
-from mvarray.data._files.writing import SUFFIXES, write_results
-from mvarray.data._output import replacing
+from mvarray.data._formats.dataset import Dataset
+from mvarray.data._formats.writing import SUFFIXES, write_results
+from mvarray.data._replacing import replacing
 
 _SUFFIXES = {"out": SUFFIXES, "plot": (".png", ".svg", ".pdf")}
 _PANEL_INCHES, _DOTS_PER_INCH = (6.4, 4.8), 130

@@ -8,7 +8,7 @@ from typing import Any
 from mvarray._text import counted, listed
 from mvarray.cli._job import Outcome
 from mvarray.cli._outputs import destinations
-from mvarray.data._files.dataset import Dataset
+from mvarray.data._formats.dataset import Dataset
 
 
 def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> list[str]:

@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._magnitudes import unit_rows
 from mvarray._options import check_choice, check_count
-from mvarray._random import RandomState, host_generator
+from mvarray._public import result_class
+from mvarray._random import host_generator
 from mvarray._reporting import progress_bar
+from mvarray._types import RandomState
 from mvarray.cluster._gap import first_plateau, gap_statistic
 from mvarray.cluster._kmeans.function import KMeansResult, kmeans
 from mvarray.cluster._kmeans.geometry import METRICS
 from mvarray.cluster._knee import depths_below_chord, knee
-from mvarray.data._checks import as_matrices, check_finite
-from mvarray.data._frames import column_names
-from mvarray.data._sampling import draw_seed
-from mvarray.distance._metrics import unit_rows
+from mvarray.data._checks.frames import column_names
+from mvarray.data._checks.shapes import as_matrices
+from mvarray.data._checks.values import check_finite
+from mvarray.data._rows.sampling import draw_seed
 from mvarray.metrics._compactness import variance_ratio
 from mvarray.metrics._partition import Partition, as_partitions
 from mvarray.metrics._silhouette import silhouette_score
@@ -29,7 +32,8 @@ _COMPARING = ("silhouette", "calinski_harabasz")  # these need at least two clus
 _MOST_BY_DEFAULT = 10
 
 
-@dataclass(frozen=True)
+@result_class
+@dataclass(frozen=True, eq=False)
 class KSelection:
     """The outcome of ``choose_k``.
 

@@ -1,11 +1,13 @@
-"""Model files. The rest of this package checks arrays and presents data as blocks of rows."""
+"""Model files, and privately all that checks data and presents it as blocks of rows."""
 
 from typing import TYPE_CHECKING
 
 from mvarray._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from ._model_files import load as load
-    from ._model_files import save as save
+    from ._storage.model_files import load as load
+    from ._storage.model_files import save as save
 else:
-    __getattr__, __dir__, __all__ = lazy_exports(__name__, {"._model_files": ["load", "save"]})
+    __getattr__, __dir__, __all__ = lazy_exports(
+        __name__, {"._storage.model_files": ["load", "save"]}
+    )

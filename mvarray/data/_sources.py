@@ -1,36 +1,65 @@
-"""Recognise data that do not come as one array in memory."""
+"""Recognise what a call was given as its data, and open it as rows."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
-from mvarray.data._convert import is_sparse
-from mvarray.data._frames import is_frame
-from mvarray.data._npy import map_npy
-from mvarray.data._rows import Rows, as_rows
-from mvarray.data._stream import StreamRows
+from mvarray.data._checks.convert import as_array, is_array, is_sparse, move_argument
+from mvarray.data._checks.frames import is_frame
+from mvarray.data._formats.npy import map_npy
+from mvarray.data._rows.array import array_rows
+from mvarray.data._rows.device import through_device
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.stream import StreamRows
 from mvarray_backends import settings
 from mvarray_backends.arrays import library
 from mvarray_backends.tiles import spans
 
 
-def open_source(X: Any, sample_weight: Any, name: str, *, batched: bool) -> Rows | None:
-    """The rows of files, a Dask array or a source of blocks. None for an ordinary array."""
-    if library(X) == "dask":
-        from mvarray.data._dask import DaskRows
+def as_rows(
+    X: Any,
+    sample_weight: Any = None,
+    *,
+    device: Any = None,
+    name: str = "X",
+    batched: bool = True,
+    keep_gradients: bool = False,
+    move_weights: bool = False,
+) -> Rows:
+    """Check the data and weights of a public call, and present them as blocks of rows.
 
-        return DaskRows(X, sample_weight, name)
-    if isinstance(X, str | os.PathLike):
-        return as_rows(map_npy(X), sample_weight, name=name, batched=batched)
-    read = _reader(X, batched)
-    return (
-        None
-        if read is None
-        else StreamRows(read, sample_weight, name, once=isinstance(X, Iterator))
-    )
+    With a ``device`` the blocks pass through it, and results go back by ``Rows.to_home``.
+    ``move_weights`` accepts weights from another library or device, as estimators must.
+    """
+    X = map_npy(X) if isinstance(X, str | os.PathLike) else X
+    if isinstance(X, Rows):
+        rows = X
+    elif library(X) == "dask":
+        from mvarray.data._rows.dask import DaskRows
+
+        rows = DaskRows(X, sample_weight, name)
+    elif (read := _reader(X, batched)) is not None:
+        once = isinstance(X, Iterator)
+        rows = StreamRows(partial(_titled, read, name), sample_weight, name, once=once)
+    else:
+        if move_weights and sample_weight is not None:
+            X = as_array(X, name) if is_array(X) else X
+            like = X if is_array(X) else np.empty(0)
+            sample_weight = move_argument(sample_weight, "sample_weight", like)
+        rows = array_rows(X, sample_weight, name, batched=batched, keep_gradients=keep_gradients)
+    return through_device(rows, device)
+
+
+def _titled(read: Callable[[], Iterable[Any]], name: str) -> Iterator[tuple[str, Any]]:
+    for index, item in enumerate(read()):
+        if isinstance(item, str | os.PathLike):
+            yield os.fspath(item), map_npy(item)
+        else:
+            yield f"block {index} of {name}", item
 
 
 def densified(X: Any) -> Any:

@@ -39,4 +39,5 @@ else:
             "._pca.result": ["PCAResult"],
             "._rotation.function": ["RotationResult", "rotate"],
         },
+        pickled={"._latent": ["LatentModel"], "._tables": ["Summary"]},
     )

@@ -5,8 +5,8 @@ from typing import Any
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mvarray._estimator import Estimator, on_chosen_device
-from mvarray.data._rows import Rows
+from mvarray._estimator import Estimator
+from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import Array, detach, namespace
 
 
@@ -23,20 +23,18 @@ class LatentTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
             )
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    @on_chosen_device
     def score_samples(self, X: Any, *, out: Any = None) -> Array:
         """The log-density (n,) of each row of ``X`` (n, p) under the fitted Gaussian.
 
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._new_rows("score_samples", X)
-        return self.result_.score_samples(rows, out=out)
+        return rows.from_home(self.result_).score_samples(rows, out=out)
 
-    @on_chosen_device
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-density of the rows of ``X`` (n, p)."""
         rows = self._new_rows("score", X)
-        densities = detach(self.result_.score_samples(rows))
+        densities = detach(rows.from_home(self.result_).score_samples(rows))
         return float(namespace(densities).mean(densities))
 
     def get_covariance(self) -> Array:

@@ -5,15 +5,20 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from mvarray.data._checks import as_matrices, broadcast_to_batch
-from mvarray.data._frames import check_same_names
-from mvarray.data._rows import Block, Rows, as_rows
-from mvarray.data._sources import is_shard_list
+from mvarray._public import public_class
+from mvarray.data._checks.frames import check_same_names
+from mvarray.data._checks.shapes import as_matrices, broadcast_to_batch
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows, is_shard_list
+from mvarray.data._storage.records import stored_as
 from mvarray.stats._moments import Moments
 from mvarray.stats._scaling import identity
 from mvarray_backends.arrays import Array, cast, from_host, join, namespace, place, to_host
 
 
+@stored_as("latent model")
+@public_class
 @dataclass(frozen=True)
 class LatentModel:
     """A Gaussian under which (x − mean) / scale is round, but for a few axes."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from mvarray._options import check_count, check_flag
 from mvarray._reporting import name_problems, warn
-from mvarray.data._rows import Rows, as_rows
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.linalg._symmetry import check_symmetric, rounding_allowance
 from mvarray.stats._moments import Moments, moments, unit_for
 from mvarray.stats._scaling import (
@@ -48,7 +49,12 @@ class Sample:
 
 
 def read_sample(
-    X: Any, sample_weight: Any, precomputed: bool, n_samples: int | None, **how: bool
+    X: Any,
+    sample_weight: Any,
+    precomputed: bool,
+    n_samples: int | None,
+    device: Any = None,
+    **how: bool,
 ) -> Sample:
     """Check the input of a public call and summarise it. ``how`` goes to ``moments``."""
     if check_flag("precomputed", precomputed):
@@ -56,10 +62,10 @@ def read_sample(
             raise ValueError(
                 "sample_weight needs rows of data: leave it out with precomputed=True."
             )
-        return _given_matrix(as_rows(X), n_samples)
+        return _given_matrix(as_rows(X, device=device), n_samples)
     if n_samples is not None:
         raise ValueError("n_samples describes a given matrix: pass precomputed=True, or omit it.")
-    rows = as_rows(X, sample_weight)
+    rows = as_rows(X, sample_weight, device=device)
     _warn_if_covariance_matrix(rows)
     return sample_of(rows, moments(rows, **how))
 

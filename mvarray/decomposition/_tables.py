@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from mvarray._public import public_class
 from mvarray._text import printable
 
 
+@public_class
 class Summary(str):
     """Text that shows as itself at a prompt and in a notebook, with no need for ``print``."""
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mvarray._batches import flatten_batch, restore_batch
 from mvarray._options import check_choice
-from mvarray.data._checks import check_finite, flatten_batch, restore_batch
-from mvarray.data._convert import as_array
+from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.values import check_finite
 from mvarray.distance._given import check_laws, object_count
 from mvarray.distance._metrics import choose_metric
 from mvarray.distance._points import Points, as_points

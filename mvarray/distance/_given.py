@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._batches import flatten_batch
 from mvarray._reporting import name_problems, warn
-from mvarray.data._checks import as_matrices, check_finite, flatten_batch
+from mvarray.data._checks.shapes import as_matrices
+from mvarray.data._checks.values import check_finite
 from mvarray_backends.arrays import (
     Array,
     cast,

@@ -6,16 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray._magnitudes import safe_scale, scaled, unit_rows
 from mvarray._options import check_choice, check_number
-from mvarray.data._units import safe_scale
 from mvarray_backends.arrays import (
     Array,
     DType,
     cast,
-    detach,
-    from_host,
     namespace,
-    widest_float,
 )
 
 _ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
@@ -108,7 +105,7 @@ class Metric:
         if self.factor is not None:
             moved = cast(rows, self.factor.dtype) - self.origin
             rows = _apply(moved, self.factor)
-        return _times(cast(rows, dtype), self.scale), None
+        return scaled(cast(rows, dtype), self.scale), None
 
     def to_data_units(self, distances: Array, dtype: DType) -> Array:
         """Distances (b, ...) between mapped rows, as the caller wants them."""
@@ -117,7 +114,7 @@ class Metric:
         xp = namespace(distances)
         with np.errstate(over="ignore"):
             for _ in range(self.degree):
-                distances = _times(distances, 1 / self.scale)
+                distances = scaled(distances, 1 / self.scale)
             distances = cast(distances, dtype)
         if not bool(xp.all(xp.isfinite(distances))):
             raise ValueError(
@@ -134,22 +131,6 @@ def plain_metric(choice: MetricChoice, largest: np.ndarray, like: Array) -> Metr
     return Metric(choice.name, choice.power, scale)
 
 
-def unit_rows(rows: Array, *, centered: bool = False) -> tuple[Array, Array]:
-    """``rows`` (b, n, p) at length one in the widest float, and which (b, n) are all zeros."""
-    xp = namespace(rows)
-    rows = cast(rows, widest_float(rows))
-    # A power of two for each row keeps its squares in range, and rounds nothing.
-    largest = xp.max(xp.abs(detach(rows)), axis=2, keepdims=True)
-    limit = 124.0 if rows.dtype == xp.float32 else 1020.0
-    exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 1.0)))
-    rows = rows * 2.0 ** -xp.clip(exponents, -limit, limit)
-    if centered:
-        rows = rows - detach(rows[:, :, :1])  # leaves a constant row exactly zero
-        rows = rows - xp.mean(rows, axis=2, keepdims=True)
-    squares = xp.vecdot(rows, rows)
-    return rows / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None], squares == 0
-
-
 def _apply(rows: Array, factor: Array) -> Array:
     if factor.ndim == 2:
         return rows * factor[:, None, :]
@@ -157,9 +138,3 @@ def _apply(rows: Array, factor: Array) -> Array:
         return rows @ factor
     # A matrix product rounds a row by its place in the matrix, which parts equal rows.
     return sum(rows[:, :, j, None] * factor[:, None, j, :] for j in range(rows.shape[2]))
-
-
-def _times(values: Array, scale: np.ndarray) -> Array:
-    if (scale == 1).all():
-        return values
-    return values * from_host(scale.reshape(-1, *[1] * (values.ndim - 1)), values)

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from mvarray._batches import restore_batch
 from mvarray._options import check_count
-from mvarray.data._checks import restore_batch
+from mvarray._public import result_class
 from mvarray.distance._metrics import choose_metric
 from mvarray.distance._points import Points, as_points, between
 from mvarray.distance._room import check_room
@@ -12,6 +13,7 @@ from mvarray_backends.portable.selection import keep_smallest
 from mvarray_backends.tiles import spans
 
 
+@result_class
 class Neighbors(NamedTuple):
     """Each row's nearest neighbours, the nearest first."""
 

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from mvarray._batches import restore_batch
 from mvarray._options import check_count
-from mvarray.data._checks import restore_batch
+from mvarray._public import result_class
 from mvarray.distance._metrics import choose_metric
 from mvarray.distance._points import Points, as_points
 from mvarray.distance._room import check_room
@@ -14,6 +15,7 @@ from mvarray_backends.portable.slabs import mirror_upper, put
 from mvarray_backends.tiles import spans
 
 
+@result_class
 class DistanceBlock(NamedTuple):
     """Consecutive rows of a distance matrix."""
 

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._checks import as_matrices, check_finite, flatten_batch
-from mvarray.data._convert import as_companion
-from mvarray.data._frames import column_names
-from mvarray.data._units import safe_scale
-from mvarray.distance._metrics import Metric, MetricChoice, plain_metric, unit_rows
+from mvarray._batches import flatten_batch
+from mvarray._magnitudes import safe_scale, unit_rows
+from mvarray.data._checks.convert import as_companion
+from mvarray.data._checks.frames import column_names
+from mvarray.data._checks.shapes import as_matrices
+from mvarray.data._checks.values import check_finite
+from mvarray.distance._metrics import Metric, MetricChoice, plain_metric
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
     Array,

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mvarray._reporting import name_problems
-from mvarray.data._checks import broadcast_to_batch
-from mvarray.data._convert import as_companion
-from mvarray.data._rows import Block
+from mvarray.data._checks.convert import as_companion
+from mvarray.data._checks.shapes import broadcast_to_batch
+from mvarray.data._rows.block import Block
 from mvarray.distance._metrics import MetricChoice
 from mvarray.stats._moments import block_moments, merge_moments
 from mvarray_backends.arrays import (

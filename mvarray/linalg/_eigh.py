@@ -5,15 +5,17 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from mvarray._batches import flatten_batch, restore_batch
 from mvarray._options import check_choice
+from mvarray._public import result_class
 from mvarray._reporting import name_problems
-from mvarray.data._checks import flatten_batch, restore_batch
-from mvarray.data._convert import as_array
+from mvarray.data._checks.convert import as_array
 from mvarray.linalg._symmetry import check_symmetric
 from mvarray_backends.arrays import Array, cast, compute_dtype, from_host, full, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigh, symmetric_eigvalsh
 
 
+@result_class
 class EighResult(NamedTuple):
     eigenvalues: Array
     """(..., p), ascending."""

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import array_api_compat
 import numpy as np
 
-from mvarray.data._checks import restore_batch
-from mvarray.data._convert import as_companion
+from mvarray._batches import restore_batch
+from mvarray.data._checks.convert import as_companion
 from mvarray_backends.arrays import Array, library, namespace, to_host
 
 

@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._checks import as_matrices, check_finite, flatten_batch
-from mvarray.data._frames import column_names
-from mvarray.data._rows import ArrayRows, Block, Rows
-from mvarray.data._units import safe_scale
+from mvarray._batches import flatten_batch
+from mvarray._magnitudes import safe_scale
+from mvarray.data._checks.frames import column_names
+from mvarray.data._checks.shapes import as_matrices
+from mvarray.data._checks.values import check_finite
+from mvarray.data._rows.array import ArrayRows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray.metrics._labels import Clustering, host_labels, number_clusters, pair_up
 from mvarray_backends.arrays import Array, cast, detach, from_host, namespace, widest_float
 from mvarray_backends.portable.segments import segment_sums

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._public import result_class
 from mvarray.distance._room import check_room
 from mvarray.distance._whitening import numerical_rank
 from mvarray.metrics._labels import stack_problems
@@ -12,7 +13,8 @@ from mvarray.metrics._partition import Partition, as_partitions
 from mvarray_backends.arrays import Array, cast, namespace, to_host
 
 
-@dataclass(frozen=True)
+@result_class
+@dataclass(frozen=True, eq=False)
 class ScatterMatrices:
     """Three matrices (..., p, p), each divided by n. ``total`` is the sum of the others."""
 
@@ -21,7 +23,8 @@ class ScatterMatrices:
     total: Array
 
 
-@dataclass(frozen=True)
+@result_class
+@dataclass(frozen=True, eq=False)
 class ClusterCriteria:
     """Four criteria (...), from the within, between and total scatter W, B and T.
 

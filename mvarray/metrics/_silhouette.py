@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._magnitudes import safe_scale
 from mvarray._options import check_count
-from mvarray._random import RandomState, host_generator
-from mvarray.data._units import safe_scale
+from mvarray._random import host_generator
+from mvarray._types import RandomState
 from mvarray.distance._given import as_square, warn_if_distances
 from mvarray.distance._metrics import MetricChoice, choose_metric
 from mvarray.distance._points import Points, as_points, between

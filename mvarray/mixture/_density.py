@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._batches import restore_batch
 from mvarray._options import check_count
-from mvarray._random import RandomState, host_generator
-from mvarray.data._checks import restore_batch
-from mvarray.data._rows import Block, Rows
+from mvarray._random import host_generator
+from mvarray._types import RandomState
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import (
     Array,
     cast,

@@ -7,15 +7,18 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
+from mvarray._batches import select
 from mvarray._reporting import name_problems
-from mvarray.data._rows import Block, Rows
-from mvarray.mixture._nested import map_leaves
-from mvarray_backends.arrays import Array, from_host, namespace, to_host
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
+from mvarray_backends.arrays import Array, namespace, to_host
 
 Labelling: TypeAlias = Callable[[Block], Array]
 """A partition, as the labels (b, rows) of any block."""
 
 
+@stored_as("EM summary")
 class Summary(NamedTuple):
     """What an E-step keeps of some rows. Summaries merge by addition."""
 
@@ -44,6 +47,7 @@ class Components(Protocol):
         """Which components (b, k) have a likelihood that only a floor keeps finite."""
 
 
+@stored_as("EM state")
 class State(NamedTuple):
     """All that one iteration hands to the next. The NumPy arrays are on the host."""
 
@@ -79,7 +83,7 @@ class EM:
         """An M-step, then an E-step. Problems that have converged stay as they are."""
         weights = proportions(state.summary.counts)
         parameters = self.components.maximize(state.summary, state.parameters)
-        weights, parameters = choose(
+        weights, parameters = select(
             state.converged, (state.weights, state.parameters), (weights, parameters)
         )
         summary, log_likelihood = self._expect(weights, parameters)
@@ -119,15 +123,3 @@ def log_of(weights: Array) -> Array:
     """The logarithm, without a warning at zero."""
     xp = namespace(weights)
     return xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -xp.inf)
-
-
-def choose(first_wins: np.ndarray, first: Any, second: Any) -> Any:
-    """Problem by problem, the arrays of ``first`` or of ``second``."""
-    if first_wins.all() or not first_wins.any():
-        return first if first_wins[0] else second
-
-    def pick(a: Array, b: Array) -> Array:
-        mask = from_host(first_wins.reshape(-1, *[1] * (a.ndim - 1)), a)
-        return namespace(a).where(mask, a, b)
-
-    return map_leaves(pick, first, second)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._public import public_class
 from mvarray_backends.arrays import Array
 
 
+@public_class
 class MixtureFamily(ABC):
     """A family of distributions for ``fit_mixture``. Subclasses define four methods.
 

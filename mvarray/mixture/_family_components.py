@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._rows import Block, Rows, add_summaries
+from mvarray._batches import trailing
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows, add_summaries
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import Labelling, Summary, log_of
 from mvarray.mixture._family import MixtureFamily
-from mvarray.mixture._nested import map_leaves, trailing
 from mvarray_backends.arrays import (
     Array,
     arange,
@@ -22,6 +23,7 @@ from mvarray_backends.arrays import (
     to_host,
     widest_float,
 )
+from mvarray_backends.nested import map_leaves
 from mvarray_backends.portable.posterior import log_negligible, posteriors
 
 
@@ -93,7 +95,7 @@ class FamilyComponents:
                 )
             return array
 
-        return map_leaves(check, returned)
+        return map_leaves(check, returned, tuples_only=True)
 
 
 class FamilyDensity(Density):

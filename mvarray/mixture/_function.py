@@ -4,22 +4,26 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from mvarray._random import RandomState
-from mvarray.data._checks import broadcast_to_batch, flatten_batch
-from mvarray.data._device import streams_through_device
-from mvarray.data._rows import Rows, as_rows
+from mvarray._batches import flatten_batch
+from mvarray._public import result_class
+from mvarray._types import RandomState
+from mvarray.data._checks.convert import move_options
+from mvarray.data._checks.shapes import broadcast_to_batch
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import EM, proportions
 from mvarray.mixture._family import MixtureFamily
 from mvarray.mixture._family_components import FamilyComponents, FamilyDensity
 from mvarray.mixture._given import check_n_components, given_array, given_weights, total_weight
-from mvarray.mixture._nested import map_leaves
 from mvarray.mixture._restarts import Stopping, best_run, report
 from mvarray.mixture._result import FittedMixture, shared_fields
 from mvarray.mixture._starts import partitions
 from mvarray_backends.arrays import Array, cast, full, widest_float
+from mvarray_backends.nested import map_leaves
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class MixtureResult(FittedMixture):
     """A mixture from ``fit_mixture``.
@@ -49,7 +53,6 @@ class MixtureResult(FittedMixture):
         return self.n_features
 
 
-@streams_through_device
 def fit_mixture(
     X: Any,
     n_components: int,
@@ -92,7 +95,14 @@ def fit_mixture(
             "family must be an instance of a MixtureFamily, such as VonMisesFisher(), "
             f"but got {family!r}."
         )
-    rows = as_rows(X, sample_weight)
+    rows = as_rows(X, sample_weight, device=device)
+    if device is not None:
+        init_labels, weights_init, parameters_init = move_options(
+            rows.like,
+            init_labels=init_labels,
+            weights_init=weights_init,
+            parameters_init=parameters_init,
+        )
     k, stopping = check_n_components(n_components, rows), Stopping(max_iter, tol)
     components = FamilyComponents(family)
     weights = given_weights(weights_init, rows, k)
@@ -103,7 +113,9 @@ def fit_mixture(
     def starts() -> Iterator[tuple[Array, Any]]:
         if parameters_init is not None:
             equal = full((rows.n_problems, k), 1 / k, rows.like, widest_float(rows.like))
-            parameters = map_leaves(lambda x: _given_parameter(x, rows, k), parameters_init)
+            parameters = map_leaves(
+                lambda x: _given_parameter(x, rows, k), parameters_init, tuples_only=True
+            )
             yield equal if weights is None else weights, parameters
             return
         for labels in labellings:
@@ -117,12 +129,13 @@ def fit_mixture(
         lambda x: cast(x, rows.like.dtype), (run.state.weights, run.state.parameters)
     )
     density = FamilyDensity(family, fitted_weights, parameters)
-    return MixtureResult(
+    result = MixtureResult(
         **shared_fields(em, run, density, k - 1 + family.n_parameters(k, rows.n_columns)),
         parameters=map_leaves(rows.restore, parameters),
         family=family,
         n_features=rows.n_columns,
     )
+    return rows.to_home(result)
 
 
 def _given_parameter(value: Any, rows: Rows, n_components: int) -> Array:

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_count
-from mvarray.data._checks import broadcast_to_batch
-from mvarray.data._convert import as_companion
-from mvarray.data._rows import Block, Rows
+from mvarray.data._checks.convert import as_companion
+from mvarray.data._checks.shapes import broadcast_to_batch
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import proportions
 from mvarray_backends.arrays import (
     Array,

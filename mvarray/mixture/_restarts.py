@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray._batches import select
 from mvarray._options import check_count, check_number
 from mvarray._reporting import name_problems, progress_bar, warn_convergence
-from mvarray.data._checkpoint import RestartLog
-from mvarray.mixture._em import EM, State, choose
+from mvarray.data._storage.checkpoint import RestartLog
+from mvarray.data._storage.records import stored_as
+from mvarray.mixture._em import EM, State
 from mvarray_backends.arrays import epsilon, to_host
 
 
@@ -24,6 +26,7 @@ class Stopping:
         check_number("tol", self.tol)
 
 
+@stored_as("EM run")
 class Run(NamedTuple):
     state: State
     empty: np.ndarray
@@ -74,7 +77,7 @@ def _better_of(old: Run, new: Run) -> Run:
         history = np.pad(history, ((0, 0), (0, length - history.shape[1])), mode="edge")
         return run._replace(state=run.state._replace(history=history))
 
-    best: Run = choose(wins, padded(new), padded(old))
+    best: Run = select(wins, padded(new), padded(old))
     history = best.state.history[:, : best.state.n_iter.max() + 1]
     return best._replace(state=best.state._replace(history=history))
 

@@ -4,18 +4,17 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from mvarray._random import RandomState
-from mvarray.data._checks import as_matrices
-from mvarray.data._frames import check_same_names
-from mvarray.data._rows import Rows, as_rows
+from mvarray._types import RandomState
+from mvarray.data._checks.frames import check_same_names
+from mvarray.data._checks.shapes import as_matrices
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.mixture._density import Density, criteria
 from mvarray.mixture._em import EM
 from mvarray.mixture._restarts import Run
 from mvarray_backends.arrays import Array, cast, from_host, namespace, place
-from mvarray_backends.scope import public_methods
 
 
-@public_methods
 @dataclass(frozen=True, eq=False)
 class FittedMixture(ABC):
     weights: Array

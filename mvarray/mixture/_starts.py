@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_choice, check_count
-from mvarray._random import RandomState, host_generator
+from mvarray._random import host_generator
+from mvarray._types import RandomState
 from mvarray.cluster._kmeans import seeding
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
 from mvarray.cluster._kmeans.lloyd import lloyd
 from mvarray.cluster._kmeans.partition import shift_tolerance
-from mvarray.data._checks import broadcast_to_batch, check_labels
-from mvarray.data._rows import Rows
+from mvarray.data._checks.shapes import broadcast_to_batch
+from mvarray.data._checks.values import check_labels
+from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling
 from mvarray_backends.arrays import Array
 

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray._magnitudes import unit_rows
+from mvarray._public import public_class, result_class
 from mvarray.mixture._bessel import concentration_for, log_peak_and_length
 from mvarray.mixture._family import MixtureFamily
 from mvarray_backends.arrays import Array, arange, cast, epsilon, from_host, namespace, to_host
-from mvarray_backends.portable.magnitude import inverse_row_norms
 
 
+@result_class
 class VonMisesFisherParameters(NamedTuple):
     """The components of a von Mises-Fisher mixture. ``VonMisesFisher.parameters`` makes them."""
 
@@ -22,6 +24,7 @@ class VonMisesFisherParameters(NamedTuple):
     """(..., k): the log-density of each component at its mean direction."""
 
 
+@public_class
 @dataclass(frozen=True)
 class VonMisesFisher(MixtureFamily):
     """Densities on the unit sphere proportional to exp(concentration × cosine to a direction).
@@ -44,12 +47,12 @@ class VonMisesFisher(MixtureFamily):
     def prepare(self, X: Array) -> Array:
         if X.shape[2] < 2:
             raise ValueError("Directions need at least 2 columns, but X has 1. Use another family.")
-        return _unit_rows(X)
+        return unit_rows(X)[0]
 
     def log_density(self, X: Array, parameters: Any) -> Array:
         directions, concentrations, log_peaks = parameters
         # Rounding to float32 changes a length by enough to matter at a high concentration.
-        cosines = X @ namespace(X).matrix_transpose(_unit_rows(directions))
+        cosines = X @ namespace(X).matrix_transpose(unit_rows(directions)[0])
         return log_peaks[:, None, :] + concentrations[:, None, :] * (cosines - 1)
 
     def statistics(self, X: Array, responsibilities: Array, parameters: Any) -> Array:
@@ -61,7 +64,7 @@ class VonMisesFisher(MixtureFamily):
         lengths = xp.linalg.vector_norm(means, axis=2)
         # Rows that cancel give the uniform distribution, which any direction describes.
         first_axis = cast(arange(n_features, means) == 0, means.dtype)
-        directions = xp.where(lengths[..., None] > 0, _unit_rows(means), first_axis)
+        directions = xp.where(lengths[..., None] > 0, unit_rows(means)[0], first_axis)
         usable = np.minimum(to_host(lengths).astype(np.float64), 1 - _least_gap(counts))
         return _with_peaks(directions, concentration_for(n_features, usable))
 
@@ -81,10 +84,6 @@ class VonMisesFisher(MixtureFamily):
         sideways -= np.outer(sideways @ direction, direction)
         sideways /= np.linalg.norm(sideways, axis=1, keepdims=True)
         return (1 - gaps) * direction + np.sqrt(gaps * (2 - gaps)) * sideways
-
-
-def _unit_rows(X: Array) -> Array:
-    return X * inverse_row_norms(X)[..., None]
 
 
 def _least_gap(like: Array) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._rows import as_rows
+from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca.function import pca
 from mvarray.decomposition._tables import variable_names
 from mvarray.plot._axes import AS_TYPED, Axes, axes_or_new, label_text, name_ticks, palette

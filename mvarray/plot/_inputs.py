@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvarray.data._rows import Rows
+from mvarray.data._rows.protocol import Rows
 from mvarray.metrics._labels import home_of, host_labels, number_clusters
 from mvarray_backends.arrays import to_host
 

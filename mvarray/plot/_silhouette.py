@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._checks import as_matrices
+from mvarray.data._checks.shapes import as_matrices
 from mvarray.metrics._silhouette import silhouette_samples
 from mvarray.plot._axes import (
     AS_TYPED,

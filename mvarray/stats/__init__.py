@@ -10,5 +10,7 @@ if TYPE_CHECKING:
     from ._summaries import mean as mean
 else:
     __getattr__, __dir__, __all__ = lazy_exports(
-        __name__, {"._summaries": ["correlation", "covariance", "mean"]}
+        __name__,
+        {"._summaries": ["correlation", "covariance", "mean"]},
+        pickled={"._moments": ["Moments"]},
     )

@@ -3,14 +3,22 @@
 from dataclasses import dataclass
 from functools import partial
 
-from mvarray.data._rows import Block, Rows
+from mvarray._batches import trailing
+from mvarray._magnitudes import safe_scale
+from mvarray._public import public_class
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, cast, detach, full, namespace, widest_float
 from mvarray_backends.portable.moments import column_extents, shifted_moments
 
 # Up to this many columns, reading the data costs about as much as float64 products do.
 MOST_PRECISE_COLUMNS = 64
+_ORDINARY_EXPONENTS = 1 / 8
 
 
+@stored_as("moments")
+@public_class
 @dataclass(frozen=True)
 class Moments:
     """The first two moments of b problems, in the widest float of the device.
@@ -48,7 +56,7 @@ class Moments:
     def covariance(self, correction: float = 0) -> Array:
         """In the data's own units, where it can overflow. The shape is that of ``spread``."""
         factor = self.weight / (self.weight - correction)
-        return rescale(self.spread * _each(factor, self.spread), self.unit)
+        return rescale(self.spread * trailing(factor, self.spread), self.unit)
 
 
 def moments(rows: Rows, *, diagonal: bool = False, precise: bool = False) -> Moments:
@@ -87,9 +95,9 @@ def merge_moments(a: Moments, b: Moments) -> Moments:
         (part.origin / unit - origin / unit) + part.offset * (part.unit / unit) for part in (a, b)
     )
     spread = (
-        _each(share_a, a.spread) * rescale(a.spread, a.unit / unit)
-        + _each(share_b, a.spread) * rescale(b.spread, b.unit / unit)
-        + _each(share_a * share_b, a.spread) * _square(offset_a - offset_b, a.is_diagonal)
+        trailing(share_a, a.spread) * rescale(a.spread, a.unit / unit)
+        + trailing(share_b, a.spread) * rescale(b.spread, b.unit / unit)
+        + trailing(share_a * share_b, a.spread) * _square(offset_a - offset_b, a.is_diagonal)
     )
     offset = share_a[:, None] * offset_a + share_b[:, None] * offset_b
     return Moments(weight, origin, unit, offset, spread)
@@ -115,15 +123,10 @@ def _total_and_shares(block: Block) -> tuple[Array, Array | None]:
 def unit_for(largest: Array) -> Array:
     """A power of two near each ``largest`` magnitude, or 1 where that is of ordinary size."""
     xp = namespace(largest)
-    limit = 124.0 if largest.dtype == xp.float32 else 1020.0
-    exponent = xp.clip(xp.ceil(xp.log2(xp.clip(largest, min=2**-limit))), max=limit)
-    return 2.0 ** xp.where(xp.abs(exponent) <= limit / 8, 0.0, exponent)
+    # Zeros get the smallest unit, so that any other block's wins when moments merge.
+    largest = xp.clip(largest, min=float(xp.finfo(largest.dtype).smallest_normal))
+    return 1 / safe_scale(largest, largest, ordinary=_ORDINARY_EXPONENTS)
 
 
 def _square(vectors: Array, diagonal: bool) -> Array:
     return vectors * vectors if diagonal else vectors[:, :, None] * vectors[:, None, :]
-
-
-def _each(values: Array, spread: Array) -> Array:
-    """One value for each problem, shaped to multiply ``spread``."""
-    return values[:, None] if spread.ndim == 2 else values[:, None, None]

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvarray._reporting import name_problems
-from mvarray.data._rows import Block, Rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray.stats._moments import Moments, unit_for
 from mvarray_backends.arrays import Array, DType, cast, detach, device, epsilon, namespace, to_host
 

@@ -3,7 +3,8 @@
 from typing import Any
 
 from mvarray._options import check_choice, check_number
-from mvarray.data._rows import Block, Rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray.stats._scaling import Scaling, identity
 from mvarray_backends.arrays import Array, full, namespace
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_number
-from mvarray.data._device import streams_through_device
-from mvarray.data._rows import as_rows
+from mvarray.data._sources import as_rows
 from mvarray.stats._moments import moments
 from mvarray.stats._scaling import (
     check_enough_weight,
@@ -21,14 +20,12 @@ from mvarray.stats._shrinkage import check_shrinkage, shrink, shrinkage_intensit
 from mvarray_backends.arrays import Array, cast, namespace
 
 
-@streams_through_device
 def mean(X: Any, *, sample_weight: Any = None, device: Any = None) -> Array:
     """The column means (..., p) of ``X`` (..., n, p), under weights (n,) or (..., n)."""
-    rows = as_rows(X, sample_weight, keep_gradients=True)
-    return rows.restore(cast(moments(rows, diagonal=True).mean, rows.like.dtype))
+    rows = as_rows(X, sample_weight, device=device, keep_gradients=True)
+    return rows.to_home(rows.restore(cast(moments(rows, diagonal=True).mean, rows.like.dtype)))
 
 
-@streams_through_device
 def covariance(
     X: Any,
     *,
@@ -54,17 +51,16 @@ def covariance(
     """
     correction = check_number("correction", correction)
     rule = check_shrinkage(shrinkage)
-    rows = as_rows(X, sample_weight, keep_gradients=True)
+    rows = as_rows(X, sample_weight, device=device, keep_gradients=True)
     found = moments(rows)
     check_enough_weight(found, rows, correction, ", or pass correction=0")
     with np.errstate(over="ignore", invalid="ignore"):
         S = found.covariance(correction)
         if rule is not None:
             S = shrink(S, shrinkage_intensity(rule, common_scaling(found, rows.like), rows))
-        return rows.restore(narrow(S, rows, "covariances"))
+        return rows.to_home(rows.restore(narrow(S, rows, "covariances")))
 
 
-@streams_through_device
 def correlation(
     X: Any, *, sample_weight: Any = None, shrinkage: str | float | None = None, device: Any = None
 ) -> Array:
@@ -74,7 +70,7 @@ def correlation(
     moves towards the identity. A constant column is an error.
     """
     rule = check_shrinkage(shrinkage)
-    rows = as_rows(X, sample_weight, keep_gradients=True)
+    rows = as_rows(X, sample_weight, device=device, keep_gradients=True)
     found = moments(rows)
     check_no_constant_column(found, rows)
     scaling = standard_scaling(found)
@@ -82,4 +78,4 @@ def correlation(
     if rule is not None:
         kept = 1 - shrinkage_intensity(rule, scaling, rows)
         R = namespace(R).where(identity(R) > 0, 1.0, kept[:, None, None] * R)
-    return rows.restore(cast(R, rows.like.dtype))
+    return rows.to_home(rows.restore(cast(R, rows.like.dtype)))

@@ -9,6 +9,7 @@ from mvarray_backends import settings
 from mvarray_backends.portable.clusters import cluster_statistics
 from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.search_state import SearchState
 from tests.support.datasets import blobs
 from tests.support.programs import run_python
 
@@ -75,12 +76,12 @@ def test_pruning_changes_no_bit(kind, p, k, dtype, working_memory):
     rng = np.random.default_rng(p)
     X = blobs(2 * (4500 if p < 20 else 1000), p, 12, spread=1)[0].reshape(2, -1, p)
     X = {"blobs": X, "far": X + 1e4 * np.sign(X[..., :1]), "ties": np.round(X)}[kind].astype(dtype)
-    centers, memo, previous = X[:, :k].copy(), {}, None
+    centers, state, previous = X[:, :k].copy(), SearchState(), None
     with settings.using(always_compile=True, working_memory=working_memory):
         for iteration in range(9):
-            pruned = cluster_statistics(X, centers, memo=memo)
+            pruned = cluster_statistics(X, centers, state=state)
             labels, squares = nearest_center(X, centers)
-            assert_array_equal(nearest_center(X, centers, memo=memo), (labels, squares))
+            assert_array_equal(nearest_center(X, centers, state=state), (labels, squares))
             for ours, plain in zip(pruned[:3], cluster_statistics(X, centers), strict=False):
                 assert_array_equal(ours, plain)
             assert_array_equal(pruned[3] > 0, (labels != previous).any(axis=1))
@@ -102,7 +103,9 @@ def test_a_guess_changes_no_bit(dtype):
         labels, squares = nearest_center(X, centers)
         twins = np.where(labels < 20, labels + 150, labels)
         for guess in (labels, twins, np.roll(labels, 1)):
-            assert_array_equal(nearest_center(X, centers, memo={"guess": guess}), (labels, squares))
+            assert_array_equal(
+                nearest_center(X, centers, state=SearchState(guess=guess)), (labels, squares)
+            )
 
 
 @pytest.mark.parametrize("p", [4, 80])

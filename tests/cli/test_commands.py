@@ -205,7 +205,7 @@ def test_another_device_gives_the_same_results(cli, command, monkeypatch):
     asked = []
     cli.json(f"{command} wine.csv -k 2:3 --out here.npy")
     monkeypatch.setattr("mvarray.cli._job.empty_on", as_tensor)
-    monkeypatch.setattr("mvarray.data._device.empty_on", as_tensor)
+    monkeypatch.setattr("mvarray.data._rows.device.empty_on", as_tensor)
     cli.json(f"{command} wine.csv -k 2:3 --device other --out there.npy --save model")
     cli.json("predict model wine.csv --device other --out predicted.npy")
     assert set(asked) == {"other"}

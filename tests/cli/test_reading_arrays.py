@@ -15,8 +15,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from safetensors.numpy import save_file
 
-from mvarray.data._files.dataset import Request
-from mvarray.data._files.reading import read_dataset
+from mvarray.data._formats.dataset import Request
+from mvarray.data._formats.reading import read_dataset
 
 X = np.array([[1.5, 2], [3, -4], [0.25, 6]], np.float32)
 IDS = ["007", "008", "009"]

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from mvarray.data._files import delimited
-from mvarray.data._files.dataset import Request
-from mvarray.data._files.reading import read_dataset
+from mvarray.data._formats import delimited
+from mvarray.data._formats.dataset import Request
+from mvarray.data._formats.reading import read_dataset
 
 CLEAN = """\
 id,name,height,change,income

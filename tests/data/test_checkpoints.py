@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mvarray
-from mvarray.data import _checkpoint
+from mvarray.data._storage import checkpoint as _checkpoint
 from tests.support.datasets import iris
 from tests.support.programs import ENVIRONMENT
 

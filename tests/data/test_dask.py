@@ -10,8 +10,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mvarray
-from mvarray.data import _dask_tasks
-from mvarray.data._dask import DaskRows
+from mvarray.data._rows import dask_tasks
+from mvarray.data._rows.dask import DaskRows
 from tests.support.datasets import blobs
 from tests.support.fits import ESTIMATORS, FITS, WEIGHTS, X, assert_same, row_methods
 from tests.support.programs import ENVIRONMENT
@@ -79,7 +79,7 @@ def test_the_data_stay_on_the_workers(client):
     result = mvarray.kmeans(rows, 4, init=np.eye(4, 50), max_iter=5, tol=0)
     assert result.n_iter == 5
     assert bytes_received() - before < rows.nbytes / 20
-    assert not any(client.run(lambda: any(_dask_tasks._memos.values())).values())
+    assert not any(client.run(lambda: any(dask_tasks._memos.values())).values())
 
 
 @pytest.mark.parametrize("name", ["kmeans", "gaussian_mixture"])
@@ -102,14 +102,14 @@ def test_survives_a_worker_killed_mid_fit(client, name, monkeypatch):
     assert_same([found.labels, found.history], [expected.labels, expected.history])
 
 
-def test_a_retried_task_does_not_trust_its_memo():
+def test_a_retried_task_does_not_trust_its_cache():
     def count_visits(block):
-        block.memo["visits"] = block.memo.get("visits", 0) + 1
-        return block.memo["visits"]
+        block.cache.inverse_norms = (block.cache.inverse_norms or 0) + 1  # stands in for a count
+        return block.cache.inverse_norms
 
     def visit(number):
-        return _dask_tasks.run(
-            _dask_tasks.Job(count_visits, None, 700, ("fit", number)), 0, X.shape, X
+        return dask_tasks.run(
+            dask_tasks.Job(count_visits, None, 700, ("fit", number)), 0, X.shape, X
         )
 
     assert [visit(number) for number in (1, 2, 2, 3, 5)] == [1, 2, 1, 2, 1]

@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import mvarray
-from mvarray.data._device import through_device
-from mvarray.data._rows import as_rows
+from mvarray.data._rows.device import through_device
+from mvarray.data._sources import as_rows
 from tests.support.fits import ESTIMATORS, FITS, WEIGHTS, X, assert_same, row_methods
 
 DEVICES = [torch.device("cpu"), array_api_strict.Device("device1")]
@@ -66,3 +66,12 @@ def test_the_next_block_is_read_while_this_one_is_in_use():
 def test_an_unusable_device_is_named(device):
     with pytest.raises(ValueError, match=f"device={device!r} cannot be used"):
         mvarray.kmeans(X, 2, device=device)
+
+
+@pytest.mark.parametrize("fit", [mvarray.pca, mvarray.factor_analysis])
+def test_a_precomputed_matrix_goes_to_the_device_too(fit):
+    matrix = np.cov(X.T) + np.eye(X.shape[1])
+    found = fit(matrix, 1, precomputed=True, device=DEVICES[1])
+    assert_same([found.loadings], [fit(matrix, 1, precomputed=True).loadings])
+    with pytest.raises(ValueError, match="device='nonsense' cannot be used"):
+        fit(matrix, 1, precomputed=True, device="nonsense")

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 import mvarray
-from mvarray._doctor import cases, run, run_doctor
+from mvarray._doctor import cases, run
+from mvarray._doctor.run import run_doctor
 from mvarray_backends.discovery import Target
 from tests.support import cupy_stand_in
 

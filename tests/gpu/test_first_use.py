@@ -17,6 +17,7 @@ from mvarray_backends import dispatch, scope, settings
 from mvarray_backends.portable import clusters
 from mvarray_backends.portable.distances import coordinate_distances
 from mvarray_backends.portable.euclidean import squared_distances
+from mvarray_backends.search_state import SearchState
 from tests.support.backends import Backend
 from tests.support.datasets import blobs
 
@@ -153,16 +154,16 @@ def test_memory_that_no_tile_would_fit_is_reported():
 
 
 def test_a_retry_does_not_take_changed_labels_for_settled(monkeypatch):
-    X, memo, real = TORCH.array([[[0.0], [1.0]]]), {}, clusters.weighted_sum
+    X, state, real = TORCH.array([[[0.0], [1.0]]]), SearchState(), clusters.weighted_sum
 
     def fail_once(*args):
         monkeypatch.setattr(clusters, "weighted_sum", real)
         raise torch.OutOfMemoryError
 
     with settings.using(as_accelerator=True):
-        clusters.cluster_statistics(X, X, memo=memo)
+        clusters.cluster_statistics(X, X, state=state)
         monkeypatch.setattr(clusters, "weighted_sum", fail_once)
-        assert clusters.cluster_statistics(X, X.flip(1), memo=memo)[3].item() > 0
+        assert clusters.cluster_statistics(X, X.flip(1), state=state)[3].item() > 0
 
 
 def precisions():

@@ -8,7 +8,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import mvarray
-from mvarray.data._rows import ArrayRows, Block
+from mvarray.data._rows.array import ArrayRows
+from mvarray.data._rows.block import Block
 from mvarray_backends import settings
 from tests.mixture.mixture_helpers import assert_close, assert_same_fit, steps, unconverged_allowed
 from tests.mixture.r_mixtures import CODES

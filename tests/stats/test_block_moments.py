@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from mvarray.data._rows import Block, as_rows
+from mvarray.data._rows.block import Block
+from mvarray.data._sources import as_rows
 from mvarray.stats._moments import block_moments, merge_moments, moments
 
 

@@ -1,10 +1,9 @@
 """Cluster statistics in one fused pass, where the centres are few and short."""
 
-from typing import Any
-
 import numpy as np
 
 from mvarray_backends.cpu import few_centers
+from mvarray_backends.search_state import SearchState
 
 
 def cluster_statistics(
@@ -13,11 +12,11 @@ def cluster_statistics(
     *,
     weights: np.ndarray | None = None,
     row_scale: np.ndarray | None = None,
-    memo: dict[str, Any] | None = None,
+    state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     if not few_centers.suits(centers):
         return NotImplemented
-    memory = few_centers.search(X, centers, weights, row_scale, memo, summarize=True)
+    memory = few_centers.search(X, centers, weights, row_scale, state, summarize=True)
     if memory is None:
         return NotImplemented
     return (

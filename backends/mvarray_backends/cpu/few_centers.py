@@ -6,7 +6,7 @@ and that bound holds. Each piece of rows keeps its sums, and redoes only those o
 moved or changed members, so the results are those of a search with no memory, bit for bit.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mvarray_backends.cpu.drift import center_drift
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.nearest import rounding_slack
+from mvarray_backends.search_state import SearchState
 
 _MOST_COLUMNS = 64
 _MOST_WORK_PER_ROW = 3072
@@ -55,10 +56,10 @@ def suits(centers: np.ndarray) -> bool:
 
 
 def nearest_center(
-    X: np.ndarray, centers: np.ndarray, row_scale: np.ndarray | None, memo: dict[str, Any] | None
+    X: np.ndarray, centers: np.ndarray, row_scale: np.ndarray | None, state: SearchState | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    memory = None if memo is None else memo.get("few_centers")
-    if memory is not None and np.array_equal(memory.centers, centers):
+    memory = None if state is None else state.bounds
+    if isinstance(memory, Memory) and np.array_equal(memory.centers, centers):
         return memory.labels.copy(), memory.squares.copy()
     memory = search(X, centers, None, row_scale, None, summarize=False)
     return NotImplemented if memory is None else (memory.labels, memory.squares)
@@ -69,7 +70,7 @@ def search(
     centers: np.ndarray,
     weights: np.ndarray | None,
     row_scale: np.ndarray | None,
-    memo: dict[str, Any] | None,
+    state: SearchState | None,
     *,
     summarize: bool,
 ) -> Memory | None:
@@ -78,10 +79,11 @@ def search(
     kernels = compiled("few_centers", work=X.size * n_centers)
     if kernels is None:
         return None
-    # Out of the memo until the pass is complete, so that an interrupted one is not trusted.
-    old = None if memo is None else memo.pop("few_centers", None)
-    is_warm = old is not None and old.centers.shape == centers.shape
-    old = old if old is not None and is_warm else _blank_memory(X.shape[1], centers, summarize)
+    state = state or SearchState()
+    # Out of the state until the pass is complete, so that an interrupted one is not trusted.
+    old, state.bounds, is_warm = state.bounds, None, True
+    if not isinstance(old, Memory) or old.centers.shape != centers.shape:
+        old, is_warm = _blank_memory(X.shape[1], centers, summarize), False
     memory = old._replace(centers=read_only(centers))
     memory.changes[:] = not is_warm
     this = _Pass(center_drift(old.centers, centers), is_warm, summarize, 1 - rounding_slack(X))
@@ -104,8 +106,7 @@ def search(
 
     pieces = chunks(X.shape, n_columns * dtype.itemsize, multiple=_PIECE_ROWS)
     run_tasks(assign, [chunk for chunk in pieces if not at_rest[chunk.problems].all()])
-    if memo is not None:
-        memo["few_centers"] = memory
+    state.bounds = memory
     return memory
 
 

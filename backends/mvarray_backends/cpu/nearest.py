@@ -15,7 +15,7 @@ directly. The labels are therefore those of a search with no memory, bit for bit
 
 from functools import partial
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.nearest import rounding_slack
+from mvarray_backends.search_state import SearchState
 
 # A scan of this many columns in all outweighs its bookkeeping, and fits the first-level cache.
 _SCAN_COLUMNS = 256
@@ -80,26 +81,26 @@ def nearest_center(
     centers: np.ndarray,
     *,
     row_scale: np.ndarray | None = None,
-    memo: dict[str, Any] | None = None,
+    state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     if few_centers.suits(centers):
-        return few_centers.nearest_center(X, centers, row_scale, memo)
+        return few_centers.nearest_center(X, centers, row_scale, state)
     work = X.size * centers.shape[1]
     kernels, planner = compiled("nearest", work), compiled("nearest_plan", work)
     if kernels is None or planner is None:
         return NotImplemented
-    centers, memo = read_only(centers), {"share": 0} if memo is None else memo
+    centers, state = read_only(centers), state or SearchState(share=0)
     search = partial(_search, kernels, planner, centers)
-    # Out of the memo until the pass is complete, so that an interrupted one is not trusted.
-    old = memo.pop("cpu", None)
-    if old is None or old.centers.shape != centers.shape:
-        old = _blank_memory(X.shape[1], centers, memo.get("share", 1))
+    # Out of the state until the pass is complete, so that an interrupted one is not trusted.
+    old, guess, state.bounds, state.guess = state.bounds, state.guess, None, None
+    if not isinstance(old, _Memory) or old.centers.shape != centers.shape:
+        old = _blank_memory(X.shape[1], centers, state.share)
     drift = center_drift(old.centers, centers)
-    if (guess := memo.pop("guess", None)) is not None and not old.is_warm:
+    if guess is not None and not old.is_warm:
         among_centers = search(centers, None, _resized(old, centers.shape[1]), drift)
         old = _from_guess(X, row_scale, guess, old, among_centers)
         drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
-    memo["cpu"] = new = search(X, row_scale, old, drift)
+    state.bounds = new = search(X, row_scale, old, drift)
     return new.labels, new.squares
 
 

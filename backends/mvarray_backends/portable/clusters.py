@@ -1,11 +1,10 @@
 """Assign rows to their nearest centres and summarise each cluster."""
 
-from typing import Any
-
 from mvarray_backends.arrays import Array, cast, full, namespace, widest_float
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.search_state import SearchState
 
 
 @primitive
@@ -15,24 +14,24 @@ def cluster_statistics(
     *,
     weights: Array | None = None,
     row_scale: Array | None = None,
-    memo: dict[str, Any] | None = None,
+    state: SearchState | None = None,
 ) -> tuple[Array, Array, Array, Array]:
     """``segment_sums`` of the nearest centres, then the inertia (b,) and the changes (b,).
 
     A problem's changes are 0 if every row that has weight keeps the label of the last call with
-    this ``memo``, and positive otherwise. All four results have the widest float type.
+    this ``state``, and positive otherwise. All four results have the widest float type.
     """
     xp = namespace(X)
-    labels, squares = nearest_center(X, centers, row_scale=row_scale, memo=memo)
+    labels, squares = nearest_center(X, centers, row_scale=row_scale, state=state)
     sums, totals = segment_sums(X, labels, centers, weights=weights, row_scale=row_scale)
     inertia = weighted_sum(squares, weights)
     changes = full((X.shape[0],), 1, totals)
-    if memo is not None:
-        if "labels" in memo:
-            changed = labels != memo["labels"]
+    if state is not None:
+        if state.labels is not None:
+            changed = labels != state.labels
             changed = changed if weights is None else changed & (weights > 0)
             changes = cast(xp.any(changed, axis=1), totals.dtype)
-        memo["labels"] = labels  # last, so that a call that fails can be made again
+        state.labels = labels  # last, so that a call that fails can be made again
     return sums, totals, inertia, changes
 
 

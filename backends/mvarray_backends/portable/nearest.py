@@ -1,7 +1,5 @@
 """The nearest centre of each row."""
 
-from typing import Any
-
 from mvarray_backends.arrays import (
     Array,
     arange,
@@ -14,6 +12,7 @@ from mvarray_backends.arrays import (
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.indexing import scatter_assign, take_rows
+from mvarray_backends.search_state import SearchState
 from mvarray_backends.tiles import read_rows, tiles
 
 
@@ -28,16 +27,13 @@ def nearest_center(
     centers: Array,
     *,
     row_scale: Array | None = None,
-    memo: dict[str, Any] | None = None,
+    state: SearchState | None = None,
 ) -> tuple[Array, Array]:
     """Each row's nearest centre (b, n) and its squared distance (b, n). The first of equals wins.
 
     ``X`` is (b, n, p) of any real type, ``centers`` (b, k, p) of its compute type. A matrix
     product proposes the centre, and direct differences decide wherever its rounding leaves doubt.
-    A caller that asks again about the same rows may pass the same ``memo``, in which a backend
-    keeps what lets it skip work; the answer does not depend on it. Its ``"share"`` is the part of
-    the working memory that it may take. Its ``"guess"`` may hold likely labels on the host. It
-    refers to the centres and the results, so the caller must not change those in place.
+    A caller that asks again about the same rows may pass the same ``state``, to skip work.
     """
     xp = namespace(X)
     n_problems, n_rows, n_columns = X.shape

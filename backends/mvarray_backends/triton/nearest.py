@@ -10,6 +10,7 @@ from mvarray_backends import settings
 from mvarray_backends.arrays import compute_dtype
 from mvarray_backends.portable import nearest as portable
 from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.search_state import SearchState
 from mvarray_backends.triton.first_use import Draw, Example, checked
 from mvarray_backends.triton.kernels.nearest import propose, settle
 from mvarray_backends.triton.launch import FULL_TYPES, HALF_TYPES, blocks, launch, row_factors
@@ -54,7 +55,7 @@ def nearest_center(
     centers: torch.Tensor,
     *,
     row_scale: torch.Tensor | None = None,
-    memo: dict[str, Any] | None = None,
+    state: SearchState | None = None,
 ) -> tuple[torch.Tensor, torch.Tensor]:
     (n_problems, n_rows, n_columns), n_centers = X.shape, centers.shape[1]
     tiling, half = _tiling(X, centers), X.dtype in HALF_TYPES

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvarray._options import check_count, check_number
-from mvarray._random import RandomState, host_generator
+from mvarray._random import host_generator
+from mvarray._types import RandomState
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, Observations, deliver
 from mvarray.cluster._kmeans.function import kmeans
-from mvarray.data._rows import Block
-from mvarray.data._sampling import draw_seed
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.sampling import draw_seed
 from mvarray.distance._given import warn_if_distances
 from mvarray.distance._metrics import MetricChoice
 from mvarray.distance._points import Points, as_points

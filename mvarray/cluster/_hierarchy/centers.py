@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvarray._magnitudes import unit_rows
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray.distance._metrics import unit_rows
 from mvarray.distance._points import Points
 from mvarray_backends.arrays import Array, cast, full, namespace, to_host, widest_float
 from mvarray_backends.portable.euclidean import central_row

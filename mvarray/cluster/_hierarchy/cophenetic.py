@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._batches import restore_batch
 from mvarray.cluster._hierarchy.objects import Objects, as_objects
 from mvarray.cluster._hierarchy.tree import Layout, Tree, as_trees
-from mvarray.data._checks import restore_batch
-from mvarray.data._convert import as_companion
-from mvarray.data._rows import Block
+from mvarray.data._checks.convert import as_companion
+from mvarray.data._rows.block import Block
 from mvarray.distance._metrics import choose_metric
 from mvarray.distance._room import check_room
 from mvarray.metrics._labels import stack_problems

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._batches import restore_batch
 from mvarray._options import check_count
+from mvarray._public import result_class
 from mvarray.cluster._hierarchy.tree import Tree, as_trees
 from mvarray.cluster._knee import knee
-from mvarray.data._checks import restore_batch
-from mvarray.data._convert import as_array
+from mvarray.data._checks.convert import as_array
 from mvarray.metrics._labels import number_clusters
 from mvarray_backends.arrays import Array, from_host, to_host
 
 _LEAST_COUNTS_JUDGED = 20
 
 
-@dataclass(frozen=True)
+@result_class
+@dataclass(frozen=True, eq=False)
 class FusionLevels:
     """The height of a tree against the number of clusters.
 

@@ -8,17 +8,19 @@ from sklearn.base import ClusterMixin
 
 from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_number
+from mvarray._public import public_class
 from mvarray._reporting import warn_convergence
 from mvarray.cluster._hierarchy.cutting import check_cluster_count
 from mvarray.cluster._hierarchy.linkage import METHODS, linkage
 from mvarray.cluster._hierarchy.tree import Tree
-from mvarray.data._rows import Rows
+from mvarray.data._rows.protocol import Rows
 from mvarray.distance._metrics import MetricChoice, choose_metric
 from mvarray.distance._neighbors import search
 from mvarray.distance._points import as_points
 from mvarray_backends.arrays import Array, cast, from_host, namespace, to_host
 
 
+@public_class
 class AgglomerativeClustering(ClusterMixin, Estimator):
     """Hierarchical clustering, cut by count or by height.
 
@@ -78,15 +80,16 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster observations (n, p), or with ``metric="precomputed"`` distances (n, n)."""
         choice = self._check_parameters()
-        values = _values(self._rows_to_fit(X))
-        n, xp = values.shape[0], namespace(values)
-        if self.n_clusters is not None:
-            check_cluster_count(self.n_clusters, n)
-        self._cut(linkage(values, self.linkage, self.metric))
-        self._metric_name = choice.name
-        self._training_rows = (
-            None if choice.name == "precomputed" else xp.asarray(values, copy=True)
-        )
+        with self._fitting(X) as rows:
+            values = _values(rows)
+            n, xp = values.shape[0], namespace(values)
+            if self.n_clusters is not None:
+                check_cluster_count(self.n_clusters, n)
+            self._cut(linkage(values, self.linkage, self.metric))
+            self._metric_name = choice.name
+            self._training_rows = (
+                None if choice.name == "precomputed" else xp.asarray(values, copy=True)
+            )
         return self
 
     def predict(self, X: Any) -> Array:

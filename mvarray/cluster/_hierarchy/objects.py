@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._checks import restore_batch
-from mvarray.data._convert import as_array
-from mvarray.data._frames import is_frame
-from mvarray.data._units import safe_scale
+from mvarray._batches import restore_batch
+from mvarray._magnitudes import safe_scale
+from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.frames import is_frame
 from mvarray.distance._condensed import upper_strip
 from mvarray.distance._given import as_square, check_condensed, object_count, warn_if_distances
 from mvarray.distance._metrics import MetricChoice

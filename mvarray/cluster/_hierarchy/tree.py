@@ -7,7 +7,7 @@ import numpy as np
 
 from mvarray._reporting import name_problems
 from mvarray.cluster._hierarchy.merges import roots
-from mvarray.data._convert import as_array
+from mvarray.data._checks.convert import as_array
 from mvarray_backends.arrays import Array, detach, to_host
 
 

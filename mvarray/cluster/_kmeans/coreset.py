@@ -4,8 +4,9 @@ import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.summary import inertia_and_weight
-from mvarray.data._rows import Block, Rows
-from mvarray.data._sampling import host_weights, row_uniforms, top_rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import host_weights, row_uniforms, top_rows
 from mvarray_backends.arrays import Array, from_host, to_host
 
 

@@ -2,13 +2,13 @@
 
 from typing import Any, Self
 
-from mvarray._estimator import on_chosen_device
-from mvarray._random import RandomState
+from mvarray._public import public_class
+from mvarray._types import Path, RandomState
 from mvarray.cluster._kmeans.function import kmeans
 from mvarray.cluster._kmeans.model import CentersModel
-from mvarray.data._archive import Path
 
 
+@public_class
 class KMeans(CentersModel):
     """k-means clustering with scikit-learn's interface, on any array library.
 
@@ -59,29 +59,28 @@ class KMeans(CentersModel):
         self.checkpoint = checkpoint
         self.device = device
 
-    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of ``X`` (n, p), with optional weights (n,)."""
-        rows = self._rows_to_fit(X, sample_weight)
-        result = kmeans(
-            rows,
-            self.n_clusters,
-            init=self._init_beside(rows),
-            min_distance=self.min_distance,
-            n_init=self.n_init,
-            algorithm=self.algorithm,
-            metric=self.metric,
-            max_iter=self.max_iter,
-            tol=self.tol,
-            random_state=self.random_state,
-            verbose=self.verbose,
-            train_size=self.train_size,
-            checkpoint=self.checkpoint,
-        )
-        self.cluster_centers_ = result.centers
-        self.labels_ = result.labels
-        self.inertia_ = float(result.inertia)
-        self.n_iter_ = int(result.n_iter)
-        self.converged_ = bool(result.converged)
-        self.history_ = result.history
+        with self._fitting(X, sample_weight) as rows:
+            result = kmeans(
+                rows,
+                self.n_clusters,
+                init=self._init_beside(rows),
+                min_distance=self.min_distance,
+                n_init=self.n_init,
+                algorithm=self.algorithm,
+                metric=self.metric,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                random_state=self.random_state,
+                verbose=self.verbose,
+                train_size=self.train_size,
+                checkpoint=self.checkpoint,
+            )
+            self.cluster_centers_ = result.centers
+            self.labels_ = result.labels
+            self.inertia_ = float(result.inertia)
+            self.n_iter_ = int(result.n_iter)
+            self.converged_ = bool(result.converged)
+            self.history_ = result.history
         return self

@@ -6,21 +6,24 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_choice, check_count, check_number
-from mvarray._random import RandomState, host_generator
+from mvarray._public import result_class
+from mvarray._random import host_generator
 from mvarray._reporting import name_problems, warn_convergence
+from mvarray._types import Path, RandomState
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
-from mvarray.cluster._kmeans.restarts import ALGORITHMS, RECORDS, Restarts
+from mvarray.cluster._kmeans.restarts import ALGORITHMS, Restarts
 from mvarray.cluster._kmeans.starts import check_starts
 from mvarray.cluster._kmeans.summary import Fit
 from mvarray.cluster._kmeans.training import assign_every_row, training_rows
-from mvarray.data._archive import Path
-from mvarray.data._checkpoint import Checkpoint
-from mvarray.data._device import streams_through_device
-from mvarray.data._rows import Rows, as_rows
+from mvarray.data._checks.convert import move_options
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
+from mvarray.data._storage.checkpoint import Checkpoint
 from mvarray_backends.arrays import Array, join, to_host
 
 
-@dataclass(frozen=True)
+@result_class
+@dataclass(frozen=True, eq=False)
 class KMeansResult:
     """The best run of ``kmeans``. Every field is an array with the batch axes of ``X`` in front.
 
@@ -45,7 +48,6 @@ class KMeansResult:
     history: Array
 
 
-@streams_through_device
 def kmeans(
     X: Any,
     n_clusters: int,
@@ -108,7 +110,9 @@ def kmeans(
     check_choice("metric", metric, METRICS)
     max_iter, tol = check_count("max_iter", max_iter), check_number("tol", tol)
     rng = host_generator(random_state)
-    rows = as_rows(X, sample_weight)
+    rows = as_rows(X, sample_weight, device=device)
+    if device is not None:
+        init, init_labels = move_options(rows.like, init=init, init_labels=init_labels)
     starts = check_starts(
         rows, n_clusters, init, n_init, init_labels=init_labels, min_distance=min_distance
     )
@@ -122,7 +126,7 @@ def kmeans(
         "random_state": random_state,
         **starts.as_options(),
     }
-    progress = Checkpoint(checkpoint, rows, options, rng, RECORDS)
+    progress = Checkpoint(checkpoint, rows, options, rng)
     try:
         training = training_rows(rows, starts, algorithm, train_size, progress.seed)
         fit = Restarts(training, geometry, starts, algorithm, max_iter, tol).best(
@@ -132,7 +136,7 @@ def kmeans(
         if training is not rows or algorithm == "two-level":
             fit, inertia = assign_every_row(rows, geometry, fit, same_rows=training is rows)
         _warn_of_trouble(rows, fit, max_iter)
-        return _result(rows, geometry, fit, inertia)
+        return rows.to_home(_result(rows, geometry, fit, inertia))
     finally:
         rows.forget()
 

@@ -1,16 +1,17 @@
 """The space that k-means works in: safe units, or the unit sphere under the cosine metric."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from mvarray._magnitudes import safe_scale, scaled
 from mvarray._reporting import warn
-from mvarray.data._rows import Block, Rows
-from mvarray.data._units import safe_scale
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import Array, cast, compute_dtype, from_host, namespace, to_host
 from mvarray_backends.portable.magnitude import inverse_row_norms, largest_magnitude
 from mvarray_backends.portable.nearest import nearest_center
+from mvarray_backends.search_state import SearchState
 from mvarray_backends.tiles import read_rows
 
 METRICS = ("euclidean", "cosine")
@@ -40,9 +41,9 @@ class Geometry:
     def row_scale(self, block: Block) -> Array | None:
         """What each row (b, n) is multiplied by as it is read."""
         if self.spherical:
-            if "inverse_norms" not in block.memo:
-                block.memo["inverse_norms"] = inverse_row_norms(block.values)
-            return block.memo["inverse_norms"]
+            if block.cache.inverse_norms is None:
+                block.cache.inverse_norms = inverse_row_norms(block.values)
+            return block.cache.inverse_norms
         if (self.scale == 1).all():
             return None
         scale = from_host(self.scale[:, None], block.values)
@@ -62,8 +63,8 @@ class Geometry:
     def nearest(self, block: Block, centers: Array, *, again: bool = False) -> tuple[Array, Array]:
         """Labels and squared distances (b, n). With ``again``, a later call can skip work."""
         row_scale = self.row_scale(block)
-        memo = search_memo(block) if again else None
-        labels, squares = nearest_center(block.values, centers, row_scale=row_scale, memo=memo)
+        state = search_state(block) if again else None
+        labels, squares = nearest_center(block.values, centers, row_scale=row_scale, state=state)
         if self.spherical:  # only rounding would tell a zero row's centres apart
             labels = namespace(labels).where(row_scale != 0, labels, 0)
         return labels, squares
@@ -78,11 +79,11 @@ class Geometry:
 
     def enter(self, values: Array) -> Array:
         """Coordinates or distances (b, ...) from the caller's units."""
-        return _times(values, self.scale)
+        return scaled(values, self.scale)
 
     def leave(self, values: Array) -> Array:
         """Coordinates or distances (b, ...) in the caller's units."""
-        return _times(values, 1 / self.scale)
+        return scaled(values, 1 / self.scale)
 
     def leave_inertia(self, inertia: Array, like: Array) -> Array:
         """Sums of squares (b, ...) in the caller's units and type. An overflow is named."""
@@ -114,11 +115,7 @@ def _check_range(rows: Rows, largest: np.ndarray, scale: np.ndarray, like: Array
             )
 
 
-def search_memo(block: Block) -> dict[str, Any]:
-    return block.memo.setdefault("nearest", {"share": block.share})
-
-
-def _times(values: Array, factors: np.ndarray) -> Array:
-    if (factors == 1).all():
-        return values
-    return values * from_host(factors.reshape((-1,) + (1,) * (values.ndim - 1)), values)
+def search_state(block: Block) -> SearchState:
+    if block.cache.search is None:
+        block.cache.search = SearchState(block.share)
+    return block.cache.search

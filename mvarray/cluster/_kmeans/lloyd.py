@@ -9,10 +9,12 @@ import numpy as np
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.repair import needs_repair, refill_empty_clusters
 from mvarray.cluster._kmeans.summary import Fit, Summary, cluster_means, summarize
-from mvarray.data._rows import Rows
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, cast, from_host, full, namespace, to_host
 
 
+@stored_as("Lloyd state")
 class LloydState(NamedTuple):
     centers: Array  # (b, k, p)
     summary: Summary  # of the rows around these centres

@@ -10,8 +10,9 @@ import numpy as np
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.plusplus import RowLottery
 from mvarray.cluster._kmeans.summary import cluster_means, summarize
-from mvarray.data._rows import Block, Rows
-from mvarray.data._sampling import host_weights
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import host_weights
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, full, namespace, to_host
 from mvarray_backends.portable.indexing import take_rows

@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from mvarray._estimator import on_chosen_device
 from mvarray._options import check_choice, check_count, check_number
-from mvarray._random import RandomState, host_generator
+from mvarray._public import public_class
+from mvarray._random import host_generator
 from mvarray._reporting import progress_bar, warn_convergence
+from mvarray._types import RandomState
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
 from mvarray.cluster._kmeans.minibatch import (
     Plateau,
@@ -21,13 +22,15 @@ from mvarray.cluster._kmeans.model import CentersModel
 from mvarray.cluster._kmeans.partition import shift_tolerance
 from mvarray.cluster._kmeans.starts import check_starts
 from mvarray.cluster._kmeans.summary import inertia_and_weight
-from mvarray.data._rows import Block, Rows
-from mvarray.data._sampling import draw_seed, sample_rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import draw_seed, sample_rows
 from mvarray_backends.arrays import full, widest_float
 
 _ROWS_PER_CENTER_BETWEEN_RESEEDS = 10
 
 
+@public_class
 class MiniBatchKMeans(CentersModel):
     """k-means from small random batches, with scikit-learn's interface, on any array library.
 
@@ -95,54 +98,53 @@ class MiniBatchKMeans(CentersModel):
         self.metric = metric
         self.device = device
 
-    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Cluster the rows of ``X`` (n, p), with optional weights (n,)."""
         self._check_options()
-        rows = self._rows_to_fit(X, sample_weight)
-        rng = host_generator(self.random_state)
-        geometry, state = self._start(rows, rng)
-        tolerance = float(shift_tolerance(rows, geometry, self.tol)[0])
-        size = min(self.batch_size, rows.n_rows)
-        most_steps = self.max_iter * rows.n_rows // size
-        plateau = Plateau(min(1.0, 2 * size / (rows.n_rows + 1)), self.max_no_improvement)
+        with self._fitting(X, sample_weight) as rows:
+            rng = host_generator(self.random_state)
+            geometry, state = self._start(rows, rng)
+            tolerance = float(shift_tolerance(rows, geometry, self.tol)[0])
+            size = min(self.batch_size, rows.n_rows)
+            most_steps = self.max_iter * rows.n_rows // size
+            plateau = Plateau(min(1.0, 2 * size / (rows.n_rows + 1)), self.max_no_improvement)
 
-        self.converged_, batches = False, random_batches(rows, size, rng)
-        with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
-            while self.n_steps_ < most_steps and not self.converged_:
-                state, mean_square, shift = self._step(next(batches), geometry, state)
-                # The first step measures the start, which says nothing of progress.
-                self.converged_ = self.n_steps_ > 1 and bool(
-                    plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
+            self.converged_, batches = False, random_batches(rows, size, rng)
+            with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
+                while self.n_steps_ < most_steps and not self.converged_:
+                    state, mean_square, shift = self._step(next(batches), geometry, state)
+                    # The first step measures the start, which says nothing of progress.
+                    self.converged_ = self.n_steps_ > 1 and bool(
+                        plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
+                    )
+                    advance()
+            self.n_iter_ = math.ceil(self.n_steps_ * size / rows.n_rows)
+            if not self.converged_:
+                warn_convergence(
+                    f"Mini-batch k-means was still improving after max_iter={self.max_iter} "
+                    "passes. Raise max_iter or tol."
                 )
-                advance()
-        self.n_iter_ = math.ceil(self.n_steps_ * size / rows.n_rows)
-        if not self.converged_:
-            warn_convergence(
-                f"Mini-batch k-means was still improving after max_iter={self.max_iter} passes. "
-                "Raise max_iter or tol."
-            )
-        if not self.compute_labels:
-            sample = sample_rows(rows, 3 * self.batch_size, rng)
-            self._finish(sample, geometry, state)
-            self.inertia_ = self._inertia(sample) * rows.n_rows / sample.n_rows
-            return self
-        return self._finish(rows, geometry, state)
+            if not self.compute_labels:
+                sample = sample_rows(rows, 3 * self.batch_size, rng)
+                inertia = inertia_and_weight(sample, geometry, state.centers)[0]
+                self.inertia_ = float(geometry.leave_inertia(inertia, rows.like)[0])
+                self.inertia_ *= rows.n_rows / sample.n_rows
+            return self._finish(rows, geometry, state)
 
-    @on_chosen_device
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Take one step on the batch ``X`` (n, p). The first batch needs ``n_clusters`` rows."""
         self._check_options()
-        if hasattr(self, "cluster_centers_"):
-            rows = self._rows_to_apply("partial_fit", "cluster_centers_", X, sample_weight)
-            geometry, centers = self._centers_for(rows, rows.like.dtype)
-            state = Progress(centers, self._counts)
-        else:
-            rows = self._rows_to_fit(X, sample_weight)
-            geometry, state = self._start(rows, host_generator(self.random_state))
-        for block in rows.blocks():
-            state, _, _ = self._step(block, geometry, state)
-        return self._finish(rows, geometry, state)
+        continues = hasattr(self, "cluster_centers_")
+        with self._fitting(X, sample_weight, reset=not continues) as rows:
+            if continues:
+                self._check_same_place("partial_fit", rows.home, self.cluster_centers_)
+                geometry, centers = self._centers_for(rows, rows.like.dtype)
+                state = Progress(centers, rows.from_home(self._counts))
+            else:
+                geometry, state = self._start(rows, host_generator(self.random_state))
+            for block in rows.blocks():
+                state, _, _ = self._step(block, geometry, state)
+            return self._finish(rows, geometry, state)
 
     def _check_options(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -181,8 +183,8 @@ class MiniBatchKMeans(CentersModel):
         return state, mean_square, shift
 
     def _finish(self, rows: Rows, geometry: Geometry, state: Progress) -> Self:
-        self.cluster_centers_ = geometry.leave(state.centers)[0, ...]
-        self._counts = state.counts
+        self.cluster_centers_ = rows.to_home(geometry.leave(state.centers)[0, ...])
+        self._counts = rows.to_home(state.counts)
         if self.compute_labels:
             self.labels_ = rows.collect(lambda block: geometry.nearest(block, state.centers)[0])
             self.inertia_ = self._inertia(rows)

@@ -6,11 +6,12 @@ from typing import Any
 import array_api_extra as xpx
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
 
-from mvarray._estimator import Estimator, on_chosen_device
+from mvarray._estimator import Estimator
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.data._checks import check_finite
-from mvarray.data._convert import move_beside
-from mvarray.data._rows import Block, Rows
+from mvarray.data._checks.convert import move_argument
+from mvarray.data._checks.values import check_finite
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -44,7 +45,6 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         """Fit, and return the distances (n, k) from each row to each centre."""
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    @on_chosen_device
     def predict(self, X: Any, *, out: Any = None) -> Array:
         """The nearest centre (n,) of each row of ``X`` (n, p).
 
@@ -58,7 +58,6 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
         return rows.collect(labels, out)
 
-    @on_chosen_device
     def transform(self, X: Any, *, out: Any = None) -> Array:
         """The Euclidean distances (n, k) from each row of ``X`` (n, p) to each centre.
 
@@ -69,7 +68,6 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         geometry, centers = self._centers_for(rows)
         return rows.collect(lambda block: _distances(block, geometry, centers), out)
 
-    @on_chosen_device
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the inertia of ``X`` (n, p) around the centres."""
         rows = self._rows_to_apply("score", "cluster_centers_", X, sample_weight)
@@ -92,7 +90,7 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
 
     def _centers_for(self, rows: Rows, dtype: DType | None = None) -> tuple[Geometry, Array]:
         """The centres as ``dtype``, by default the wider of their own type and the rows'."""
-        centers = self.cluster_centers_
+        centers = rows.from_home(self.cluster_centers_)
         if centers.ndim != 2 or centers.shape[1] != rows.n_columns:  # people assign it themselves
             raise ValueError(
                 f"X has {rows.n_columns} features, but cluster_centers_ has shape "
@@ -109,7 +107,7 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         """``init``, with given centres moved to the data: a parameter may be set anywhere."""
         if isinstance(self.init, str) or callable(self.init):
             return self.init
-        return move_beside(self.init, "init", rows.like)
+        return move_argument(self.init, "init", rows.like)
 
 
 def _parts(block: Block, centers: Array, row_bytes: int = 0) -> Iterator[Block]:

@@ -4,7 +4,8 @@ import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.summary import cluster_means, inertia_and_weight
-from mvarray.data._rows import Block, Rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import (
     Array,
     full,

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
-from mvarray.data._rows import Block
-from mvarray.data._sampling import host_weights
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.sampling import host_weights
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
     Array,

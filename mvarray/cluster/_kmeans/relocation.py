@@ -7,11 +7,13 @@ from typing import NamedTuple
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.partition import partition_inertia, partition_sums
 from mvarray.cluster._kmeans.summary import Fit, cluster_means, summarize
-from mvarray.data._rows import Rows
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, cast, full, index_dtype, join, namespace, widest_float
 from mvarray_backends.portable.relocation import relocate_rows
 
 
+@stored_as("relocation state")
 class RelocationState(NamedTuple):
     labels: Array  # (b, n)
     means: Array  # (b, k, p)

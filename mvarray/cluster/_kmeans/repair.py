@@ -4,8 +4,9 @@ import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.summary import Summary
-from mvarray.data._rows import Block, Rows
-from mvarray.data._sampling import top_rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import top_rows
 from mvarray_backends.arrays import Array, cast, epsilon, from_host, full, namespace, to_host
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.segments import segment_sums

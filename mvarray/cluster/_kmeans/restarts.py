@@ -6,25 +6,17 @@ from typing import Any
 
 from mvarray._reporting import progress_bar
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.lloyd import LloydState, lloyd
+from mvarray.cluster._kmeans.lloyd import lloyd
 from mvarray.cluster._kmeans.partition import shift_tolerance
-from mvarray.cluster._kmeans.relocation import RelocationState, relocate
+from mvarray.cluster._kmeans.relocation import relocate
 from mvarray.cluster._kmeans.starts import Starts
-from mvarray.cluster._kmeans.summary import Fit, Summary
-from mvarray.cluster._kmeans.two_level import TwoLevelState, two_level
-from mvarray.data._checkpoint import Checkpoint
-from mvarray.data._rows import Rows
+from mvarray.cluster._kmeans.summary import Fit
+from mvarray.cluster._kmeans.two_level import two_level
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.checkpoint import Checkpoint
 from mvarray_backends.arrays import Array, namespace
 
 ALGORITHMS = ("lloyd", "elkan", "macqueen", "hartigan", "two-level")
-# Checkpoints store these by name and field, so a change to one is a change of the file format.
-RECORDS: dict[str, type] = {
-    "k-means fit": Fit,
-    "k-means summary": Summary,
-    "Lloyd state": LloydState,
-    "relocation state": RelocationState,
-    "two-level state": TwoLevelState,
-}
 
 
 @dataclass(frozen=True)

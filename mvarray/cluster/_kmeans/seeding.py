@@ -6,8 +6,9 @@ from mvarray.cluster._kmeans.coreset import coreset
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.plusplus import greedy_plusplus
 from mvarray.cluster._kmeans.spaced import spaced_rows
-from mvarray.data._rows import Block, Rows
-from mvarray.data._sampling import Ranking, draw_seed, host_weights, row_uniforms, top_rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import Ranking, draw_seed, host_weights, row_uniforms, top_rows
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, join
 from mvarray_backends.portable.indexing import take_rows

@@ -10,9 +10,10 @@ from mvarray._reporting import warn
 from mvarray.cluster._kmeans import seeding
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.partition import partition_means
-from mvarray.data._checks import broadcast_to_batch, check_finite, check_labels
-from mvarray.data._convert import as_companion, move_beside
-from mvarray.data._rows import Rows
+from mvarray.data._checks.convert import as_companion, move_argument
+from mvarray.data._checks.shapes import broadcast_to_batch
+from mvarray.data._checks.values import check_finite, check_labels
+from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import Array, cast, detach
 
 NAMED_STARTS = ("k-means++", "random", "random-partition", "spaced")
@@ -120,4 +121,4 @@ def _call_user_start(init: Any, rows: Rows, n_clusters: int, rng: np.random.Gene
         )
     random_state = np.random.RandomState(rng.integers(2**32))
     centers = init(rows.restore(block.values), n_clusters, random_state=random_state)
-    return _check_centers(move_beside(centers, "init", rows.like), rows, n_clusters)
+    return _check_centers(move_argument(centers, "init", rows.like), rows, n_clusters)

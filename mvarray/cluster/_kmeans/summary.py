@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
-from mvarray.cluster._kmeans.geometry import Geometry, search_memo
-from mvarray.data._rows import Block, Rows
+from mvarray.cluster._kmeans.geometry import Geometry, search_state
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, cast, namespace
 from mvarray_backends.portable.clusters import cluster_statistics, weighted_sum
 
 
+@stored_as("k-means summary")
 class Summary(NamedTuple):
     """Sufficient statistics, in the widest float type. Those of two blocks merge by addition."""
 
@@ -17,6 +20,7 @@ class Summary(NamedTuple):
     changes: Array  # (b,): 0 if no row has changed its label since the last pass
 
 
+@stored_as("k-means fit")
 class Fit(NamedTuple):
     """One run, in the geometry's units."""
 
@@ -34,7 +38,7 @@ def summarize(block: Block, geometry: Geometry, centers: Array, *, again: bool =
         centers,
         weights=geometry.weights(block),
         row_scale=geometry.row_scale(block),
-        memo=search_memo(block) if again else None,
+        state=search_state(block) if again else None,
     )
     return Summary(*statistics)
 

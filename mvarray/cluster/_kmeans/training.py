@@ -8,8 +8,8 @@ from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts import Starts
 from mvarray.cluster._kmeans.summary import Fit
 from mvarray.cluster._kmeans.two_level import refinement_groups
-from mvarray.data._rows import Rows
-from mvarray.data._sampling import sample_rows
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import sample_rows
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, full, join
 

@@ -12,11 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray.cluster._kmeans import seeding
-from mvarray.cluster._kmeans.geometry import Geometry, search_memo
+from mvarray.cluster._kmeans.geometry import Geometry, search_state
 from mvarray.cluster._kmeans.lloyd import lloyd
 from mvarray.cluster._kmeans.summary import Fit
-from mvarray.data._rows import ArrayRows, Block, Rows
-from mvarray.data._sampling import host_weights, sample_rows
+from mvarray.data._rows.array import ArrayRows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.sampling import host_weights, sample_rows
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, from_host, full, join, namespace, to_host, widest_float
 
 _ROWS_PER_GROUP = 256  # enough to place a group's centre
@@ -27,6 +30,7 @@ _ROUND_WIDENING = 3  # a round's groups are this much larger than the first ones
 _LEAST_GAIN = 0.005
 
 
+@stored_as("two-level state")
 class TwoLevelState(NamedTuple):
     centers: Array  # (1, k, p)
     labels: np.ndarray  # (n,), on the host: each row's nearest centre within its group
@@ -49,7 +53,7 @@ def two_level(
     while not _has_settled(state.history) and len(state.history) < max_iter:
         on_step(state := _refine(rows, geometry, state, rng))
     (block,) = rows.blocks()
-    search_memo(block)["guess"] = state.labels[None]  # speeds up the exact assignment that follows
+    search_state(block).guess = state.labels[None]  # speeds up the exact assignment that follows
     history = from_host([state.history], rows.like, widest_float(rows.like))
     n_iter, converged = (
         from_host([value], rows.like) for value in (len(state.history), _has_settled(state.history))

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_count, check_number
-from mvarray._random import RandomState, host_generator
+from mvarray._public import result_class
+from mvarray._random import host_generator
 from mvarray._reporting import name_problems
+from mvarray._types import RandomState
 from mvarray.decomposition._factors.correlations import Correlations, chi2_test, correlations_of
 from mvarray.decomposition._latent import publish
 from mvarray.decomposition._sample import read_sample
@@ -18,6 +20,7 @@ from mvarray_backends.portable.eigh import symmetric_eigvalsh
 from mvarray_backends.tiles import tiles
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class KMOResult:
     overall: Array
@@ -27,6 +30,7 @@ class KMOResult:
     feature_names: tuple[str, ...] | None
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class SphericityResult:
     chi2: Array
@@ -36,6 +40,7 @@ class SphericityResult:
     """(...)"""
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class ParallelAnalysisResult:
     n_factors: Array

@@ -2,11 +2,11 @@
 
 from typing import Any, Self
 
-from mvarray._estimator import on_chosen_device
 from mvarray._options import check_choice, check_count
-from mvarray._random import RandomState
+from mvarray._public import public_class
 from mvarray._reporting import warn
-from mvarray.data._convert import move_beside
+from mvarray._types import RandomState
+from mvarray.data._checks.convert import move_argument
 from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._factors.correlations import correlations_of
 from mvarray.decomposition._factors.function import fit
@@ -16,6 +16,7 @@ from mvarray.decomposition._sample import Sample, read_sample
 from mvarray_backends.arrays import Array, cast, detach, namespace, to_host
 
 
+@public_class
 class FactorAnalysis(LatentTransformer):
     """Factor analysis of ``X`` (n, p), with the options of ``factor_analysis``.
 
@@ -77,7 +78,6 @@ class FactorAnalysis(LatentTransformer):
         self.random_state = random_state
         self.device = device
 
-    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the factors of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
         as_scikit_learn = self.method == "ml" and not self.standardize
@@ -92,27 +92,27 @@ class FactorAnalysis(LatentTransformer):
             self.tol,
         )
         check_choice("scores", self.scores, SCORE_METHODS)
-        rows = self._rows_to_fit(X, sample_weight)
-        p = rows.n_columns
-        m = p if self.n_components is None else check_count("n_components", self.n_components)
-        if m > p:
-            raise ValueError(f"n_components={m} must be at most n_features={p}.")
-        sample = read_sample(rows, sample_weight, self.precomputed, self.n_samples)
-        correlations = correlations_of(sample, allow_constant=as_scikit_learn)
-        if excess := describe_excess("n_components", m, p, self.method):
-            warn(excess)
+        with self._fitting(X, sample_weight) as rows:
+            p = rows.n_columns
+            m = p if self.n_components is None else check_count("n_components", self.n_components)
+            if m > p:
+                raise ValueError(f"n_components={m} must be at most n_features={p}.")
+            sample = read_sample(rows, sample_weight, self.precomputed, self.n_samples)
+            correlations = correlations_of(sample, allow_constant=as_scikit_learn)
+            if excess := describe_excess("n_components", m, p, self.method):
+                warn(excess)
 
-        self.result_ = result = fit(correlations, m, plan, self._start(sample))
-        self.components_ = result.loadings.mT
-        self.loadings_ = result.loadings
-        self.noise_variance_ = result.uniquenesses
-        self.communalities_ = result.communalities
-        self.factor_correlation_ = result.factor_correlation
-        self.heywood_ = result.heywood
-        self.mean_ = result.mean
-        self.scale_ = result.scale
-        self.n_iter_ = int(result.n_iter)
-        self.converged_ = bool(result.converged)
+            self.result_ = result = rows.to_home(fit(correlations, m, plan, self._start(sample)))
+            self.components_ = result.loadings.mT
+            self.loadings_ = result.loadings
+            self.noise_variance_ = result.uniquenesses
+            self.communalities_ = result.communalities
+            self.factor_correlation_ = result.factor_correlation
+            self.heywood_ = result.heywood
+            self.mean_ = result.mean
+            self.scale_ = result.scale
+            self.n_iter_ = int(result.n_iter)
+            self.converged_ = bool(result.converged)
         return self
 
     @property
@@ -122,20 +122,19 @@ class FactorAnalysis(LatentTransformer):
             return []
         return [float(result.n_samples) * value for value in to_host(result.history).tolist()]
 
-    @on_chosen_device
     def transform(self, X: Any, *, out: Any = None) -> Array:
         """The factor scores (n, m) of ``X`` (n, p).
 
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._new_rows("transform", X)
-        return self.result_.transform(rows, scores=self.scores, out=out)
+        return rows.from_home(self.result_).transform(rows, scores=self.scores, out=out)
 
     def _start(self, sample: Sample) -> Array | None:
         if self.noise_variance_init is None:
             return None
         deviations = sample.scaling(standardize=True).divisor
-        given = move_beside(self.noise_variance_init, "noise_variance_init", deviations)
+        given = move_argument(self.noise_variance_init, "noise_variance_init", deviations)
         xp, start = namespace(given), cast(detach(given), deviations.dtype)
         if start.shape != deviations.shape[1:] or not bool(
             xp.all(xp.isfinite(start) & (start > 0))

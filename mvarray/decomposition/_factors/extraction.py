@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from mvarray._batches import select
 from mvarray.decomposition._factors.criteria import (
     Criterion,
     Point,
@@ -71,7 +72,7 @@ def iterated(
         return found
     rest = minimize(least_squares, S, m, uniquenesses, floor, max_iter - _MOST_EXTRACTIONS, tol)
     rest = rest._replace(n_iter=n_iter + rest.n_iter)
-    return Extraction(*(_choose(done, *pair) for pair in zip(found[:4], rest[:4], strict=True)))
+    return Extraction(*(select(done, *pair) for pair in zip(found[:4], rest[:4], strict=True)))
 
 
 def minimize(
@@ -91,7 +92,7 @@ def minimize(
             S, xp.maximum(xp.minimum(point.uniquenesses + change, variances), lowest), m
         )
         taken = ~done & (trial.value <= point.value + point.value_rounding)
-        point = Point(*(_choose(taken, new, old) for new, old in zip(trial, point, strict=True)))
+        point = Point(*(select(taken, new, old) for new, old in zip(trial, point, strict=True)))
         damping = xp.where(taken | done, damping / 5, 10 * damping + 1e-4)
         damping = xp.clip(damping, min=1000 * epsilon(S), max=1e12)
         n_iter = n_iter + cast(~done, n_iter.dtype)
@@ -133,8 +134,3 @@ def _is_stationary(point: Point, floor: Array, variances: Array, tol: float) -> 
     held = held | ((point.uniquenesses >= variances) & (gradient < 0))
     flat = xp.abs(gradient) <= (tol * variances + point.rounding[:, None]) * size
     return xp.all(held | flat, axis=1)
-
-
-def _choose(taken: Array, new: Array, old: Array) -> Array:
-    xp = namespace(new)
-    return xp.where(xp.reshape(taken, (-1,) + (1,) * (new.ndim - 1)), new, old)

@@ -4,7 +4,6 @@ from typing import Any
 
 from mvarray._options import check_count
 from mvarray._reporting import name_problems, warn_convergence
-from mvarray.data._device import streams_through_device
 from mvarray.decomposition._factors import criteria, extraction
 from mvarray.decomposition._factors.assembly import assemble
 from mvarray.decomposition._factors.correlations import Correlations, correlations_of
@@ -14,7 +13,6 @@ from mvarray.decomposition._sample import read_sample
 from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
 
 
-@streams_through_device
 def factor_analysis(
     X: Any,
     n_factors: int,
@@ -68,7 +66,7 @@ def factor_analysis(
     """
     m = check_count("n_factors", n_factors)
     plan = Plan(method, rotation, normalize, standardize, correction, min_uniqueness, max_iter, tol)
-    sample = read_sample(X, sample_weight, precomputed, n_samples)
+    sample = read_sample(X, sample_weight, precomputed, n_samples, device)
     p = sample.rows.n_columns
     if m > p and method == "principal":
         raise ValueError(f"n_factors={m} must be at most the number of variables, {p}.")
@@ -77,7 +75,7 @@ def factor_analysis(
     correlations = correlations_of(sample)
     if method == "ml":
         correlations.check_full_rank('method="ml"', ', or use method="minres"')
-    return fit(correlations, m, plan)
+    return sample.rows.to_home(fit(correlations, m, plan))
 
 
 def fit(

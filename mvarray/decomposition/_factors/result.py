@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_choice, check_count, check_number
+from mvarray._public import result_class
+from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
 from mvarray.decomposition._rotation.function import OBLIQUE
 from mvarray_backends.arrays import Array, to_host
-from mvarray_backends.scope import public_methods
 
 SCORE_METHODS = ("regression", "bartlett")
 _TITLES = {
@@ -21,7 +22,8 @@ _TITLES = {
 }
 
 
-@public_methods
+@stored_as("factor analysis result")
+@result_class
 @dataclass(frozen=True, eq=False)
 class FactorAnalysisResult:
     """m factors of p variables, in the units of the matrix that was analysed."""

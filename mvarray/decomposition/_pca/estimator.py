@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 from typing import Any, Self
 
-from mvarray._estimator import on_chosen_device
-from mvarray._random import RandomState
-from mvarray.data._rows import Rows
+from mvarray._public import public_class
+from mvarray._types import RandomState
+from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._pca.function import Plan, fit, fit_to_moments, make_plan
 from mvarray.decomposition._pca.result import PCAResult
@@ -15,6 +15,7 @@ from mvarray.stats._moments import Moments, merge_moments, moments
 from mvarray_backends.arrays import Array, namespace
 
 
+@public_class
 class PCA(LatentTransformer):
     """Principal component analysis of ``X`` (n, p), with the options of ``pca``.
 
@@ -67,38 +68,37 @@ class PCA(LatentTransformer):
         self.power_iteration_normalizer = power_iteration_normalizer
         self.device = device
 
-    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Find the components of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
         plan = self._plan()
-        rows = self._rows_to_fit(X, sample_weight)
-        result, sample = fit(rows, sample_weight, self.precomputed, self.n_samples, plan)
-        self._moments = None if self.precomputed or sample.moments.is_diagonal else sample.moments
-        return self._keep(result)
+        with self._fitting(X, sample_weight) as rows:
+            result, sample = fit(rows, sample_weight, self.precomputed, self.n_samples, plan)
+            can_continue = not (self.precomputed or sample.moments.is_diagonal)
+            self._moments = rows.to_home(sample.moments) if can_continue else None
+            return self._keep(rows.to_home(result))
 
-    @on_chosen_device
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Add the rows ``X`` (n, p). The model is that of all rows so far, once there are two."""
         plan = self._plan()
         if self.precomputed:
             raise ValueError("partial_fit takes rows of data. Call fit for a precomputed matrix.")
-        rows, seen = self._add_rows(X, sample_weight)
-        p, size = rows.n_columns, float(seen.weight[0])
-        if isinstance(plan.wanted, int) and plan.wanted > p:
-            raise ValueError(f"n_components={plan.wanted} must be at most n_features={p}.")
-        if size > 1:
-            self._keep(fit_to_moments(sample_of(rows, seen), plan))
-        self._moments = seen
+        with self._fitting(X, sample_weight, reset=not hasattr(self, "_moments")) as rows:
+            seen = self._moments_with(rows)
+            p, size = rows.n_columns, float(seen.weight[0])
+            if isinstance(plan.wanted, int) and plan.wanted > p:
+                raise ValueError(f"n_components={plan.wanted} must be at most n_features={p}.")
+            if size > 1:
+                self._keep(rows.to_home(fit_to_moments(sample_of(rows, seen), plan)))
+            self._moments = rows.to_home(seen)
         return self
 
-    @on_chosen_device
     def transform(self, X: Any, *, out: Any = None) -> Array:
         """The scores (n, k) of ``X`` (n, p).
 
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._new_rows("transform", X)
-        return self._as_assigned().transform(rows, out=out)
+        return rows.from_home(self._as_assigned()).transform(rows, out=out)
 
     def inverse_transform(self, X: Any) -> Array:
         """The points (n, p) whose scores are ``X`` (n, k)."""
@@ -137,18 +137,16 @@ class PCA(LatentTransformer):
             self.random_state,
         )
 
-    def _add_rows(self, X: Any, sample_weight: Any) -> tuple[Rows, Moments]:
-        first = not hasattr(self, "_moments")
-        rows = self._check_rows(X, sample_weight, reset=first, keep_gradients=False)
-        if first:
-            return rows, moments(rows, precise=True)
+    def _moments_with(self, rows: Rows) -> Moments:
+        if not hasattr(self, "_moments"):
+            return moments(rows, precise=True)
         if self._moments is None:
             raise ValueError(
                 "partial_fit cannot continue a fit that formed no covariance matrix. Fit with "
                 'svd_solver="covariance_eigh", or use partial_fit from the first rows.'
             )
-        self._check_same_place("partial_fit", rows.like, self._moments.weight)
-        return rows, merge_moments(self._moments, moments(rows, precise=True))
+        self._check_same_place("partial_fit", rows.home, self._moments.weight)
+        return merge_moments(rows.from_home(self._moments), moments(rows, precise=True))
 
     def _keep(self, result: PCAResult) -> Self:
         self.result_ = result

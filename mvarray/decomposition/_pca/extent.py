@@ -6,7 +6,7 @@ given matrix may have been shrunk to full rank.
 
 import numpy as np
 
-from mvarray.data._rows import Block
+from mvarray.data._rows.block import Block
 from mvarray.decomposition._sample import Sample
 from mvarray_backends.arrays import Array, cast, epsilon, full, index_dtype, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigvalsh

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from mvarray._options import check_choice, check_count, check_flag
-from mvarray._random import RandomState, host_generator
-from mvarray.data._device import streams_through_device
-from mvarray.data._rows import Rows, as_rows
+from mvarray._random import host_generator
+from mvarray._types import RandomState
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca import solvers
 from mvarray.decomposition._pca.assembly import assemble
 from mvarray.decomposition._pca.extent import extent_of_moments, extent_of_rows
@@ -26,7 +27,6 @@ _SOLVERS = ("auto", "covariance_eigh", "full", "gram", "randomized", "arpack")
 _UNLIKE_VARIANCES = 1e4
 
 
-@streams_through_device
 def pca(
     X: Any,
     n_components: int | float | str | None = None,
@@ -73,7 +73,8 @@ def pca(
     plan = make_plan(
         n_components, standardize, whiten, svd_solver, iterated_power, n_oversamples, random_state
     )
-    return fit(X, sample_weight, precomputed, n_samples, plan)[0]
+    rows = as_rows(X, None if precomputed else sample_weight, device=device)
+    return rows.to_home(fit(rows, sample_weight, precomputed, n_samples, plan)[0])
 
 
 @dataclass(frozen=True)
@@ -116,19 +117,18 @@ def make_plan(
 
 
 def fit(
-    X: Any, sample_weight: Any, precomputed: bool, n_samples: int | None, plan: Plan
+    rows: Rows, sample_weight: Any, precomputed: bool, n_samples: int | None, plan: Plan
 ) -> tuple[PCAResult, Sample]:
     if precomputed:
         if plan.solver not in ("auto", "covariance_eigh"):
             raise ValueError(
                 f"svd_solver={plan.solver!r} needs rows of data. With precomputed=True, omit it."
             )
-        sample = read_sample(X, sample_weight, precomputed, n_samples)
+        sample = read_sample(rows, sample_weight, precomputed, n_samples)
         if plan.standardize:
             check_no_constant_column(sample.moments, sample.rows)
         return fit_to_moments(sample, plan), sample
 
-    rows = as_rows(X, sample_weight)
     solver, wide = _choose_solver(rows, plan), widest_float(rows.like)
     # The last components are the ones that rounding reaches, so a fit of all starts wide.
     precise = (

@@ -4,13 +4,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from mvarray._options import check_count
+from mvarray._public import result_class
+from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
 from mvarray_backends.arrays import Array, namespace, to_host
-from mvarray_backends.scope import public_methods
 
 
-@public_methods
+@stored_as("PCA result")
+@result_class
 @dataclass(frozen=True, eq=False)
 class PCAResult:
     """k principal components of p variables.

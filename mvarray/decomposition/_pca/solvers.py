@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray.data._rows import Block, Rows
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
 from mvarray.stats._scaling import Scaling, standard_scaling
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
@@ -118,7 +119,8 @@ def by_random_subspace(
             return ((z @ basis) * cast(scaling.shares(tile), dtype)).mT @ z
 
         row_bytes = rows.n_columns * item_bytes(rows.like, dtype)
-        return rows.reduce(lambda block: sum(map(of_tile, block.tiles(row_bytes)))).mT
+        product: Array = rows.reduce(lambda block: sum(map(of_tile, block.tiles(row_bytes))))
+        return product.mT
 
     basis = from_host(start[None], rows.like, dtype)
     for _ in range(n_iterations + 1):

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._magnitudes import unit_rows
 from mvarray._options import check_choice, check_count, check_flag, check_number
+from mvarray._public import result_class
 from mvarray._reporting import name_problems, warn_convergence
-from mvarray.data._rows import Rows, as_rows
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.decomposition._latent import publish
 from mvarray.decomposition._rotation.oblique import oblimin, promax
 from mvarray.decomposition._rotation.orthomax import orthomax
@@ -28,6 +31,7 @@ ROTATIONS = ("varimax", "quartimax", "equamax", "promax", "oblimin")
 OBLIQUE = ("promax", "oblimin")
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class RotationResult:
     loadings: Array
@@ -106,7 +110,7 @@ def find_rotation(
     converged = full((n_problems,), True, loadings, xp.bool)
 
     if method is not None and m > 1:
-        rotated = _unit_rows(loadings) if normalize else loadings
+        rotated = unit_rows(loadings)[0] if normalize else loadings
         gamma = {"quartimax": 0, "equamax": m / 2}.get(method, 1)
         turn, converged = orthomax(rotated, gamma, max_iter, tol)
         if method in OBLIQUE:
@@ -139,12 +143,6 @@ def factor_variances(loadings: Array, correlation: Array) -> Array:
 
 def _over(x: Array, size: Array) -> Array:
     return x / namespace(x).where(size > 0, size, 1.0)
-
-
-def _unit_rows(loadings: Array) -> Array:
-    xp = namespace(loadings)
-    rows = _over(loadings, xp.max(xp.abs(loadings), axis=2, keepdims=True))
-    return _over(rows, xp.linalg.vector_norm(rows, axis=2, keepdims=True))
 
 
 def _check_full_rank(loadings: Array, rows: Rows, method: str) -> None:

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mvarray.data._rows import Block, Rows
+from mvarray._batches import select, trailing
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
 from mvarray.mixture._em import Labelling, Summary, proportions
 from mvarray.mixture._gaussian.axes import principal_axes
 from mvarray.mixture._gaussian.factors import (
@@ -19,8 +22,8 @@ from mvarray.mixture._gaussian.factors import (
 )
 from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
 from mvarray.mixture._gaussian.units import Units
-from mvarray.mixture._nested import map_leaves, trailing
 from mvarray_backends.arrays import Array, cast, compute_dtype, epsilon, full, namespace
+from mvarray_backends.nested import map_leaves
 from mvarray_backends.portable.eigh import symmetric_eigvalsh
 from mvarray_backends.portable.gaussian import gaussian_e_step, labelled_moments
 
@@ -28,6 +31,7 @@ _FIRST_ROUNDS = 4  # the first M-step has no earlier one to continue
 _MISFIT_SLACK = 64  # in rounding errors
 
 
+@stored_as("Gaussians")
 class Gaussians(NamedTuple):
     means: Array
     """(b, k, p), in the data's units and compute type. The rest is in working units."""
@@ -150,7 +154,7 @@ class GaussianComponents:
         # Keeping an old covariance cannot lower the likelihood. Components that share a part of
         # theirs must all keep them.
         kept = xp.any(held | worse, axis=1, keepdims=True) if "E" in model else held | worse
-        factors = map_leaves(lambda a, b: xp.where(trailing(kept, a), a, b), old.factors, factors)
+        factors = select(kept, old.factors, factors)
         axes = xp.where(kept[:, :1, None], old.axes, axes)
         obeys = old.obeys | ~xp.any(kept, axis=1, keepdims=True)
         return Gaussians(means, factors, axes, floor, held, obeys)

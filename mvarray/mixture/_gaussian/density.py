@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvarray.data._checks import flatten_batch
+from mvarray._batches import flatten_batch
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import log_of
 from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose

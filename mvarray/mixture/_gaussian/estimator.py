@@ -6,12 +6,12 @@ import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
-from mvarray._estimator import Estimator, on_chosen_device
+from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_count
-from mvarray._random import RandomState
-from mvarray.data._archive import Path
-from mvarray.data._convert import move_beside
-from mvarray.data._rows import Rows
+from mvarray._public import public_class
+from mvarray._types import Path, RandomState
+from mvarray.data._checks.convert import move_argument
+from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._density import criteria
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import as_upper, times_transpose
@@ -26,6 +26,7 @@ from mvarray.mixture._starts import INITS
 from mvarray_backends.arrays import Array
 
 
+@public_class
 class GaussianMixture(DensityMixin, Estimator):
     """A Gaussian mixture with scikit-learn's interface and fourteen covariance models.
 
@@ -105,81 +106,80 @@ class GaussianMixture(DensityMixin, Estimator):
         self.checkpoint = checkpoint
         self.device = device
 
-    @on_chosen_device
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit to ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
-        rows = self._rows_to_fit(X, sample_weight)
-        k, stopping = check_n_components(self.n_components, rows), Stopping(self.max_iter, self.tol)
-        check_count("verbose_interval", self.verbose_interval)
-        continues = self.warm_start and hasattr(self, "means_")
-        given = self._fitted_start(rows, k) if continues else self._given_start(rows)
-        init = check_choice("init_params", self.init_params, INITS)
-        fit = fit_with_restarts(
-            rows,
-            k,
-            given,
-            stopping,
-            covariance_type=self.covariance_type,
-            init=init,
-            n_init=self.n_init,
-            reg_covar=self.reg_covar,
-            random_state=self.random_state,
-            checkpoint=self.checkpoint,
-            verbose=self.verbose,
-        )
-        self._keep(fit)
-        fit.report()
+        with self._fitting(X, sample_weight) as rows:
+            k, stopping = (
+                check_n_components(self.n_components, rows),
+                Stopping(self.max_iter, self.tol),
+            )
+            check_count("verbose_interval", self.verbose_interval)
+            continues = self.warm_start and hasattr(self, "means_")
+            given = (
+                rows.from_home(self._fitted_start(rows, k))
+                if continues
+                else self._given_start(rows)
+            )
+            init = check_choice("init_params", self.init_params, INITS)
+            fit = fit_with_restarts(
+                rows,
+                k,
+                given,
+                stopping,
+                covariance_type=self.covariance_type,
+                init=init,
+                n_init=self.n_init,
+                reg_covar=self.reg_covar,
+                random_state=self.random_state,
+                checkpoint=self.checkpoint,
+                verbose=self.verbose,
+            )
+            self._keep(fit)
+            fit.report()
         return self
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
         """Fit to ``X`` (n, p) and return ``labels_`` (n,)."""
         return self.fit(X, sample_weight=sample_weight).labels_
 
-    @on_chosen_device
     def predict(self, X: Any, *, out: Any = None) -> Array:
         """The most probable component (m,) of each row of ``X`` (m, p).
 
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._rows_to_apply("predict", "means_", X)
-        return self._density().labels(rows, out)
+        return self._density(rows).labels(rows, out)
 
-    @on_chosen_device
     def predict_proba(self, X: Any, *, out: Any = None) -> Array:
         """The posteriors (m, k) of the rows of ``X`` (m, p).
 
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._rows_to_apply("predict_proba", "means_", X, keep_gradients=True)
-        return self._density().posteriors(rows, out)
+        return self._density(rows).posteriors(rows, out)
 
-    @on_chosen_device
     def score_samples(self, X: Any, *, out: Any = None) -> Array:
         """The log-density (m,) at each row of ``X`` (m, p).
 
         ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
         """
         rows = self._rows_to_apply("score_samples", "means_", X, keep_gradients=True)
-        return self._density().log_densities(rows, out)
+        return self._density(rows).log_densities(rows, out)
 
-    @on_chosen_device
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-density of the rows of ``X`` (m, p), by ``sample_weight`` (m,)."""
         rows = self._rows_to_apply("score", "means_", X, sample_weight)
-        weight, log_likelihood, _ = self._density().totals(rows)
+        weight, log_likelihood, _ = self._density(rows).totals(rows)
         return float(log_likelihood[0] / weight[0])
 
-    @on_chosen_device
     def bic(self, X: Any, sample_weight: Any = None) -> float:
         """The Bayesian information criterion on ``X`` (m, p). Lower is better."""
         return self._criterion("bic", X, sample_weight)
 
-    @on_chosen_device
     def aic(self, X: Any, sample_weight: Any = None) -> float:
         """Akaike's information criterion on ``X`` (m, p). Lower is better."""
         return self._criterion("aic", X, sample_weight)
 
-    @on_chosen_device
     def icl(self, X: Any, sample_weight: Any = None) -> float:
         """BIC minus twice the summed log posteriors of the predicted labels. Lower is better."""
         return self._criterion("icl", X, sample_weight)
@@ -202,17 +202,17 @@ class GaussianMixture(DensityMixin, Estimator):
     def _criterion(self, name: str, X: Any, sample_weight: Any) -> float:
         rows = self._rows_to_apply(name, "means_", X, sample_weight)
         n_parameters = model_named(self.covariance_type).n_parameters(*self.means_.shape)
-        return float(criteria(n_parameters, *self._density().totals(rows))[name][0])
+        return float(criteria(n_parameters, *self._density(rows).totals(rows))[name][0])
 
-    def _density(self) -> GaussianDensity:
+    def _density(self, rows: Rows | None = None) -> GaussianDensity:
         self._check_fitted_shapes(*self.means_.shape)
         factors = self.precisions_cholesky_
         # People assign lower factors, which scikit-learn accepts. The kernels read upper ones.
         if not model_named(self.covariance_type).is_diagonal:
             factors = as_upper(factors)
-        return GaussianDensity.from_public(
-            self.weights_, self.means_, factors, self.covariance_type
-        )
+        fitted = self.weights_, self.means_, factors
+        fitted = fitted if rows is None else rows.from_home(fitted)
+        return GaussianDensity.from_public(*fitted, self.covariance_type)
 
     def _check_fitted_shapes(self, k: int, p: int, *, name: str = "precisions_cholesky_") -> None:
         found = tuple(self.means_.shape), tuple(getattr(self, name).shape)
@@ -226,7 +226,7 @@ class GaussianMixture(DensityMixin, Estimator):
     def _given_start(self, rows: Rows) -> Given:
         def beside(name: str) -> Any:
             value = getattr(self, name)
-            return None if value is None else move_beside(value, name, rows.like)
+            return None if value is None else move_argument(value, name, rows.like)
 
         return Given(
             beside("weights_init"),
@@ -236,7 +236,7 @@ class GaussianMixture(DensityMixin, Estimator):
         )
 
     def _fitted_start(self, rows: Rows, n_components: int) -> Given:
-        self._check_same_place("fit", rows.like, self.means_)
+        self._check_same_place("fit", rows.home, self.means_)
         self._check_fitted_shapes(n_components, rows.n_columns)
         return Given(
             self.weights_,
@@ -252,7 +252,7 @@ class GaussianMixture(DensityMixin, Estimator):
         self.precisions_cholesky_ = result.precisions_cholesky
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             precisions = times_transpose(fit.components.whiteners(state.parameters))
-        self.precisions_ = to_public(precisions, self.covariance_type)[0, ...]
+        self.precisions_ = fit.em.rows.to_home(to_public(precisions, self.covariance_type)[0, ...])
         self.labels_, self.history_ = result.labels, result.history
         self.converged_, self.degenerate_ = bool(state.converged[0]), bool(fit.run.degenerate[0])
         self.n_iter_, self.n_parameters_ = int(state.n_iter[0]), result.n_parameters

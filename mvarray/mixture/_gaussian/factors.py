@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, arange, namespace
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 
 
+@stored_as("Gaussian factors")
 class Factors(NamedTuple):
     covariances: Array
     roots: Array

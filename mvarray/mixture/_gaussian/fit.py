@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mvarray._batches import trailing
+from mvarray._public import result_class
 from mvarray._reporting import name_problems, warn
-from mvarray.data._checkpoint import RestartLog
-from mvarray.data._rows import Rows
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.checkpoint import RestartLog
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import EM, Labelling
 from mvarray.mixture._gaussian.components import GaussianComponents
@@ -17,7 +19,6 @@ from mvarray.mixture._gaussian.layout import to_public
 from mvarray.mixture._gaussian.models import model_named
 from mvarray.mixture._gaussian.start import Given, gaussian_starts
 from mvarray.mixture._gaussian.units import Units
-from mvarray.mixture._nested import trailing
 from mvarray.mixture._restarts import Run, Stopping, best_run, report
 from mvarray.mixture._result import FittedMixture, shared_fields
 from mvarray_backends.arrays import Array, cast, namespace, to_host
@@ -28,6 +29,7 @@ COLLAPSE_REMEDY = (
 )
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class GaussianMixtureResult(FittedMixture):
     """A fitted Gaussian mixture. Its methods score, label and draw rows.
@@ -93,13 +95,14 @@ class GaussianFit:
         means = gaussians.means + 0  # never the caller's own array
         whiteners = self.components.whiteners(gaussians)
         density = GaussianDensity(weights, means, whiteners)
-        return GaussianMixtureResult(
+        result = GaussianMixtureResult(
             **shared_fields(self.em, self.run, density, self.n_parameters),
             means=rows.restore(means),
             covariances=rows.restore(to_public(self._covariances(), self.covariance_type)),
             precisions_cholesky=rows.restore(to_public(whiteners, self.covariance_type)),
             covariance_type=self.covariance_type,
         )
+        return rows.to_home(result)
 
     def _covariances(self) -> Array:
         rows, covariances = self.em.rows, self.run.state.parameters.factors.covariances

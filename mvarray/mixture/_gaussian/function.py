@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from mvarray._random import RandomState
-from mvarray.data._archive import Path
-from mvarray.data._device import streams_through_device
-from mvarray.data._rows import as_rows
+from mvarray._types import Path, RandomState
+from mvarray.data._sources import as_rows
 from mvarray.mixture._gaussian.fit import GaussianMixtureResult
 from mvarray.mixture._gaussian.resumable import fit_with_restarts
 from mvarray.mixture._gaussian.start import Given
@@ -13,7 +11,6 @@ from mvarray.mixture._given import check_n_components
 from mvarray.mixture._restarts import Stopping
 
 
-@streams_through_device
 def gaussian_mixture(
     X: Any,
     n_components: int,
@@ -78,9 +75,10 @@ def gaussian_mixture(
     -------
     GaussianMixtureResult
     """
-    rows = as_rows(X, sample_weight)
+    rows = as_rows(X, sample_weight, device=device)
     k, stopping = check_n_components(n_components, rows), Stopping(max_iter, tol)
     given = Given(weights_init, means_init, covariances_init, precisions_init, labels=init_labels)
+    given = given if device is None else given.moved_to(rows.like)
     fit = fit_with_restarts(
         rows,
         k,

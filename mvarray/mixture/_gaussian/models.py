@@ -8,9 +8,9 @@ raises the likelihood, none reads from the device, and no problem waits on anoth
 
 from typing import Any, NamedTuple
 
+from mvarray._batches import trailing
 from mvarray._options import check_choice
 from mvarray.mixture._gaussian.axes import principal_axes, sweep_common_axes
-from mvarray.mixture._nested import trailing
 from mvarray_backends.arrays import Array, namespace
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 

@@ -3,27 +3,15 @@
 import itertools
 from typing import Any
 
-from mvarray._random import RandomState, host_generator
-from mvarray.data._archive import Path
-from mvarray.data._checkpoint import Checkpoint
-from mvarray.data._rows import Rows
-from mvarray.mixture._em import State, Summary
-from mvarray.mixture._gaussian.components import Gaussians
-from mvarray.mixture._gaussian.factors import Factors
+from mvarray._random import host_generator
+from mvarray._types import Path, RandomState
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.checkpoint import Checkpoint
 from mvarray.mixture._gaussian.fit import GaussianFit, fit_gaussians
 from mvarray.mixture._gaussian.start import Given
 from mvarray.mixture._gaussian.units import measure
-from mvarray.mixture._restarts import Run, Stopping
+from mvarray.mixture._restarts import Stopping
 from mvarray.mixture._starts import partitions
-
-# Checkpoints store these by name and field, so a change to one is a change of the file format.
-_RECORDS: dict[str, type] = {
-    "EM run": Run,
-    "EM state": State,
-    "EM summary": Summary,
-    "Gaussian factors": Factors,
-    "Gaussians": Gaussians,
-}
 
 
 def fit_with_restarts(
@@ -50,7 +38,7 @@ def fit_with_restarts(
         **vars(stopping),
         **{f"the start's {name}": value for name, value in vars(given).items()},
     }
-    log = Checkpoint(checkpoint, rows, options, host_generator(random_state), _RECORDS)
+    log = Checkpoint(checkpoint, rows, options, host_generator(random_state))
     labellings = partitions(rows, n_components, init, given.labels, n_init, log.rng)
     remaining = itertools.islice(labellings, n_init - log.run - (log.state is not None))
     units = measure(rows, reg_covar)

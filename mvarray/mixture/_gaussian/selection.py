@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from mvarray._options import check_choice
-from mvarray._random import RandomState
+from mvarray._public import result_class
 from mvarray._reporting import progress_bar, warn_convergence
-from mvarray.data._device import streams_through_device
-from mvarray.data._rows import as_rows
+from mvarray._types import RandomState
+from mvarray.data._sources import as_rows
 from mvarray.mixture._gaussian.fit import (
     COLLAPSE_REMEDY,
     GaussianFit,
@@ -27,6 +27,7 @@ from mvarray_backends.arrays import epsilon, from_host
 _MOST_DEFAULT_COMPONENTS = 9
 
 
+@result_class
 @dataclass(frozen=True, eq=False)
 class MixtureSelection:
     """The outcome of ``select_mixture``.
@@ -50,7 +51,6 @@ class MixtureSelection:
     criterion: str
 
 
-@streams_through_device
 def select_mixture(
     X: Any,
     n_components: int | Iterable[int] | None = None,
@@ -87,7 +87,10 @@ def select_mixture(
     MixtureSelection
     """
     criterion = check_choice("criterion", criterion, ("bic", "aic", "icl"))
-    rows, stopping = as_rows(X, sample_weight, batched=False), Stopping(max_iter, tol)
+    rows, stopping = (
+        as_rows(X, sample_weight, device=device, batched=False),
+        Stopping(max_iter, tol),
+    )
     if n_components is None:
         n_components = range(1, min(_MOST_DEFAULT_COMPONENTS, rows.n_rows) + 1)
     counts = [check_n_components(k, rows) for k in _listed("n_components", n_components)]
@@ -119,7 +122,7 @@ def select_mixture(
         name: from_host([entry[name] for entry in entries], rows.like) for name in entries[0]
     }
     table = {"covariance_type": tuple(types * len(counts)), **columns}
-    return MixtureSelection(table, best.result(), best_index, criterion)
+    return MixtureSelection(rows.to_home(table), best.result(), best_index, criterion)
 
 
 def _listed(name: str, value: Any) -> list[Any]:

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._batches import trailing
 from mvarray._reporting import name_problems
-from mvarray.data._checks import broadcast_to_batch
-from mvarray.data._rows import Rows
+from mvarray.data._checks.convert import move_options
+from mvarray.data._checks.shapes import broadcast_to_batch
+from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling, proportions
 from mvarray.mixture._gaussian.components import GaussianComponents, Gaussians
 from mvarray.mixture._gaussian.density import GaussianDensity
@@ -16,7 +18,6 @@ from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_tran
 from mvarray.mixture._gaussian.layout import from_public, public_shape
 from mvarray.mixture._gaussian.units import Units
 from mvarray.mixture._given import given_array, given_weights
-from mvarray.mixture._nested import trailing
 from mvarray_backends.arrays import Array, cast, full, namespace, to_host
 
 _ASYMMETRY = 1e-3
@@ -34,6 +35,10 @@ class Given:
     labels: Any = None
     earlier_score: float = -np.inf
     """The mean log-likelihood one step before, when a fit continues."""
+
+    def moved_to(self, like: Array) -> "Given":
+        named = {f"{name}_init": value for name, value in vars(self).items()}
+        return Given(*move_options(like, **named))
 
     @property
     def is_fixed(self) -> bool:

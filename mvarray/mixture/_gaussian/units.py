@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._magnitudes import safe_scale
 from mvarray._options import check_choice, check_number
 from mvarray._reporting import name_problems
-from mvarray.data._rows import Rows
-from mvarray.data._units import safe_scale
+from mvarray.data._rows.protocol import Rows
 from mvarray.stats._moments import moments
 from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
 
@@ -80,7 +80,7 @@ def measure(rows: Rows, reg_covar: Any) -> Units:
     least_deviation = 16 * float(limits.smallest_normal)
     _refuse(rows, size < least_deviation / eps**0.5, "small that its precisions overflow")
 
-    scale = np.ldexp(1.0, -np.frexp(size)[1])[:, None]
+    scale = safe_scale(size, size, ordinary=0)[:, None]
     variances = (deviations * scale) ** 2
     smallest = np.min(variances, axis=1, keepdims=True, where=variances > 0, initial=1.0)
     variances = np.where(variances > 0, variances, smallest)

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mvarray
-from mvarray.cluster import AgglomerativeClustering
+from mvarray.cluster._hierarchy.estimator import AgglomerativeClustering
 from tests.support.datasets import blobs
 from tests.support.estimators import run_check
 from tests.support.trees import normal

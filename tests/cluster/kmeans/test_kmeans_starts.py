@@ -12,7 +12,8 @@ import mvarray
 from mvarray.cluster._kmeans import seeding
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.plusplus import greedy_plusplus
-from mvarray.data._rows import Block, as_rows
+from mvarray.data._rows.block import Block
+from mvarray.data._sources import as_rows
 from tests.support.datasets import blobs
 
 

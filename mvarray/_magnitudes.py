@@ -1,0 +1,56 @@
+"""Work at sizes where squares neither overflow nor vanish."""
+
+import math
+
+import numpy as np
+
+from mvarray._batches import trailing
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    compute_dtype,
+    detach,
+    from_host,
+    namespace,
+    widest_float,
+)
+
+# Leaves room for squares of rounding-sized gaps, and for sums over billions of squares.
+_ORDINARY = 1 / 5
+
+
+def safe_scale(
+    largest: Array, like: Array, *, ordinary: float = _ORDINARY, aim_high: bool = False
+) -> Array:
+    """The power of two to multiply by, for each ``largest`` magnitude of data of ``like``'s type.
+
+    Multiplying by a power of two is exact, so results convert back without rounding. It is 1 for
+    zero, and within the ``ordinary`` share of the type's exponents. Other data are brought just
+    below 1, or with ``aim_high`` as high as sums of squares allow, which keeps small rows
+    distinct beside a huge one. ``largest`` may be on the host or on a device.
+    """
+    xp = namespace(largest)
+    top = int(math.log2(namespace(like).finfo(compute_dtype(like)).max))
+    exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 0.5))) + 1
+    shifts = xp.clip((top // 3 if aim_high else 0) - exponents, 4.0 - top, top - 4.0)
+    return 2.0 ** xp.where(xp.abs(exponents) <= top * ordinary, 0.0, shifts)
+
+
+def scaled(values: Array, factors: np.ndarray) -> Array:
+    """``values`` (b, ...) times each problem's factor on the host."""
+    if (factors == 1).all():
+        return values
+    return values * from_host(trailing(factors, values), values)
+
+
+def unit_rows(rows: Array, *, centered: bool = False) -> tuple[Array, Array]:
+    """``rows`` (b, n, p) at length one in the widest float, and which (b, n) are all zeros."""
+    xp = namespace(rows)
+    rows = cast(rows, widest_float(rows))
+    largest = xp.max(xp.abs(detach(rows)), axis=2, keepdims=True)
+    rows = rows * safe_scale(largest, rows, ordinary=0)
+    if centered:
+        rows = rows - detach(rows[:, :, :1])  # leaves a constant row exactly zero
+        rows = rows - xp.mean(rows, axis=2, keepdims=True)
+    squares = xp.vecdot(rows, rows)
+    return rows / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None], squares == 0

@@ -1,0 +1,1 @@
+"""Is this a valid array, frame or weight vector?"""

@@ -1,0 +1,87 @@
+"""Which columns of a table are variables."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from mvarray._reporting import warn
+from mvarray._text import listed, quoted
+from mvarray.data._formats.dataset import Request
+
+_IDENTIFIER_NAME = re.compile(
+    r"(?i:index|row|rownames|unnamed: 0|id[_ .-].*|(.*[_ .-])?(id|date|timestamp))|.*[a-z](Id|ID)"
+)
+_LEAST_COUNTED_ROWS = 10
+
+
+def choose_variables(
+    names: Sequence[str], request: Request, is_variable: Callable[[int], bool], *, named: bool
+) -> list[int]:
+    """The places of the columns that were asked for, or else of those that ``is_variable``."""
+    identifiers = find_columns(names, request.identifiers, "--id names")
+    if request.columns:
+        chosen = find_columns(names, request.columns, "--columns names")
+    elif request.expected and named:
+        chosen = find_columns(names, request.expected, "the model needs", split=False)
+    else:
+        chosen = [
+            j
+            for j, name in enumerate(names)
+            if j not in identifiers and not _IDENTIFIER_NAME.fullmatch(name) and is_variable(j)
+        ]
+    if both := [names[j] for j in chosen if j in identifiers]:
+        raise ValueError(f"{quoted(both[0])} cannot be both a variable and an --id column.")
+    if not chosen:
+        raise ValueError(
+            f"no column of numbers is left to analyse among {listed(names)}. "
+            "To use one that looks like an identifier, name it with --columns."
+        )
+    return chosen
+
+
+def find_columns(
+    names: Sequence[str], wanted: Iterable[str], asker: str, *, split: bool = True
+) -> list[int]:
+    """The places of ``wanted``. Case counts only where it tells two names apart."""
+    exact, alike = {name: [j] for j, name in enumerate(names)}, defaultdict(list)
+    for j, name in enumerate(names):
+        alike[_folded(name)].append(j)
+    places = []
+    for entry in wanted:
+        for name in entry.split(",") if split and _folded(entry) not in alike else [entry]:
+            found = exact.get(name) or alike.get(_folded(name), [])
+            if len(found) != 1:
+                raise ValueError(f"{asker} {quoted(name)}, but the file has {listed(names)}.")
+            places += found
+    return list(dict.fromkeys(places))
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """``names``, with _2, _3 and so on after those that came before."""
+    taken: dict[str, int] = {}
+    for name in names:
+        unused = name
+        while unused in taken:
+            taken[name] += 1
+            unused = f"{name}_{taken[name]}"
+        taken[unused] = 1
+    return list(taken)
+
+
+def warn_of_row_numbers(values: np.ndarray, names: Sequence[str]) -> None:
+    n = len(values)
+    if n < _LEAST_COUNTED_ROWS:
+        return
+    for j in np.flatnonzero(np.isin(values[0], (0, 1)) & (values[-1] == values[0] + n - 1)):
+        if (np.diff(values[:, j]) == 1).all():
+            warn(
+                f"column {quoted(names[int(j)])} counts the rows, and is used as a variable. "
+                "If it is an identifier, name it with --id."
+            )
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name.strip()).casefold()

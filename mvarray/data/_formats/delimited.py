@@ -1,0 +1,148 @@
+"""Read CSV and TSV files."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from mvarray._reporting import progress_bar, warn
+from mvarray._text import counted, quoted
+from mvarray.data._formats import numbers
+from mvarray.data._formats.columns import choose_variables, warn_of_row_numbers
+from mvarray.data._formats.dataset import Dataset, Request
+from mvarray.data._formats.decoding import Text
+from mvarray.data._formats.header import Header, column_labels, find_header
+from mvarray.data._formats.numbers import Column
+from mvarray.data._formats.records import Record, find_separator, first_records, records
+from mvarray.data._formats.totals import ends_with_totals, warn_of_inner_totals
+
+MOST_BYTES = 500_000_000
+_CELLS_AT_ONCE = 100_000
+_LIST_OF_FRACTIONS = re.compile(r"\[ *-?\d+\.\d")
+
+
+def read_delimited(path: str, request: Request) -> Dataset:
+    if (size := os.path.getsize(path)) > MOST_BYTES:
+        raise ValueError(
+            f"a text file may have {MOST_BYTES // 10**6} MB, and this has {size / 10**6:,.0f} MB. "
+            "Save it as Parquet or .npy."
+        )
+    with open(path, "rb") as file:
+        text = Text(file.read(), request.encoding)
+    if text.lines().read(200).lstrip().startswith(('{"', "[{", "[[", "{\n", "[\n", "<?", "<!")):
+        raise ValueError("this is JSON, XML or HTML. Save the table as CSV or Parquet.")
+    separator = find_separator(text)
+    if not (sample := first_records(records(text, separator))):
+        raise ValueError("the file is empty.")
+    header = find_header(sample, request.header)
+    body = itertools.islice(records(text, separator), header.n_records, None)
+    columns = _columns(_table_records(body, header), header, request.progress)
+    if not request.columns and not request.identifiers:
+        _refuse_lists(columns)
+
+    named = header.names is not None
+    chosen = choose_variables(
+        [column.name for column in columns],
+        request,
+        lambda j: numbers.holds_measurements(columns[j].cells),
+        named=named,
+    )
+    variables, used = [columns[j] for j in chosen], set(chosen)
+    others = [column for j, column in enumerate(columns) if j not in used]
+    mark = request.decimal or numbers.decimal_mark(variables, separator)
+    own_mark = partial(numbers.read_by_own_mark, separator=separator)
+    read = numbers.read_numbers if request.decimal else own_mark
+    values = np.stack([read(column, mark) for column in variables], axis=1)
+    n = len(values) - ends_with_totals(values, columns)
+    _check_values(values[:n], variables, mark, named)
+    warn_of_inner_totals(others)
+    names = tuple(column.name for column in variables)
+    if not request.columns:
+        warn_of_row_numbers(values[:n], names)
+    return Dataset(values[:n], names, named, {column.name: column.cells[:n] for column in others})
+
+
+def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
+    """Records of the header's width. Lines of text alone may follow the table."""
+    width, notes, last_line = header.width, list[Record](), 0
+    for record in body:
+        line, cells = record
+        is_apart = len(cells) == 1 or bool(notes) or line > last_line + 1 > 1
+        if is_apart and width > 1 and not any(cells[1:]) and not numbers.is_number(cells[0]):
+            notes.append(record)
+            continue
+        if notes:
+            raise _wrong_width(notes[0].line, 1, header)
+        if len(cells) != width:
+            if any(map(str.strip, cells[width:])) or any(
+                (header.names or ["x"] * width)[len(cells) :]
+            ):
+                raise _wrong_width(line, len(cells), header)
+            record = Record(line, (cells + [""] * width)[:width])
+        last_line = line
+        yield record
+    if notes:
+        line, (note, *_) = notes[0]
+        warn(f"skipped the text below the table, from line {line} ({quoted(note)}).")
+
+
+def _wrong_width(line: int, n_cells: int, header: Header) -> ValueError:
+    other = "the other rows have" if header.names is None else "the header has"
+    remedy = (
+        "Put quotation marks around cells that hold the separator, such as decimal commas."
+        if n_cells > header.width
+        else "Complete the line, or remove it."
+    )
+    return ValueError(
+        f"line {line} has {counted(n_cells, 'cell')}, but {other} {header.width}. {remedy}"
+    )
+
+
+def _columns(body: Iterator[Record], header: Header, progress: bool) -> list[Column]:
+    """The columns that have a name or a value. NumPy's strings take far less room than Python's."""
+    blocks, lines, strings = [], [], np.dtypes.StringDType()
+    with progress_bar(progress, "reading rows", None) as advance:
+        while batch := list(itertools.islice(body, max(1, _CELLS_AT_ONCE // header.width))):
+            cells = [cell.strip() for record in batch for cell in record.cells]
+            blocks.append(np.array(cells, strings).reshape(len(batch), header.width))
+            lines.append(np.array([record.line for record in batch]))
+            advance(len(batch))
+    if not blocks:
+        raise ValueError("the file has a header, but no rows of data.")
+    all_lines, typed = np.concatenate(lines), header.names or [""] * header.width
+    columns = [
+        Column(name, np.concatenate([block[:, j] for block in blocks]), all_lines)
+        for j, name in enumerate(column_labels(header))
+    ]
+    return [c for c, name in zip(columns, typed, strict=True) if name or (c.cells != "").any()]
+
+
+def _refuse_lists(columns: list[Column]) -> None:
+    """Embeddings would be passed over as text."""
+    for column in columns:
+        if _LIST_OF_FRACTIONS.match(column.cells[0]):
+            raise ValueError(
+                f"column {quoted(column.name)} holds lists of numbers as text. "
+                "To analyse them, save the table as Parquet. To pass over them, name it with --id."
+            )
+
+
+def _check_values(values: np.ndarray, variables: list[Column], mark: str, named: bool) -> None:
+    faulty = ~np.isfinite(values)
+    if not faulty.any():
+        return
+    row, j = divmod(int(faulty.argmax()), values.shape[1])
+    cells = [column.cells[row] for column in variables]
+    words = list(filter(numbers.is_word, cells))
+    if faulty[row].all() and words and len(cells) > 1:
+        raise ValueError(
+            f"line {variables[0].lines[row]} has text such as {quoted(words[0])} and no numbers. "
+            "If it is a row of units or a second header, remove it."
+        )
+    hint = " If the line holds column names, give --header." if words and not (named or row) else ""
+    if named and row == 0 and faulty[0].all():
+        hint = " If the line is a row of units, remove it."
+    raise ValueError(numbers.describe_fault(variables[j], row, mark) + hint)

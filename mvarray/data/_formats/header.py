@@ -1,0 +1,157 @@
+"""Find where a table begins, and what its columns are called."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from mvarray._reporting import warn
+from mvarray._text import listed, quoted
+from mvarray.data._formats.columns import distinct
+from mvarray.data._formats.numbers import is_number, is_word, mostly_numbers
+from mvarray.data._formats.records import Record, usual_width
+
+_PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
+_LEAST_RISING_NAMES = 6
+
+
+class Header(NamedTuple):
+    names: list[str] | None
+    """As typed, so some may be empty or equal."""
+    width: int
+    n_records: int
+    """How many records come before the data."""
+
+
+def find_header(sample: list[Record], has_header: bool | None) -> Header:
+    width = usual_width(sample)
+    full = [cells for _, cells in sample if len(cells) == width]
+    numeric = [j for j in range(width) if mostly_numbers(row[j] for row in full[1:] or full)]
+    if not numeric:
+        return Header(None, width, 0) if has_header is False else _named(sample, 0, None)
+
+    def values(cells: list[str]) -> list[str]:
+        return [cells[j] if j < len(cells) else "" for j in numeric]
+
+    def is_data(cells: list[str]) -> bool:
+        return len(cells) == width and all(map(is_number, values(cells)))
+
+    rows = [_uncommented(cells) for _, cells in sample]
+    first_data = next((i for i, (_, cells) in enumerate(sample) if is_data(cells)), len(rows))
+    # Names may be fewer than the cells below them, and a title has just one.
+    candidates = [
+        i
+        for i, cells in enumerate(rows[:first_data])
+        if _are_names(values(cells) if len(cells) >= width else cells[1:])
+    ]
+    if candidates and has_header is not False:
+        place = max(candidates, key=lambda i: (len(set(rows[i][:width]) - {""}), _gaps(sample, i)))
+        if len(rows[place]) >= width or not sample[place].cells[0].startswith("#"):
+            return _named(sample, place, width)
+
+    start = first_data
+    while start and _belongs_to_table(sample[start - 1].cells, width):
+        start -= 1
+    if has_header is None and start == first_data and start + 1 < len(rows):
+        has_header = _numbers_are_names(sample[start], values(rows[start]), values(rows[start + 1]))
+    elif has_header is None and start + 1 < len(rows):
+        has_header = _follows_an_unnamed_index(rows[start])
+    if has_header:
+        return _named(sample, start, width)
+    _report_skipped(sample[:start])
+    return Header(None, width, start)
+
+
+def column_labels(header: Header) -> list[str]:
+    """Distinct names for all columns. A first one with no name holds row names."""
+    if header.names is None:
+        return [f"x{j}" for j in range(header.width)]
+    typed = [name or (f"x{j}" if j else "row") for j, name in enumerate(header.names)]
+    labels = distinct(typed)
+    if renamed := [new for old, new in zip(typed, labels, strict=True) if old != new]:
+        warn(f"the header repeats names, so the later columns are called {listed(renamed)}.")
+    return labels
+
+
+def _named(sample: list[Record], place: int, width: int | None) -> Header:
+    _report_skipped(sample[:place])
+    names, below = _uncommented(sample[place].cells), [cells for _, cells in sample[place + 1 :]]
+    if len(names) + 1 == width and _begin_with_row_names(below):
+        names = ["", *names]  # as R writes them
+    return Header(names, len(names), place + 1)
+
+
+def _gaps(sample: list[Record], place: int) -> int:
+    """The blank lines above a record. They set an export's details apart from its table."""
+    return sample[place].line - place
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    """``numpy.savetxt`` puts "# " before its header, and saving twice can add a second mark."""
+    return [cells[0].lstrip("\ufeff").removeprefix("# "), *cells[1:]]
+
+
+def _are_names(cells: list[str]) -> bool:
+    words = [cell for cell in cells if is_word(cell) or cell in ("Na", "na")]  # sodium
+    numbers = [cell for cell in cells if is_number(cell)]
+    is_dated = bool(words) and bool(numbers) and all(map(_is_year, numbers))
+    return is_dated or 2 * len(words) > len(cells)
+
+
+def _belongs_to_table(cells: list[str], width: int) -> bool:
+    if cells[0].startswith("#") and not (len(cells) == width and any(map(is_number, cells))):
+        return False
+    return mostly_numbers(cells[:1]) or (len(cells) > 1 and any(cells[1:])) or width == 1
+
+
+def _begin_with_row_names(rows: list[list[str]]) -> bool:
+    firsts = [cells[0] for cells in rows]
+    counts = firsts == [str(i + 1) for i in range(len(rows))]
+    return all(cells[-1] for cells in rows) and (counts or not any(map(is_number, firsts)))
+
+
+def _follows_an_unnamed_index(cells: list[str]) -> bool:
+    """pandas writes ",0,1,2" above a frame with no names."""
+    return cells == ["", *map(str, range(len(cells) - 1))]
+
+
+def _numbers_are_names(record: Record, first: list[str], second: list[str]) -> bool:
+    if _follows_an_unnamed_index(record.cells):
+        return True
+    # Beside a word, whole numbers above fractions are suspect too.
+    is_whole = [all(map(str.isdecimal, cells)) for cells in (first, second)]
+    beside_word = is_whole == [True, False] and len(first) > 1 and is_word(record.cells[0])
+    is_year = [all(map(_is_year, cells)) for cells in (first, second)]
+    if (
+        beside_word
+        or is_year == [True, False]
+        or (_is_sequence(first) and not _is_sequence(second))
+    ):
+        raise ValueError(
+            f"line {record.line} ({listed(record.cells, 4)}) may be column names or data. "
+            "Say which with --header or --no-header."
+        )
+    return False
+
+
+def _is_sequence(cells: list[str]) -> bool:
+    """Wavelengths, or the 0, 1, 2 of a frame with no names."""
+    if len(cells) < 2 or not all(map(_PLAIN_NUMBER.fullmatch, cells)):
+        return False
+    steps = np.diff([float(cell.replace(",", ".")) for cell in cells])
+    is_even = len(cells) > 2 and len(set(steps)) == 1 and all(map(str.isdecimal, cells))
+    is_long = len(cells) >= _LEAST_RISING_NAMES
+    is_ordered = bool((steps > 0).all() or (steps < 0).all())
+    return is_ordered and (is_even or is_long or cells == ["0", "1"])
+
+
+def _is_year(cell: str) -> bool:
+    return len(cell) == 4 and cell.isdecimal() and 1800 <= int(cell) <= 2200
+
+
+def _report_skipped(skipped: list[Record]) -> None:
+    if skipped:
+        first, last = skipped[0].line, skipped[-1].line
+        lines = f"line {first}" if first == last else f"lines {first} to {last}"
+        start = " ".join(filter(None, skipped[0].cells))
+        warn(f"skipped {lines} above the table ({quoted(start)}).")
