@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from mvarray_backends import budget, settings
 from mvarray_backends.arrays import Array, cast, compute_dtype, on_accelerator
+from mvarray_backends.cpu.loader import LEAST_COMPILED_WORK
 
 # On a CPU, temporaries that stay in the last-level cache beat larger ones.
 _CPU_TILE_BYTES = 8 * 2**20
@@ -14,6 +15,19 @@ def tile_bytes(like: Array) -> int:
     if on_accelerator(like):
         return budget.device_tile_bytes(like)
     return min(settings.working_bytes() // 2, _CPU_TILE_BYTES)
+
+
+def problems_at_once(work: int, row_bytes: int, like: Array) -> int:
+    """How many copies of a problem are worth solving as one batch.
+
+    One copy takes ``work`` operations, as ``cpu.loader.compiled`` counts them, and ``row_bytes`` of
+    memory. On a CPU, a batch never reaches kernels that one copy would not wait for.
+    """
+    if on_accelerator(like):
+        return max(1, tile_bytes(like) // max(1, row_bytes))
+    if settings.current().always_compile:
+        return 1
+    return max(1, (LEAST_COMPILED_WORK - 1) // max(1, work))
 
 
 def spans(count: int, size: int) -> Iterator[slice]:

@@ -8,7 +8,7 @@ from types import ModuleType
 from mvarray_backends import settings
 
 # Below about a millisecond of array work, importing Numba costs more than a whole fit saves.
-_LEAST_COMPILED_WORK = 2**20
+LEAST_COMPILED_WORK = 2**20
 
 
 def compiled(module: str, work: int) -> ModuleType | None:
@@ -17,7 +17,7 @@ def compiled(module: str, work: int) -> ModuleType | None:
     ``work`` is about the number of arithmetic operations in this call. The choice rests on it
     alone, never on what is loaded already, so that a repeated call gives the same bits.
     """
-    if work < _LEAST_COMPILED_WORK and not settings.current().always_compile:
+    if work < LEAST_COMPILED_WORK and not settings.current().always_compile:
         return None
     if not _numba_loads():
         return None
