@@ -3,9 +3,12 @@
 import importlib
 import importlib.util
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from mvarray_backends.arrays import Array, compute_dtype, device, library, namespace, to_host
+import numpy as np
+
+from mvarray_backends.arrays import Array, DType, compute_dtype, device, library, namespace, to_host
 
 
 def empty_on(target: Any, home: Array) -> Array:
@@ -121,3 +124,10 @@ def _cupy_uploader(like: Array) -> Callable[[Array], Callable[[], Array]]:
         return lambda: copy
 
     return stage
+
+
+def sender(like: Array, dtype: DType) -> Callable[[np.ndarray], Array]:
+    """A function that puts writable, C-ordered host values beside ``like``, as ``dtype``."""
+    if library(like) == "numpy":
+        return partial(np.asarray, dtype=dtype)
+    return partial(namespace(like).asarray, dtype=dtype, device=device(like))

@@ -22,7 +22,7 @@ from mvarray_backends.arrays import (
     item_bytes,
     namespace,
 )
-from mvarray_backends.portable.slabs import empty, put
+from mvarray_backends.portable.matrix_tiles import empty, put
 from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
 from mvarray_backends.tiles import spans
 

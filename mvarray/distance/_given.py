@@ -21,7 +21,7 @@ from mvarray_backends.arrays import (
     namespace,
     to_host,
 )
-from mvarray_backends.portable.slabs import tile_shape
+from mvarray_backends.portable.matrix_tiles import tile_shape
 from mvarray_backends.tiles import spans, tiles
 
 

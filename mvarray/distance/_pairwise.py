@@ -11,7 +11,7 @@ from mvarray.distance._points import Points, as_points
 from mvarray.distance._room import check_room
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, item_bytes
-from mvarray_backends.portable.slabs import mirror_upper, put
+from mvarray_backends.portable.matrix_tiles import mirror_upper, put
 from mvarray_backends.tiles import spans
 
 

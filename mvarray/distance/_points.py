@@ -27,7 +27,7 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.portable.distances import distance_matrix
 from mvarray_backends.portable.euclidean import central_row
-from mvarray_backends.portable.slabs import block_shape, empty, fill_by_tiles, put
+from mvarray_backends.portable.matrix_tiles import block_shape, empty, fill_by_tiles, put
 from mvarray_backends.tiles import tiles
 
 

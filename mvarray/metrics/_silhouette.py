@@ -31,8 +31,8 @@ from mvarray_backends.arrays import (
     namespace,
 )
 from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.portable.matrix_tiles import block_shape
 from mvarray_backends.portable.segments import segment_sums
-from mvarray_backends.portable.slabs import block_shape
 from mvarray_backends.tiles import spans, tile_bytes
 
 

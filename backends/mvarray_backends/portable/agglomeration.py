@@ -6,7 +6,7 @@ The slots of its parts stay behind, retired, until the matrix is compacted.
 
 from mvarray_backends.arrays import Array, arange, item_bytes, join, namespace
 from mvarray_backends.dispatch import primitive
-from mvarray_backends.portable.slabs import mirror_upper, put
+from mvarray_backends.portable.matrix_tiles import mirror_upper, put
 from mvarray_backends.tiles import tiles
 
 METHODS = ("complete", "average", "weighted", "ward", "centroid", "median")

@@ -11,7 +11,7 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.euclidean import squared_distances
-from mvarray_backends.portable.slabs import empty, fill_by_tiles, tile_shape
+from mvarray_backends.portable.matrix_tiles import empty, fill_by_tiles, tile_shape
 
 # "cosine" is half the squared distance, which it is between rows of length one.
 PRODUCT_KINDS = ("euclidean", "sqeuclidean", "cosine")

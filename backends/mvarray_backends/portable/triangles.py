@@ -2,7 +2,7 @@
 
 from mvarray_backends.arrays import Array, DType, arange, cast, namespace
 from mvarray_backends.dispatch import primitive
-from mvarray_backends.portable.slabs import empty, put
+from mvarray_backends.portable.matrix_tiles import empty, put
 from mvarray_backends.tiles import tiles
 
 

@@ -9,8 +9,8 @@ from mvarray.cluster._hierarchy.clusters import Clusters
 from mvarray.distance._points import Points
 from mvarray_backends.arrays import Array, cast, full, namespace, to_host, widest_float
 from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.matrix_tiles import put
 from mvarray_backends.portable.partners import cheapest_partners
-from mvarray_backends.portable.slabs import put
 from mvarray_backends.tiles import tiles
 
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mvarray_backends.arrays import Array, index_dtype, on_accelerator
-from mvarray_backends.sending import sender
+from mvarray_backends.transfer import sender
 
 RETIRED = -1
 

@@ -24,7 +24,7 @@ from mvarray_backends.arrays import (
     namespace,
     widest_float,
 )
-from mvarray_backends.portable.slabs import empty, put
+from mvarray_backends.portable.matrix_tiles import empty, put
 from mvarray_backends.portable.triangles import row_start
 from mvarray_backends.tiles import spans, tiles
 

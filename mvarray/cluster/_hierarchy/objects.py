@@ -25,7 +25,7 @@ from mvarray_backends.arrays import (
     namespace,
     widest_float,
 )
-from mvarray_backends.portable.slabs import empty, fill_by_tiles, put, tile_shape
+from mvarray_backends.portable.matrix_tiles import empty, fill_by_tiles, put, tile_shape
 from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
 from mvarray_backends.tiles import tiles
 

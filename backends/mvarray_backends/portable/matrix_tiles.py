@@ -1,4 +1,4 @@
-"""Large results that are filled a slab at a time, so that no second copy is ever held."""
+"""Large matrices that are filled a tile at a time, so that no second copy is ever made."""
 
 import math
 from collections.abc import Callable
@@ -34,7 +34,7 @@ def tile_shape(n_left: int, n_right: int, pair_bytes: int, like: Array) -> tuple
 
 
 def block_shape(n_left: int, n_right: int, pair_bytes: int, like: Array) -> tuple[int, int]:
-    """The same for blocks that are held while primitives take their own tiles of temporaries."""
+    """The same for blocks that stay in memory while primitives work on their own tiles."""
     return _shape(
         n_left, n_right, min(tile_bytes(like), settings.working_bytes() // 8) // pair_bytes
     )
