@@ -8,7 +8,7 @@ import numpy as np
 import mvarray
 from mvarray import plot
 from mvarray._text import counted, listed
-from mvarray.cli._job import Job, Outcome, Panel, chosen_by, numbers
+from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by
 from mvarray.cluster._knee import knee
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._gaussian.models import CODES, model_named
@@ -37,9 +37,9 @@ def kmeans(job: Job) -> Outcome:
         f"k-means with {counted(k, 'cluster')}{chosen_by(counts, 'silhouette')}",
         f"Inertia {model.inertia_:,.6g} after {counted(model.n_iter_, 'iteration')}",
     ]
-    facts = {"inertia": model.inertia_, "converged": model.converged_}
+    json_fields = {"inertia": model.inertia_, "converged": model.converged_}
     panels.insert(0, partial(plot.clusters, job.rows, model))
-    return _clustered(model, job.rows, model.labels_, k, facts, lines, panels)
+    return _cluster_outcome(model, job.rows, model.labels_, k, json_fields, lines, panels)
 
 
 def gmm(job: Job) -> Outcome:
@@ -64,14 +64,14 @@ def gmm(job: Job) -> Outcome:
         f"Gaussian mixture with {counted(k, 'component')}{chosen_by(counts, 'BIC')}",
         f"Covariance {covariance}, log-likelihood {model.log_likelihood_:,.6g}, BIC {bic:,.6g}",
     ]
-    facts = {
+    json_fields = {
         "covariance": covariance,
         "log_likelihood": model.log_likelihood_,
         "bic": bic,
         "converged": model.converged_,
     }
     panels.insert(0, partial(plot.clusters, job.rows, model))
-    return _clustered(model, rows, model.labels_, k, facts, lines, panels)
+    return _cluster_outcome(model, rows, model.labels_, k, json_fields, lines, panels)
 
 
 def hclust(job: Job) -> Outcome:
@@ -107,7 +107,7 @@ def hclust(job: Job) -> Outcome:
         f"Hierarchical clustering with {counted(k, 'cluster')}{chosen_by(counts, 'fusion levels')}",
         f"Linkage {options.linkage}, metric {options.metric}",
     ]
-    return _clustered(model, rows, model.labels_, k, {}, lines, panels)
+    return _cluster_outcome(model, rows, model.labels_, k, {}, lines, panels)
 
 
 def predict_clusters(job: Job, model: Any) -> Outcome:
@@ -115,15 +115,17 @@ def predict_clusters(job: Job, model: Any) -> Outcome:
     labels = to_host(model.predict(rows))
     k = getattr(model, "n_clusters_", None) or getattr(model, "n_clusters", 0) or model.n_components
     lines = [f"{type(model).__name__} with {counted(k, 'cluster')}"]
-    return _clustered(model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, labels)])
+    return _cluster_outcome(
+        model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, labels)]
+    )
 
 
-def _clustered(
+def _cluster_outcome(
     model: Any,
     rows: Rows,
     labels: Any,
     k: int,
-    facts: dict[str, Any],
+    json_fields: dict[str, Any],
     lines: list[str],
     panels: list[Panel],
 ) -> Outcome:
@@ -133,9 +135,9 @@ def _clustered(
             columns["probability"] = to_host(model.predict_proba(rows)).max(axis=1)
         return columns
 
-    sizes = numbers(np.bincount(to_host(labels), minlength=k))
+    sizes = as_list(np.bincount(to_host(labels), minlength=k))
     lines = [*lines, f"Sizes: {listed(list(map(str, sizes)))}"]
-    return Outcome(model, results, {"k": k, "sizes": sizes, **facts}, lines, panels)
+    return Outcome(model, results, {"k": k, "sizes": sizes, **json_fields}, lines, panels)
 
 
 def _covariance_name(typed: str) -> str:

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import sys
 from typing import Any
 
 import mvarray
@@ -10,8 +9,8 @@ from mvarray._reporting import warn
 from mvarray._text import counted, listed
 from mvarray.cli import _clustering, _decomposition
 from mvarray.cli._job import Job, Outcome
-from mvarray.data._formats.dataset import Dataset, Request
-from mvarray.data._formats.reading import read_dataset
+from mvarray.cli._reading import read_file
+from mvarray.data._formats._dataset import Dataset
 
 _FITS = {
     "kmeans": _clustering.kmeans,
@@ -25,21 +24,8 @@ _FITS = {
 def analyse(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
     if options.command == "predict":
         return _predict(options)
-    data = _read(options)
+    data = read_file(options)
     return data, _FITS[options.command](Job(options, data))
-
-
-def _read(options: argparse.Namespace, expected: tuple[str, ...] = ()) -> Dataset:
-    request = Request(
-        columns=tuple(options.columns),
-        identifiers=tuple(options.id),
-        expected=expected,
-        encoding=options.encoding,
-        decimal=options.decimal,
-        header=options.header,
-        progress=sys.stderr.isatty(),
-    )
-    return read_dataset(options.file, request)
 
 
 def _predict(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
@@ -47,7 +33,7 @@ def _predict(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
     if not hasattr(model, "n_features_in_"):
         raise ValueError(f"{options.model} holds a model that was never fitted.")
     expected = tuple(getattr(model, "feature_names_in_", ()))
-    data = _read(options, expected)
+    data = read_file(options, expected)
     if (found := data.values.shape[1]) != model.n_features_in_:
         raise ValueError(
             f"{options.model} was fitted to {counted(model.n_features_in_, 'variable')}, but "

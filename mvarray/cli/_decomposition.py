@@ -8,7 +8,7 @@ import numpy as np
 import mvarray
 from mvarray import plot
 from mvarray._text import counted
-from mvarray.cli._job import Job, Outcome, Panel, chosen_by, numbers
+from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by
 from mvarray.cluster._knee import knee
 from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._factors.plan import degrees_of_freedom
@@ -32,8 +32,8 @@ def pca(job: Job) -> Outcome:
         k = int(np.clip(knee(np.arange(len(levels)), levels), counts[0], counts[-1]))
     rows = job.fit(model := make(k))
     title = f"PCA with {counted(k, 'component')}{chosen_by(counts, 'the elbow of the scree plot')}"
-    panels = [partial(plot.scree, wider or model), _map(rows, model)]
-    return _scored(model, rows, _facts(model), [title, *_tables(model)], panels)
+    panels = [partial(plot.scree, wider or model), _scores_panel(rows, model)]
+    return _score_outcome(model, rows, _json_fields(model), [title, *_tables(model)], panels)
 
 
 def factor(job: Job) -> Outcome:
@@ -43,28 +43,31 @@ def factor(job: Job) -> Outcome:
     counts = job.counts(most, "factor", counted(p, "variable"))
     k, panels = counts[0], list[Panel]()
     if len(counts) > 1:
-        horn = mvarray.parallel_analysis(job.rows, random_state=job.options.seed)
-        k, panels = int(np.clip(horn.n_factors, counts[0], counts[-1])), [partial(plot.scree, horn)]
+        analysis = mvarray.parallel_analysis(job.rows, random_state=job.options.seed)
+        k, panels = (
+            int(np.clip(analysis.n_factors, counts[0], counts[-1])),
+            [partial(plot.scree, analysis)],
+        )
     model = mvarray.FactorAnalysis(
         k, rotation=None if rotation == "none" else rotation, standardize=True
     )
     rows, result = job.fit(model), model.result_
-    facts = {
-        **_facts(model),
-        "uniquenesses": numbers(result.uniquenesses),
-        "factor_correlation": numbers(result.factor_correlation),
+    json_fields = {
+        **_json_fields(model),
+        "uniquenesses": as_list(result.uniquenesses),
+        "factor_correlation": as_list(result.factor_correlation),
         "p_value": None if result.p_value is None else float(result.p_value),
         "converged": model.converged_,
     }
     title = f"Factor analysis with {counted(k, 'factor')}{chosen_by(counts, 'parallel analysis')}"
     panels.append(partial(plot.loadings, model))
-    return _scored(model, rows, facts, [title, *_tables(model)], panels)
+    return _score_outcome(model, rows, json_fields, [title, *_tables(model)], panels)
 
 
 def predict_scores(job: Job, model: Any) -> Outcome:
     rows, k = job.rows_for(model), model.components_.shape[0]
     lines = [f"{type(model).__name__} with {counted(k, 'component')}"]
-    return _scored(model, rows, {}, lines, [_map(rows, model)])
+    return _score_outcome(model, rows, {}, lines, [_scores_panel(rows, model)])
 
 
 def _check_rows_vary(job: Job) -> None:
@@ -72,24 +75,24 @@ def _check_rows_vary(job: Job) -> None:
         raise ValueError(f"{job.options.file} has one row, and a variance takes at least two.")
 
 
-def _scored(
-    model: Any, rows: Rows, facts: dict[str, Any], lines: list[str], panels: list[Any]
+def _score_outcome(
+    model: Any, rows: Rows, json_fields: dict[str, Any], lines: list[str], panels: list[Any]
 ) -> Outcome:
     def results() -> dict[str, np.ndarray]:
         prefix = "PC" if isinstance(model, mvarray.PCA) else "F"
         return {f"{prefix}{j + 1}": x for j, x in enumerate(to_host(model.transform(rows)).T)}
 
-    return Outcome(model, results, {"k": model.components_.shape[0], **facts}, lines, panels)
+    return Outcome(model, results, {"k": model.components_.shape[0], **json_fields}, lines, panels)
 
 
-def _facts(model: Any) -> dict[str, Any]:
+def _json_fields(model: Any) -> dict[str, Any]:
     return {
-        "explained_variance_ratio": numbers(model.result_.explained_variance_ratio),
-        "loadings": numbers(model.loadings_),
+        "explained_variance_ratio": as_list(model.result_.explained_variance_ratio),
+        "loadings": as_list(model.loadings_),
     }
 
 
-def _map(rows: Rows, model: Any) -> Panel:
+def _scores_panel(rows: Rows, model: Any) -> Panel:
     if model.components_.shape[0] < 2:
         return partial(plot.loadings, model)
     return partial(plot.biplot, rows, model)
@@ -99,5 +102,5 @@ def _tables(model: Any) -> list[str]:
     p, k = model.loadings_.shape
     if p <= _MOST_PRINTED_VARIABLES and k <= _MOST_PRINTED_COMPONENTS:
         return ["", *model.summary().split("\n")]
-    share = sum(numbers(model.result_.explained_variance_ratio))
+    share = sum(as_list(model.result_.explained_variance_ratio))
     return [f"Variance explained: {share:.1%}. --json gives the loadings."]

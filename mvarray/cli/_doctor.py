@@ -5,7 +5,7 @@ import sys
 
 from mvarray._doctor.run import run_doctor
 from mvarray._reporting import progress_bar
-from mvarray.cli._messages import say
+from mvarray.cli._messages import print_line
 
 
 def doctor(as_json: bool) -> bool:
@@ -13,5 +13,5 @@ def doctor(as_json: bool) -> bool:
     with progress_bar(sys.stderr.isatty(), "checks", None) as advance:
         report = run_doctor(on_check=lambda _: advance())
     for line in [json.dumps(report.as_dict())] if as_json else report.as_text().split("\n"):
-        say(line, sys.stdout)
+        print_line(line, sys.stdout)
     return report.ok

@@ -10,12 +10,10 @@ import numpy as np
 
 from mvarray._reporting import progress_bar
 from mvarray._text import counted
+from mvarray.cli._messages import verbatim
 from mvarray.data._checks.convert import move_arrays
-from mvarray.data._checks.values import check_finite
-from mvarray.data._formats.dataset import Dataset
+from mvarray.data._formats._dataset import Dataset
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._sources import as_rows
-from mvarray.decomposition._tables import variable_names
 from mvarray_backends.arrays import Array, to_host
 from mvarray_backends.transfer import empty_on
 
@@ -28,9 +26,9 @@ class Outcome:
     model: Any
     results: Callable[[], dict[str, np.ndarray]]
     """The columns for --out."""
-    facts: dict[str, Any]
-    """For --json."""
+    json_fields: dict[str, Any]
     lines: list[str]
+    """The printed summary."""
     panels: list[Panel]
 
 
@@ -39,22 +37,12 @@ class Job:
         self.options, self.data = options, data
         self.n_rows, self.n_columns = data.values.shape
         self.progress = sys.stderr.isatty()
-        self.rows = self.as_rows(data.values)
+        with verbatim():
+            self.rows = data.rows
         self.like = self.rows.like
         """An empty array on the chosen device."""
         if options.device is not None:
             self.like = empty_on(options.device, self.like)
-
-    def as_rows(self, values: Array) -> Rows:
-        """Checked rows that know their columns' names, with no need for a frame."""
-        try:
-            rows = as_rows(values, batched=False)
-        except ValueError:
-            check_finite(values, self.options.file, self.data.variable_names)
-            raise
-        if self.data.named or self.data.columns != tuple(variable_names(None, self.n_columns)):
-            rows.column_names = self.data.variable_names
-        return rows
 
     def on_device(self, values: np.ndarray) -> Array:
         return values if self.options.device is None else move_arrays(values, self.like)
@@ -71,7 +59,7 @@ class Job:
         if "device" in model.get_params():
             model.set_params(device=self.options.device)
         elif self.options.device is not None:
-            return self.as_rows(self.on_device(self.data.values))
+            return self.data.checked_rows(self.on_device(self.data.values))
         return self.rows
 
     def fit(self, model: Any) -> Rows:
@@ -96,7 +84,7 @@ class Job:
         return counts if len(counts) == 1 else range(max(least, counts[0]), counts.stop)
 
 
-def numbers(array: Array) -> Any:
+def as_list(array: Array) -> Any:
     return to_host(array).tolist()
 
 

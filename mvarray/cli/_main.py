@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from mvarray.cli._arguments import UsageError, make_parser
-from mvarray.cli._messages import describe_error, describe_warnings, say
+from mvarray.cli._messages import describe_error, describe_warnings, print_line
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
@@ -18,10 +18,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:  # --help and --version
         return int(stop.code or 0)
     except UsageError as error:
-        say(f"mvarray: error: {error}", sys.stderr)
+        print_line(f"mvarray: error: {error}", sys.stderr)
         return MISUSED
     except KeyboardInterrupt:
-        say("mvarray: interrupted", sys.stderr)
+        print_line("mvarray: interrupted", sys.stderr)
         return INTERRUPTED
     except BrokenPipeError:
         # The reader, such as head, has left. Python would complain again when it flushes.
@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if sys.flags.dev_mode:
             raise
-        say(f"mvarray: error: {describe_error(error)}", sys.stderr)
+        print_line(f"mvarray: error: {describe_error(error)}", sys.stderr)
         return FAILED
 
 
@@ -50,10 +50,10 @@ def _run(options: argparse.Namespace) -> int:
         _outputs.write_all(options, data, outcome)
     notes = describe_warnings(caught)
     for note in notes:
-        say(f"mvarray: warning: {note}", sys.stderr)
+        print_line(f"mvarray: warning: {note}", sys.stderr)
     if options.json:
-        say(_summary.as_json(data, outcome, notes), sys.stdout)
+        print_line(_summary.as_json(data, outcome, notes), sys.stdout)
     else:
         for line in _summary.as_lines(options, data, outcome):
-            say(line, sys.stdout)
+            print_line(line, sys.stdout)
     return 0

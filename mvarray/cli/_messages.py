@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TextIO
 
 from mvarray._text import printable
@@ -20,7 +22,28 @@ _WORDS = {
 _REMEDY_WITH_NO_FLAG = re.compile(r" Raise max_iter[^.]*\.|max_iter=")
 
 
-def say(line: str, stream: TextIO) -> None:
+class _VerbatimError(ValueError):
+    pass
+
+
+class _VerbatimWarning(UserWarning):
+    pass
+
+
+@contextmanager
+def verbatim() -> Iterator[None]:
+    """Spare the messages of this block from rewording, which could hit a column called X."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except ValueError as error:
+        raise _VerbatimError(str(error)) from error
+    for warning in caught:
+        category = _VerbatimWarning if warning.category is UserWarning else warning.category
+        warnings.warn(str(warning.message), category, stacklevel=1)
+
+
+def print_line(line: str, stream: TextIO) -> None:
     """Print one line, whatever is in it and whatever the terminal can encode."""
     encoding = stream.encoding or "utf-8"
     safe = printable(line).encode(encoding, "backslashreplace").decode(encoding)
@@ -33,7 +56,7 @@ def describe_error(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return f"not enough memory. {error}".strip()
     if isinstance(error, ValueError | ImportError | OSError):
-        return _reworded(str(error))
+        return _reworded(error)
     return f"{type(error).__name__}: {error}"
 
 
@@ -41,14 +64,16 @@ def describe_warnings(caught: list[warnings.WarningMessage]) -> list[str]:
     notes = [
         "the plot's font lacks some letters. A .svg file shows them with the viewer's fonts."
         if str(warning.message).startswith(("Glyph ", "Matplotlib currently does not support"))
-        else _reworded(str(warning.message))
+        else _reworded(warning.message)
         for warning in caught
         if issubclass(warning.category, UserWarning | RuntimeWarning)
     ]
     return list(dict.fromkeys(notes))
 
 
-def _reworded(message: str) -> str:
-    message = _REMEDY_WITH_NO_FLAG.sub("", message.strip())
+def _reworded(problem: Exception | str) -> str:
+    if isinstance(problem, _VerbatimError | _VerbatimWarning):
+        return str(problem)
+    message = _REMEDY_WITH_NO_FLAG.sub("", str(problem).strip())
     message = re.sub(r", ([^,]*) or a larger reg_covar", r" or \1", message)
     return _TERM.sub(lambda match: _WORDS.get(match[1], match[0]), message)

@@ -11,11 +11,11 @@ import numpy as np
 import mvarray
 from mvarray._extras import require
 from mvarray.cli._job import Outcome, Panel
-from mvarray.data._formats.dataset import Dataset
-from mvarray.data._formats.writing import SUFFIXES, write_results
+from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._registry import WRITERS, require_writer
 from mvarray.data._replacing import replacing
 
-_SUFFIXES = {"out": SUFFIXES, "plot": (".png", ".svg", ".pdf")}
+_SUFFIXES = {"out": tuple(WRITERS), "plot": (".png", ".svg", ".pdf")}
 _PANEL_INCHES, _DOTS_PER_INCH = (6.4, 4.8), 130
 
 
@@ -46,8 +46,8 @@ def check_destinations(options: argparse.Namespace) -> None:
         taken[f"the file of --{flag}"] = path
     if options.plot:
         require("matplotlib", "--plot")
-    if options.out and options.out.lower().endswith(".parquet"):
-        require("pyarrow", "Writing Parquet")
+    if options.out:
+        require_writer(Path(options.out).suffix.lower())
 
 
 def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> None:
@@ -56,7 +56,7 @@ def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> N
         drafts = {flag: stack.enter_context(replacing(path)) for flag, path in paths.items()}
         suffixes = {flag: Path(path).suffix.lower() for flag, path in paths.items()}
         if "out" in drafts:
-            write_results(drafts["out"], suffixes["out"], data.identifiers, outcome.results())
+            WRITERS[suffixes["out"]](drafts["out"], data.identifiers, outcome.results())
         if "plot" in drafts:
             _write_plot(drafts["plot"], suffixes["plot"], outcome.panels)
         if "save" in drafts:

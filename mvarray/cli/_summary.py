@@ -8,7 +8,7 @@ from typing import Any
 from mvarray._text import counted, listed
 from mvarray.cli._job import Outcome
 from mvarray.cli._outputs import destinations
-from mvarray.data._formats.dataset import Dataset
+from mvarray.data._formats._dataset import Dataset
 
 
 def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> list[str]:
@@ -31,7 +31,7 @@ def as_json(data: Dataset, outcome: Outcome, warnings: list[str]) -> str:
         "n_variables": data.values.shape[1],
         "columns": data.columns,
         "identifiers": list(data.identifiers),
-        **outcome.facts,
+        **outcome.json_fields,
         "warnings": warnings,
     }
     return json.dumps({key: _finite(value) for key, value in summary.items()})

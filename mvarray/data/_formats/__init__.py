@@ -1,1 +1,1 @@
-"""The data files of the command line. Errors leave the file's name to ``read_dataset``."""
+"""One module for each file format, listed in ``_registry``. Those with an underscore are shared."""

@@ -1,10 +1,32 @@
-"""Map ``.npy`` files, never through pickle."""
+"""NumPy's ``.npy`` files, mapped and never unpickled."""
 
 import os
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from mvarray.data._formats._dataset import Dataset, as_matrix
+from mvarray.data._formats._options import ReadOptions
+
 _ZIP_MAGIC = b"PK"
+
+
+def read(path: str, options: ReadOptions) -> Dataset:
+    if options.columns or options.identifiers:
+        raise ValueError(
+            f"a .npy file has no column names, so {options.spelling.columns} and "
+            f"{options.spelling.identifiers} do not apply."
+        )
+    return Dataset(path, as_matrix(map_npy(path), "the array"))
+
+
+def write(path: Path, identifiers: dict[str, Any], results: dict[str, np.ndarray]) -> None:
+    """Just the labels (n,) or the scores (n, k)."""
+    columns = list(results.values())
+    is_labels = columns[0].dtype.kind in "iu"
+    with path.open("wb") as file:
+        np.save(file, columns[0] if is_labels else np.stack(columns, axis=1))
 
 
 def map_npy(path: str | os.PathLike[str]) -> np.ndarray:

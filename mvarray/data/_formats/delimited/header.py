@@ -7,9 +7,11 @@ import numpy as np
 
 from mvarray._reporting import warn
 from mvarray._text import listed, quoted
-from mvarray.data._formats.columns import distinct
-from mvarray.data._formats.numbers import is_number, is_word, mostly_numbers
-from mvarray.data._formats.records import Record, usual_width
+from mvarray.data._formats._columns import unique_names
+from mvarray.data._formats._dataset import default_names
+from mvarray.data._formats._options import ReadOptions, Spelling
+from mvarray.data._formats.delimited.numbers import is_number, is_word, mostly_numbers
+from mvarray.data._formats.delimited.records import Record, usual_width
 
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
 _LEAST_RISING_NAMES = 6
@@ -23,12 +25,12 @@ class Header(NamedTuple):
     """How many records come before the data."""
 
 
-def find_header(sample: list[Record], has_header: bool | None) -> Header:
-    width = usual_width(sample)
+def find_header(sample: list[Record], options: ReadOptions) -> Header:
+    width, has_header = usual_width(sample), options.header
     full = [cells for _, cells in sample if len(cells) == width]
     numeric = [j for j in range(width) if mostly_numbers(row[j] for row in full[1:] or full)]
     if not numeric:
-        return Header(None, width, 0) if has_header is False else _named(sample, 0, None)
+        return Header(None, width, 0) if has_header is False else _header_at(sample, 0, None)
 
     def values(cells: list[str]) -> list[str]:
         return [cells[j] if j < len(cells) else "" for j in numeric]
@@ -45,19 +47,23 @@ def find_header(sample: list[Record], has_header: bool | None) -> Header:
         if _are_names(values(cells) if len(cells) >= width else cells[1:])
     ]
     if candidates and has_header is not False:
-        place = max(candidates, key=lambda i: (len(set(rows[i][:width]) - {""}), _gaps(sample, i)))
+        place = max(
+            candidates,
+            key=lambda i: (len(set(rows[i][:width]) - {""}), _blank_lines_above(sample, i)),
+        )
         if len(rows[place]) >= width or not sample[place].cells[0].startswith("#"):
-            return _named(sample, place, width)
+            return _header_at(sample, place, width)
 
     start = first_data
     while start and _belongs_to_table(sample[start - 1].cells, width):
         start -= 1
     if has_header is None and start == first_data and start + 1 < len(rows):
-        has_header = _numbers_are_names(sample[start], values(rows[start]), values(rows[start + 1]))
+        first, second = values(rows[start]), values(rows[start + 1])
+        has_header = _numbers_are_names(sample[start], first, second, options.spelling)
     elif has_header is None and start + 1 < len(rows):
-        has_header = _follows_an_unnamed_index(rows[start])
+        has_header = _is_pandas_default_header(rows[start])
     if has_header:
-        return _named(sample, start, width)
+        return _header_at(sample, start, width)
     _report_skipped(sample[:start])
     return Header(None, width, start)
 
@@ -65,15 +71,15 @@ def find_header(sample: list[Record], has_header: bool | None) -> Header:
 def column_labels(header: Header) -> list[str]:
     """Distinct names for all columns. A first one with no name holds row names."""
     if header.names is None:
-        return [f"x{j}" for j in range(header.width)]
+        return list(default_names(header.width))
     typed = [name or (f"x{j}" if j else "row") for j, name in enumerate(header.names)]
-    labels = distinct(typed)
+    labels = unique_names(typed)
     if renamed := [new for old, new in zip(typed, labels, strict=True) if old != new]:
         warn(f"the header repeats names, so the later columns are called {listed(renamed)}.")
     return labels
 
 
-def _named(sample: list[Record], place: int, width: int | None) -> Header:
+def _header_at(sample: list[Record], place: int, width: int | None) -> Header:
     _report_skipped(sample[:place])
     names, below = _uncommented(sample[place].cells), [cells for _, cells in sample[place + 1 :]]
     if len(names) + 1 == width and _begin_with_row_names(below):
@@ -81,8 +87,8 @@ def _named(sample: list[Record], place: int, width: int | None) -> Header:
     return Header(names, len(names), place + 1)
 
 
-def _gaps(sample: list[Record], place: int) -> int:
-    """The blank lines above a record. They set an export's details apart from its table."""
+def _blank_lines_above(sample: list[Record], place: int) -> int:
+    """Blank lines set an export's details apart from its table."""
     return sample[place].line - place
 
 
@@ -110,26 +116,28 @@ def _begin_with_row_names(rows: list[list[str]]) -> bool:
     return all(cells[-1] for cells in rows) and (counts or not any(map(is_number, firsts)))
 
 
-def _follows_an_unnamed_index(cells: list[str]) -> bool:
+def _is_pandas_default_header(cells: list[str]) -> bool:
     """pandas writes ",0,1,2" above a frame with no names."""
     return cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def _numbers_are_names(record: Record, first: list[str], second: list[str]) -> bool:
-    if _follows_an_unnamed_index(record.cells):
+def _numbers_are_names(
+    record: Record, first: list[str], second: list[str], spelling: Spelling
+) -> bool:
+    if _is_pandas_default_header(record.cells):
         return True
     # Beside a word, whole numbers above fractions are suspect too.
     is_whole = [all(map(str.isdecimal, cells)) for cells in (first, second)]
-    beside_word = is_whole == [True, False] and len(first) > 1 and is_word(record.cells[0])
+    follows_word = is_whole == [True, False] and len(first) > 1 and is_word(record.cells[0])
     is_year = [all(map(_is_year, cells)) for cells in (first, second)]
     if (
-        beside_word
+        follows_word
         or is_year == [True, False]
         or (_is_sequence(first) and not _is_sequence(second))
     ):
         raise ValueError(
             f"line {record.line} ({listed(record.cells, 4)}) may be column names or data. "
-            "Say which with --header or --no-header."
+            f"Say which with {spelling.header} or {spelling.no_header}."
         )
     return False
 

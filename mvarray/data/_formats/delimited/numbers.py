@@ -11,22 +11,23 @@ import numpy as np
 
 from mvarray._reporting import warn
 from mvarray._text import quoted
+from mvarray.data._formats._options import Spelling
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "?", "."}
-_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"
 )
 # India groups by twos above the thousands.
 _GROUPS = {".": r"(,\d\d)*([, ']\d{3})+", ",": r"([. ']\d{3})+"}
-_SPELLINGS = {
+_NUMBER_PATTERNS = {
     mark: re.compile(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}{groups})([{mark}]\d*)?|[{mark}]\d+)([eE][-+]?\d+)?"
     )
     for mark, groups in _GROUPS.items()
 }
 # An amount, a percentage, a bound or an accountant's negative: meant as a number, but not read.
-_DRESSED = re.compile(
+_DECORATED_NUMBER = re.compile(
     r"[-+(<>~]? ?[$€£¥₹]? ?-?\d[\d.,' ]*([%$€£¥₹)-]| [^\W\d]{1,3})?|[-+]?inf(inity)?", re.I
 )
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
@@ -44,16 +45,16 @@ class Column(NamedTuple):
 
 
 def is_missing(cell: str) -> bool:
-    return _plain(cell).lower() in _MISSING
+    return _to_ascii(cell).lower() in _MISSING
 
 
 def is_number(cell: str) -> bool:
-    plain = _plain(cell)
-    return bool(_SPELLINGS["."].fullmatch(plain) or _SPELLINGS[","].fullmatch(plain))
+    plain = _to_ascii(cell)
+    return bool(_NUMBER_PATTERNS["."].fullmatch(plain) or _NUMBER_PATTERNS[","].fullmatch(plain))
 
 
 def is_word(cell: str) -> bool:
-    return not (is_number(cell) or is_missing(cell) or _is_dressed(cell))
+    return not (is_number(cell) or is_missing(cell) or _is_decorated_number(cell))
 
 
 def mostly_numbers(cells: Iterable[str]) -> bool:
@@ -76,13 +77,13 @@ def holds_measurements(cells: np.ndarray) -> bool:
     return not any(map(_CODE.fullmatch, set(suspects.tolist())))
 
 
-def decimal_mark(columns: list[Column], separator: str) -> str:
+def decimal_mark(columns: list[Column], separator: str, spelling: Spelling) -> str:
     """The mark of the first number that can be read in only one way."""
     doubt = None
     for column in columns:
         for row in np.flatnonzero(_has(column.cells, ".") | _has(column.cells, ",")):
             cell = column.cells[row]
-            marks = [mark for mark in _SPELLINGS if not math.isnan(_number(cell, mark))]
+            marks = [mark for mark in _NUMBER_PATTERNS if not math.isnan(_number(cell, mark))]
             if len(marks) == 1:
                 return marks[0]
             # Where points group thousands, spreadsheets separate with semicolons or tabs.
@@ -91,7 +92,7 @@ def decimal_mark(columns: list[Column], separator: str) -> str:
     if doubt:
         raise ValueError(
             f"{doubt}, which may have decimals or thousands. "
-            "Give the decimal mark: --decimal . or --decimal ,"
+            f"Give the decimal mark: {spelling.decimal_point} or {spelling.decimal_comma}"
         )
     return "."
 
@@ -105,7 +106,7 @@ def read_numbers(column: Column, mark: str) -> np.ndarray:
     return np.array([_number(cell, mark) for cell in cells.tolist()])
 
 
-def read_by_own_mark(column: Column, mark: str, separator: str) -> np.ndarray:
+def read_with_either_mark(column: Column, mark: str, separator: str) -> np.ndarray:
     """As ``read_numbers``, for a ``mark`` that other columns showed and this one may not share."""
     values = read_numbers(column, mark)
     unread = np.isnan(values)
@@ -123,9 +124,9 @@ def read_by_own_mark(column: Column, mark: str, separator: str) -> np.ndarray:
     return values
 
 
-def describe_fault(column: Column, row: int, mark: str) -> str:
+def describe_fault(column: Column, row: int, mark: str, spelling: Spelling) -> str:
     cell, where = column.cells[row], column.describe(row)
-    remedy = "or keep the column out of the analysis with --id."
+    remedy = f"or keep the column out of the analysis with {spelling.identifiers}."
     if is_missing(cell):
         found = f" ({quoted(cell)})" if cell else ""
         return f"{where} has a missing value{found}. Fill it in, remove the row, {remedy}"
@@ -137,23 +138,23 @@ def describe_fault(column: Column, row: int, mark: str) -> str:
     return f"{where} holds {quoted(cell)}, which is not a plain finite number. Correct it, {remedy}"
 
 
-def _is_dressed(cell: str) -> bool:
+def _is_decorated_number(cell: str) -> bool:
     """Digits and marks alone that are no number are a date, a version or a telephone's."""
-    plain = _plain(cell)
-    return bool(_DRESSED.fullmatch(plain) and plain.strip("+0123456789.,' "))
+    plain = _to_ascii(cell)
+    return bool(_DECORATED_NUMBER.fullmatch(plain) and plain.strip("+0123456789.,' "))
 
 
 def _number(cell: str, mark: str) -> float:
-    plain = _plain(cell)
-    if not _SPELLINGS[mark].fullmatch(plain):
+    plain = _to_ascii(cell)
+    if not _NUMBER_PATTERNS[mark].fullmatch(plain):
         return math.nan
     for grouping in (_OTHER_MARK[mark], " ", "'"):
         plain = plain.replace(grouping, "")
     return float(plain.replace(mark, "."))
 
 
-def _plain(cell: str) -> str:
-    return cell if cell.isascii() else cell.translate(_PLAIN)
+def _to_ascii(cell: str) -> str:
+    return cell if cell.isascii() else cell.translate(_TO_ASCII)
 
 
 def _has(cells: np.ndarray, character: str) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""Binary files: .npy, .npz, safetensors and Parquet."""
+"""Odd, damaged and unsafe files, as the command line reports them."""
 
-import decimal
 import gzip
 import pickle
 import zipfile
@@ -8,31 +7,20 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_array_equal
 from safetensors.numpy import save_file
 
-from mvarray.data._formats.dataset import Request
-from mvarray.data._formats.reading import read_dataset
+from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats._registry import read_dataset
 
 X = np.array([[1.5, 2], [3, -4], [0.25, 6]], np.float32)
-IDS = ["007", "008", "009"]
-
-pytestmark = pytest.mark.usefixtures("cli")
 
 
 def read(path, **options):
-    return read_dataset(path, Request(**options))
-
-
-def test_npy_is_mapped_whatever_its_name():
-    np.save("x.npy", X)
-    data = read(str(Path("x.npy").rename("x.DAT")))
-    assert isinstance(data.values, np.memmap)
-    assert_array_equal(data.values, X, strict=True)
+    return read_dataset(path, ReadOptions(**options))
 
 
 @pytest.mark.parametrize(
@@ -63,29 +51,12 @@ def test_unusable_npy_files(cli, array, message):
     assert error.count("x.npy") == 1
 
 
-def test_npz_gives_its_matrix_and_identifiers():
-    np.savez_compressed("x.npz", vectors=X, ids=IDS, version=3)
-    data = read("x.npz")
-    assert_array_equal(data.values, X, strict=True)
-    assert (data.columns, data.identifiers["ids"].tolist()) == (("vectors",), IDS)
-
-
 @pytest.mark.parametrize("name", ["x.npz", "x.safetensors"])
 def test_one_of_several_matrices_must_be_named(cli, name):
     np.savez("x.npz", a=X, b=2 * X)
     save_file({"a": X, "b": 2 * X}, "x.safetensors")
     assert "name one array with --columns. The file has a, b" in cli.error(f"pca {name}")
     assert_array_equal(read(name, columns=("b",)).values, 2 * X)
-
-
-def test_bfloat16_is_widened():
-    import torch
-    from safetensors.torch import save_file
-
-    save_file({"x": torch.tensor(X).bfloat16(), "ids": torch.arange(3)}, "x.safetensors")
-    data = read("x.safetensors")
-    assert_array_equal(data.values, X, strict=True)
-    assert data.identifiers["ids"].tolist() == [0, 1, 2]
 
 
 class Tripwire:
@@ -105,35 +76,6 @@ def test_nothing_is_unpickled(cli):
     assert "not an mvarray model" in cli.error("predict x.pkl ids.npz")
     assert "'ids', which is pickled" in cli.json("pca ids.npz")["warnings"][0]
     assert not Path("unpickled").exists()
-
-
-def test_parquet_columns():
-    frame = pd.DataFrame({"name": IDS, "a": X[:, 0], "b": X[:, 1], "item_id": [5, 6, 7]})
-    frame.set_axis([9, 4, 7]).to_parquet("x.parquet")
-    data = read("x.parquet")
-    assert_array_equal(data.values, X, strict=True)
-    assert (data.columns, data.named) == (("a", "b"), True)
-    assert list(data.identifiers) == ["name", "item_id", "__index_level_0__"]
-
-
-def test_parquet_decimals_and_booleans():
-    pq.write_table(pa.table({"a": [decimal.Decimal("1.25")], "b": [True]}), "x.parquet")
-    assert_array_equal(read("x.parquet").values, [[1.25]])
-    assert_array_equal(read("x.parquet", columns=("b,a",)).values, [[1, 1.25]])
-
-
-@pytest.mark.parametrize("kind", [pa.list_, pa.large_list, lambda item: pa.list_(item, 2)])
-def test_parquet_embeddings(kind):
-    columns = {"doc": IDS, "year": [1, 5, 2], "vector": pa.array(X.tolist(), kind(pa.float32()))}
-    pq.write_table(pa.table(columns), "x.parquet", row_group_size=2)
-    data = read("x.parquet")
-    assert_array_equal(data.values, X, strict=True)
-    assert (data.columns, list(data.identifiers)) == (("vector",), ["doc", "year"])
-
-
-def test_embeddings_that_polars_wrote():
-    pl.DataFrame({"doc": IDS, "vector": X}).write_parquet("x.parquet")
-    assert_array_equal(read("x.parquet").values, X, strict=True)
 
 
 @pytest.mark.parametrize(
@@ -172,3 +114,23 @@ def test_other_files_are_recognised(cli):
     assert "a spreadsheet" in cli.error("pca x.xlsx")
     assert "a folder" in cli.error("pca .")
     assert "absent.csv: No such file" in cli.error("pca absent.csv")
+
+
+def test_the_readers_messages_leave_users_text_alone(cli):
+    Path("my X file.csv").write_text("X,n_clusters,columns=,X (m),X (m)\n1,2,3,4,5\n5,3,1,0,2\n")
+    assert cli.error("pca --id max_iter=", "my X file.csv") == (
+        "mvarray: error: my X file.csv: --id names 'max_iter=', "
+        "but the file has X, n_clusters, columns=, X (m), X (m)_2.\n"
+    )
+    assert cli.json("kmeans -k 1", "my X file.csv")["warnings"] == [
+        "the header repeats names, so the later columns are called X (m)_2."
+    ]
+    np.save("my X file.npy", [[np.nan]])
+    assert "error: my X file.npy contains NaN" in cli.error("pca", "my X file.npy")
+
+
+def test_a_model_with_names_reads_the_other_byte_order_twice(cli):
+    pd.DataFrame(X, columns=["a", "b"]).to_csv("x.csv")
+    np.save("x.npy", X.astype(">f8"))
+    cli.json("gmm x.csv -k 1 --save model")
+    assert cli.json("predict model x.npy --out labels.csv")["sizes"] == [3]

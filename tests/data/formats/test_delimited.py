@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from mvarray.data._formats import delimited
-from mvarray.data._formats.dataset import Request
-from mvarray.data._formats.reading import read_dataset
+from mvarray.cli._reading import FLAGS
+from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats._registry import read_dataset
+from mvarray.data._formats.delimited import reader
 
 CLEAN = """\
 id,name,height,change,income
@@ -34,7 +35,7 @@ def read(tmp_path):
     def read(content, **options):
         path = tmp_path / "data.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_dataset(str(path), Request(**options))
+        return read_dataset(str(path), ReadOptions(**options, spelling=FLAGS))
 
     return read
 
@@ -289,7 +290,7 @@ def test_doubtful_rows_and_columns_are_used_aloud(read):
 
 
 def test_lines_are_counted_across_batches_and_quoted_line_breaks(read, monkeypatch):
-    monkeypatch.setattr(delimited, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(reader, "_CELLS_AT_ONCE", 50)
     with pytest.raises(ValueError, match="line 603, column 'a' holds 'x'"):
         read("note,a\n" + '"two\nlines",1.5\n' * 300 + "\nlast,x\n")
 
@@ -297,9 +298,9 @@ def test_lines_are_counted_across_batches_and_quoted_line_breaks(read, monkeypat
 def test_a_huge_text_file_is_refused_unread(tmp_path):
     with open(path := tmp_path / "huge.csv", "wb") as file:
         file.write(CLEAN.encode())
-        file.truncate(delimited.MOST_BYTES + 10**6)
+        file.truncate(reader.MOST_BYTES + 10**6)
     with pytest.raises(ValueError, match=r"may have 500 MB, and this has 501 MB.* Parquet"):
-        read_dataset(str(path), Request())
+        read_dataset(str(path), ReadOptions())
 
 
 @given(
@@ -310,4 +311,4 @@ def test_every_bit_of_what_pandas_wrote_comes_back(tmp_path_factory, values, mar
     path, (separator, mark) = tmp_path_factory.mktemp("csv") / "data.csv", marks
     pd.DataFrame(values, columns=list("abc")).to_csv(path, sep=separator, decimal=mark)
     with warnings.catch_warnings(action="ignore"):
-        assert_array_equal(read_dataset(str(path), Request()).values, np.asarray(values))
+        assert_array_equal(read_dataset(str(path), ReadOptions()).values, np.asarray(values))

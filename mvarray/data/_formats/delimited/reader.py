@@ -10,59 +10,61 @@ import numpy as np
 
 from mvarray._reporting import progress_bar, warn
 from mvarray._text import counted, quoted
-from mvarray.data._formats import numbers
-from mvarray.data._formats.columns import choose_variables, warn_of_row_numbers
-from mvarray.data._formats.dataset import Dataset, Request
-from mvarray.data._formats.decoding import Text
-from mvarray.data._formats.header import Header, column_labels, find_header
-from mvarray.data._formats.numbers import Column
-from mvarray.data._formats.records import Record, find_separator, first_records, records
-from mvarray.data._formats.totals import ends_with_totals, warn_of_inner_totals
+from mvarray.data._formats._columns import choose_variables, warn_of_row_numbers
+from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._options import ReadOptions, Spelling
+from mvarray.data._formats.delimited import numbers
+from mvarray.data._formats.delimited.decoding import Text
+from mvarray.data._formats.delimited.header import Header, column_labels, find_header
+from mvarray.data._formats.delimited.numbers import Column
+from mvarray.data._formats.delimited.records import Record, find_separator, first_records, records
+from mvarray.data._formats.delimited.totals import ends_with_totals, warn_of_inner_totals
 
 MOST_BYTES = 500_000_000
 _CELLS_AT_ONCE = 100_000
 _LIST_OF_FRACTIONS = re.compile(r"\[ *-?\d+\.\d")
 
 
-def read_delimited(path: str, request: Request) -> Dataset:
+def read(path: str, options: ReadOptions) -> Dataset:
     if (size := os.path.getsize(path)) > MOST_BYTES:
         raise ValueError(
             f"a text file may have {MOST_BYTES // 10**6} MB, and this has {size / 10**6:,.0f} MB. "
             "Save it as Parquet or .npy."
         )
     with open(path, "rb") as file:
-        text = Text(file.read(), request.encoding)
+        text = Text(file.read(), options)
     if text.lines().read(200).lstrip().startswith(('{"', "[{", "[[", "{\n", "[\n", "<?", "<!")):
         raise ValueError("this is JSON, XML or HTML. Save the table as CSV or Parquet.")
     separator = find_separator(text)
     if not (sample := first_records(records(text, separator))):
         raise ValueError("the file is empty.")
-    header = find_header(sample, request.header)
+    header = find_header(sample, options)
     body = itertools.islice(records(text, separator), header.n_records, None)
-    columns = _columns(_table_records(body, header), header, request.progress)
-    if not request.columns and not request.identifiers:
-        _refuse_lists(columns)
+    columns = _columns(_table_records(body, header), header, options.progress)
+    if not options.columns and not options.identifiers:
+        _refuse_lists(columns, options.spelling)
 
     named = header.names is not None
     chosen = choose_variables(
         [column.name for column in columns],
-        request,
+        options,
         lambda j: numbers.holds_measurements(columns[j].cells),
         named=named,
     )
     variables, used = [columns[j] for j in chosen], set(chosen)
     others = [column for j, column in enumerate(columns) if j not in used]
-    mark = request.decimal or numbers.decimal_mark(variables, separator)
-    own_mark = partial(numbers.read_by_own_mark, separator=separator)
-    read = numbers.read_numbers if request.decimal else own_mark
-    values = np.stack([read(column, mark) for column in variables], axis=1)
+    mark = options.decimal or numbers.decimal_mark(variables, separator, options.spelling)
+    either_mark = partial(numbers.read_with_either_mark, separator=separator)
+    parse = numbers.read_numbers if options.decimal else either_mark
+    values = np.stack([parse(column, mark) for column in variables], axis=1)
     n = len(values) - ends_with_totals(values, columns)
-    _check_values(values[:n], variables, mark, named)
+    _check_values(values[:n], variables, mark, named, options.spelling)
     warn_of_inner_totals(others)
     names = tuple(column.name for column in variables)
-    if not request.columns:
-        warn_of_row_numbers(values[:n], names)
-    return Dataset(values[:n], names, named, {column.name: column.cells[:n] for column in others})
+    if not options.columns:
+        warn_of_row_numbers(values[:n], names, options.spelling)
+    identifiers = {column.name: column.cells[:n] for column in others}
+    return Dataset(path, values[:n], names, named, identifiers)
 
 
 def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
@@ -120,17 +122,20 @@ def _columns(body: Iterator[Record], header: Header, progress: bool) -> list[Col
     return [c for c, name in zip(columns, typed, strict=True) if name or (c.cells != "").any()]
 
 
-def _refuse_lists(columns: list[Column]) -> None:
+def _refuse_lists(columns: list[Column], spelling: Spelling) -> None:
     """Embeddings would be passed over as text."""
     for column in columns:
         if _LIST_OF_FRACTIONS.match(column.cells[0]):
             raise ValueError(
                 f"column {quoted(column.name)} holds lists of numbers as text. "
-                "To analyse them, save the table as Parquet. To pass over them, name it with --id."
+                "To analyse them, save the table as Parquet. "
+                f"To pass over them, name it with {spelling.identifiers}."
             )
 
 
-def _check_values(values: np.ndarray, variables: list[Column], mark: str, named: bool) -> None:
+def _check_values(
+    values: np.ndarray, variables: list[Column], mark: str, named: bool, spelling: Spelling
+) -> None:
     faulty = ~np.isfinite(values)
     if not faulty.any():
         return
@@ -142,7 +147,9 @@ def _check_values(values: np.ndarray, variables: list[Column], mark: str, named:
             f"line {variables[0].lines[row]} has text such as {quoted(words[0])} and no numbers. "
             "If it is a row of units or a second header, remove it."
         )
-    hint = " If the line holds column names, give --header." if words and not (named or row) else ""
+    hint = ""
+    if words and not named and row == 0:
+        hint = f" If the line holds column names, give {spelling.header}."
     if named and row == 0 and faulty[0].all():
         hint = " If the line is a row of units, remove it."
-    raise ValueError(numbers.describe_fault(variables[j], row, mark) + hint)
+    raise ValueError(numbers.describe_fault(variables[j], row, mark, spelling) + hint)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvarray._reporting import warn
 from mvarray._text import listed, quoted
-from mvarray.data._formats.dataset import Request
+from mvarray.data._formats._options import ReadOptions, Spelling
 
 _IDENTIFIER_NAME = re.compile(
     r"(?i:index|row|rownames|unnamed: 0|id[_ .-].*|(.*[_ .-])?(id|date|timestamp))|.*[a-z](Id|ID)"
@@ -18,14 +18,14 @@ _LEAST_COUNTED_ROWS = 10
 
 
 def choose_variables(
-    names: Sequence[str], request: Request, is_variable: Callable[[int], bool], *, named: bool
+    names: Sequence[str], options: ReadOptions, is_variable: Callable[[int], bool], *, named: bool
 ) -> list[int]:
     """The places of the columns that were asked for, or else of those that ``is_variable``."""
-    identifiers = find_columns(names, request.identifiers, "--id names")
-    if request.columns:
-        chosen = find_columns(names, request.columns, "--columns names")
-    elif request.expected and named:
-        chosen = find_columns(names, request.expected, "the model needs", split=False)
+    identifiers, spelling = find_identifiers(names, options), options.spelling
+    if options.columns:
+        chosen = find_columns(names, options.columns, f"{spelling.columns} names")
+    elif options.model_columns and named:
+        chosen = find_columns(names, options.model_columns, "the model needs", split=False)
     else:
         chosen = [
             j
@@ -33,33 +33,39 @@ def choose_variables(
             if j not in identifiers and not _IDENTIFIER_NAME.fullmatch(name) and is_variable(j)
         ]
     if both := [names[j] for j in chosen if j in identifiers]:
-        raise ValueError(f"{quoted(both[0])} cannot be both a variable and an --id column.")
+        raise ValueError(
+            f"{quoted(both[0])} cannot be both a variable and an {spelling.identifiers} column."
+        )
     if not chosen:
         raise ValueError(
             f"no column of numbers is left to analyse among {listed(names)}. "
-            "To use one that looks like an identifier, name it with --columns."
+            f"To use one that looks like an identifier, name it with {spelling.columns}."
         )
     return chosen
 
 
+def find_identifiers(names: Sequence[str], options: ReadOptions) -> list[int]:
+    return find_columns(names, options.identifiers, f"{options.spelling.identifiers} names")
+
+
 def find_columns(
-    names: Sequence[str], wanted: Iterable[str], asker: str, *, split: bool = True
+    names: Sequence[str], wanted: Iterable[str], error_start: str, *, split: bool = True
 ) -> list[int]:
     """The places of ``wanted``. Case counts only where it tells two names apart."""
     exact, alike = {name: [j] for j, name in enumerate(names)}, defaultdict(list)
     for j, name in enumerate(names):
-        alike[_folded(name)].append(j)
+        alike[_caseless(name)].append(j)
     places = []
     for entry in wanted:
-        for name in entry.split(",") if split and _folded(entry) not in alike else [entry]:
-            found = exact.get(name) or alike.get(_folded(name), [])
+        for name in entry.split(",") if split and _caseless(entry) not in alike else [entry]:
+            found = exact.get(name) or alike.get(_caseless(name), [])
             if len(found) != 1:
-                raise ValueError(f"{asker} {quoted(name)}, but the file has {listed(names)}.")
+                raise ValueError(f"{error_start} {quoted(name)}, but the file has {listed(names)}.")
             places += found
     return list(dict.fromkeys(places))
 
 
-def distinct(names: Iterable[str]) -> list[str]:
+def unique_names(names: Iterable[str]) -> list[str]:
     """``names``, with _2, _3 and so on after those that came before."""
     taken: dict[str, int] = {}
     for name in names:
@@ -71,7 +77,7 @@ def distinct(names: Iterable[str]) -> list[str]:
     return list(taken)
 
 
-def warn_of_row_numbers(values: np.ndarray, names: Sequence[str]) -> None:
+def warn_of_row_numbers(values: np.ndarray, names: Sequence[str], spelling: Spelling) -> None:
     n = len(values)
     if n < _LEAST_COUNTED_ROWS:
         return
@@ -79,9 +85,9 @@ def warn_of_row_numbers(values: np.ndarray, names: Sequence[str]) -> None:
         if (np.diff(values[:, j]) == 1).all():
             warn(
                 f"column {quoted(names[int(j)])} counts the rows, and is used as a variable. "
-                "If it is an identifier, name it with --id."
+                f"If it is an identifier, name it with {spelling.identifiers}."
             )
 
 
-def _folded(name: str) -> str:
+def _caseless(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip()).casefold()

@@ -4,7 +4,7 @@ import numpy as np
 
 from mvarray._reporting import warn
 from mvarray._text import quoted
-from mvarray.data._formats.numbers import Column
+from mvarray.data._formats.delimited.numbers import Column
 
 _SUMMARIES = {"total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt", "totale"}
 _SUMMARIES |= {"mean", "average", "合计", "合計", "итого"}

@@ -4,8 +4,10 @@ import codecs
 import io
 import re
 
+from mvarray.data._formats._options import ReadOptions
+
 # UTF-32's little-endian mark begins with UTF-16's.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -19,9 +21,11 @@ _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 class Text:
     """Checked text that can be read several times."""
 
-    def __init__(self, data: bytes, encoding: str | None) -> None:
-        marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-        self._data, self._encoding = data, marked or encoding or _unmarked(data[:_SAMPLE_BYTES])
+    def __init__(self, data: bytes, options: ReadOptions) -> None:
+        marks = _BYTE_ORDER_MARKS.items()
+        marked = next((name for mark, name in marks if data.startswith(mark)), None)
+        self._data = data
+        self._encoding = marked or options.encoding or _detect_utf(data[:_SAMPLE_BYTES])
         start = data[:_SAMPLE_BYTES].decode(self._encoding, "replace")
         if len(_BINARY.findall(start)) > max(2, len(start) // 20):
             raise ValueError(
@@ -33,18 +37,18 @@ class Text:
         except UnicodeDecodeError as error:
             before = error.object[: error.start].decode(self._encoding, "replace")
             line = 1 + before.count("\n") + before.count("\r") - before.count("\r\n")
-            remedy = "name its encoding, as in --encoding cp1252 for Western European Windows"
+            example = f"{options.spelling.cp1252} for Western European Windows"
             raise ValueError(
                 f"line {line} is not {self._encoding.removesuffix('-sig').upper()} text (it has "
                 f"the byte 0x{error.object[error.start]:02X}). Save the file as UTF-8"
-                + ("." if marked else f", or {remedy}.")
+                + ("." if marked else f", or name its encoding, as in {example}.")
             ) from error
 
     def lines(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
 
 
-def _unmarked(start: bytes) -> str:
+def _detect_utf(start: bytes) -> str:
     """In UTF-16, digits and separators have a zero in every other byte."""
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:

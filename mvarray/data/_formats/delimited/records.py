@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from mvarray.data._formats.decoding import Text
-from mvarray.data._formats.numbers import is_number
+from mvarray.data._formats.delimited.decoding import Text
+from mvarray.data._formats.delimited.numbers import is_number
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.I)

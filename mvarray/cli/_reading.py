@@ -1,0 +1,35 @@
+"""Read the file, with the flags as the reader's options."""
+
+import argparse
+import sys
+
+from mvarray.cli._messages import verbatim
+from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._options import ReadOptions, Spelling
+from mvarray.data._formats._registry import read_dataset
+
+FLAGS = Spelling(
+    columns="--columns",
+    identifiers="--id",
+    cp1252="--encoding cp1252",
+    decimal_point="--decimal .",
+    decimal_comma="--decimal ,",
+    header="--header",
+    no_header="--no-header",
+    use_model="Run: mvarray predict MODEL FILE",
+)
+
+
+def read_file(options: argparse.Namespace, model_columns: tuple[str, ...] = ()) -> Dataset:
+    read_options = ReadOptions(
+        columns=tuple(options.columns),
+        identifiers=tuple(options.id),
+        model_columns=model_columns,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        header=options.header,
+        progress=sys.stderr.isatty(),
+        spelling=FLAGS,
+    )
+    with verbatim():
+        return read_dataset(options.file, read_options)
