@@ -35,7 +35,10 @@ def test_badly_scaled_and_repeated_eigenvalues_are_as_good_as_lapacks(backend, s
     norm = np.abs(values).max(axis=1, keepdims=True).astype(np.float64)
     norm[norm == 0] = 1
     A, values, vectors = A / norm[..., None], values / norm, vectors.astype(np.float64)
-    atol = 16 * np.finfo(dtype).eps
+    # LAPACK's tests measure both errors in units of size * eps, and pass up to 50 of them. These
+    # are single entries, not its sums over a column, so 4 do. Scaling and the check itself add a
+    # few roundings at any size.
+    atol = 4 * max(size, 4) * np.finfo(dtype).eps
     assert_allclose(A @ vectors, vectors * values[:, None], atol=atol, rtol=0)
     assert_allclose(vectors.mT @ vectors - np.eye(size), 0, atol=atol)
 
