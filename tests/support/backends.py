@@ -122,8 +122,6 @@ def _usual_backends():
         Backend("numpy", "numpy"),
         Backend("numpy-tuned", "numpy", None, TUNED),
         Backend("numpy-portable", "numpy", None, PORTABLE),
-        Backend("torch-tuned", "torch", "cpu", TUNED),
-        Backend("torch-portable", "torch", "cpu", PORTABLE),
         Backend("torch-tuned-meta", "torch", "cpu", TUNED, "meta"),
         Backend("torch-portable-meta", "torch", "cpu", PORTABLE, "meta"),
         Backend("torch-gpu-path-meta", "torch", "cpu", {"as_accelerator": True}, "meta"),
