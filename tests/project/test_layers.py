@@ -1,6 +1,7 @@
-"""Imports go one way: cli and plot, estimators, functions, primitives."""
+"""Imports go one way, with no circle."""
 
 import ast
+import graphlib
 import importlib
 
 import pytest
@@ -9,6 +10,8 @@ import mvarray
 from tests.support.programs import ROOT
 
 FRAMEWORKS = {"numba", "llvmlite", "torch", "triton", "cupy", "cupyx", "jax"}
+LAYERS = ["primitives", "data", "fitting", "functions", "estimators", "cli and plot"]
+DATA_PACKAGES = [f"mvarray.data.{name}" for name in ("_checks", "_rows", "_formats", "_storage")]
 SOURCES = {
     ".".join(path.relative_to(base).with_suffix("").parts): ast.parse(path.read_text())
     for base, package in [(ROOT, "mvarray"), (ROOT / "backends", "mvarray_backends")]
@@ -17,33 +20,90 @@ SOURCES = {
 
 
 def imports(module):
-    """The absolute imports. Only ``__init__`` files use relative ones, for their exports."""
-    for node in ast.walk(SOURCES[module]):
+    """The names imported anywhere in ``module``, but for a package's exports to type checkers."""
+    statements = SOURCES[module].body
+    if module.endswith(".__init__"):
+        statements = [
+            part
+            for node in statements
+            for part in (node.orelse if is_for_type_checkers(node) else [node])
+        ]
+    for node in (node for statement in statements for node in ast.walk(statement)):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield node.module
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            parents = module.split(".")[: -node.level] if node.level else []
+            source = ".".join(filter(None, [*parents, node.module]))
+            yield from (f"{source}.{alias.name}" for alias in node.names)
+
+
+def is_for_type_checkers(node):
+    return isinstance(node, ast.If) and ast.unparse(node.test).split(".")[-1] == "TYPE_CHECKING"
+
+
+def file_of(name):
+    """The module of ours that holds ``name``, if any."""
+    candidates = [name, name.rpartition(".")[0]]
+    return next((m for c in candidates for m in (c, f"{c}.__init__") if m in SOURCES), None)
+
+
+IMPORTED = {module: set(map(file_of, imports(module))) - {None} for module in SOURCES}
+
+
+def reached_from(module):
+    found, waiting = set(), {module}
+    while waiting:
+        found |= waiting
+        waiting = set().union(*map(IMPORTED.get, waiting)) - found
+    return found
 
 
 def layer(module):
-    if module.startswith("mvarray_backends"):
-        return 0
-    if module.startswith(("mvarray.cli", "mvarray.plot", "mvarray.__")):
-        return 3
-    # An estimator is whatever builds on the shared base class.
-    return 2 if "mvarray._estimator" in {module, *imports(module)} else 1
+    """None for the helpers at the top of the package, which any layer of mvarray may use."""
+    package, topic = module.split(".")[:2]
+    if package == "mvarray_backends":
+        return "primitives"
+    if topic in ("cli", "plot", "_doctor", "__main__"):
+        return "cli and plot"
+    if topic in ("data", "_fitting"):
+        return topic.lstrip("_")
+    if "estimator" in module or "mvarray._estimator" in IMPORTED[module]:
+        return "estimators"
+    return "functions" if topic in mvarray._TOPICS else None
+
+
+def circle_in(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return " -> ".join(reversed(error.args[1]))
+    return None
+
+
+@pytest.mark.parametrize("module", list(filter(layer, SOURCES)))
+def test_imports_go_one_way(module):
+    higher = LAYERS[LAYERS.index(layer(module)) + 1 :]
+    assert {name for name in reached_from(module) if layer(name) in higher} == set()
 
 
 @pytest.mark.parametrize("module", SOURCES)
-def test_imports_go_one_way(module):
-    imported = set(imports(module))
-    assert all(layer(name) <= layer(module) for name in imported & set(SOURCES))
-    roots = {name.partition(".")[0] for name in imported}
+def test_libraries_stay_in_their_layers(module):
+    roots = {name.partition(".")[0] for name in imports(module)}
     if module.startswith(("mvarray.", "mvarray_backends.portable.")):
         assert not roots & FRAMEWORKS
-    if layer(module) == 0:
+    if layer(module) == "primitives":
         assert not roots & {"mvarray", "sklearn"}
+
+
+def test_modules_form_no_circle():
+    assert circle_in(IMPORTED) is None
+
+
+def test_the_packages_of_data_form_no_circle():
+    members = {p: {m for m in SOURCES if m.startswith(f"{p}.")} for p in DATA_PACKAGES}
+    assert all(members.values())
+    reached = {p: set().union(*map(reached_from, members[p])) - members[p] for p in members}
+    assert circle_in({p: [q for q in members if members[q] & reached[p]] for p in members}) is None
 
 
 @pytest.mark.parametrize("topic", mvarray._TOPICS)
