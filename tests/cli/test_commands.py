@@ -14,6 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 from sklearn.preprocessing import scale
 
 import mvarray
+from tests.mixture.r_mixtures import R_MIXTURES
 
 IRIS = load_iris(as_frame=True).data.set_axis(["sl", "sw", "pl", "pw"], axis=1)
 WINE = load_wine(as_frame=True).data
@@ -70,8 +71,9 @@ def test_gmm(cli, covariance):
 
 def test_gmm_chooses_the_model_that_mclust_does(cli):
     summary = cli.json("gmm iris.csv -k 1:3 --covariance auto")
-    assert (summary["covariance"], summary["k"]) == ("VEV", 2)
-    assert summary["bic"] == pytest.approx(561.73, abs=0.01)
+    expected = R_MIXTURES["best_for_iris"]
+    assert (summary["covariance"], summary["k"]) == (expected["covariance"], expected["k"])
+    assert summary["bic"] == pytest.approx(expected["bic"], abs=0.01)
 
 
 @pytest.mark.parametrize("linkage", ["ward", "average"])

@@ -1,5 +1,8 @@
 """k-means against the textbook, R and scikit-learn."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sklearn.cluster
@@ -13,8 +16,7 @@ import mvarray
 from tests.support.datasets import blobs, standardized_wine
 
 ALGORITHMS = ["lloyd", "macqueen", "hartigan"]
-# R 4.2.2's kmeans on standardised wine, from the first eight rows as centres.
-R_INERTIA = {"lloyd": 987.8105185281, "macqueen": 986.4390880521}
+R_INERTIA = json.loads((Path(__file__).parent / "r_kmeans.json").read_text())["inertia"]
 
 
 def partition_inertia(X, labels, weights, metric):
