@@ -1,27 +1,53 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints-dev.txt
+LOCK := constraints-dev.txt
+PIP := $(BIN)/python -m pip install --quiet --constraint $(LOCK)
+INSTALL := $(PIP) --build-constraint $(LOCK)
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint ruff format-check mypy pytest docs bench lock r-values
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.cluster_embeddings
 
-test: lint
+# Every part runs even if one before it fails, and make names those that did.
+test: $(VENV)/.dev
+	@$(MAKE) --no-print-directory --keep-going lint docs pytest
+
+lint: ruff format-check mypy
+
+ruff: $(VENV)/.dev
+	$(BIN)/ruff check .
+
+format-check: $(VENV)/.dev
+	$(BIN)/ruff format --check .
+
+mypy: $(VENV)/.dev
+	$(BIN)/mypy
+
+pytest: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 -q $(ARGS)
 
-lint: $(VENV)/.dev
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m bench $(ARGS)
 
-$(VENV)/.base: pyproject.toml constraints-dev.txt
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(INSTALL) "pip>=25.1"
+# It installs nothing under the old lock, which may be what is broken.
+lock: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet "pip>=25.3"
+	$(BIN)/python .ci/lock.py ".[torch,dask,plot,tables,bench]" --group dev $(ARGS)
+
+r-values: $(VENV)/.base
+	Rscript tests/r_values.R "$$($(BIN)/python -c \
+		'import sklearn.datasets.data as data; print(*data.__path__)')"
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml $(LOCK) | $(BIN)/python
+	$(PIP) pip
 	$(INSTALL) --editable .
 	touch $@
 

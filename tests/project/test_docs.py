@@ -1,14 +1,16 @@
 """The manual runs, and its links lead somewhere."""
 
 import re
+import subprocess
+import sys
 
 import pytest
 
 import mvarray
-from docs import make_reference
-from tests.support.programs import ROOT
+from tests.project.test_reference import EVERYTHING, PUBLIC
+from tests.support.programs import ENVIRONMENT, ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def program_of(page):
@@ -31,8 +33,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     assert names["mvarray"] is mvarray
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_links_lead_somewhere(page):
+    """In the repository. Building the site checks them there."""
     prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.S | re.M)
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / file if file else page
@@ -41,7 +44,17 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_reference_lists_exactly_the_public_names():
-    """A name that appears here is promised for good, so the page must be rewritten on purpose."""
-    page = make_reference.PAGE.read_text(encoding="utf-8")
-    assert page == make_reference.reference(), "run python -m docs.make_reference"
-    assert all(f"**`{name}`**" in page for name in mvarray.__all__)
+    """A name that appears there is promised for good, so it is added or removed by hand."""
+    text = "".join(page.read_text() for page in (ROOT / "docs/reference").glob("*.md"))
+    assert sorted(re.findall(r"^::: mvarray\.(.*)", text, re.M)) == sorted(PUBLIC)
+
+
+def test_the_site_shows_all_that_is_public_and_stands_alone(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, env=ENVIRONMENT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    reference = "".join(page.read_text() for page in tmp_path.glob("reference/*.html"))
+    assert set(EVERYTHING) - set(re.findall(r'<h\d id="mvarray\.([\w.]+)"', reference)) == set()
+    assert re.findall(r"mvarray(?:_backends|(?:\.\w+)*\._)[\w.]*", reference) == []
+    site = "".join(page.read_text() for page in tmp_path.rglob("*.html"))
+    assert re.findall(r'<(?:script|link|img)[^>]*"(?:https?:)?//[^>]*>', site) == []

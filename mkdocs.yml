@@ -1,0 +1,89 @@
+site_name: mvarray
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/site_hooks.py]
+watch: [mvarray, README.md, CONTRIBUTING.md]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # the site loads nothing from other hosts
+  features: [navigation.sections, navigation.footer, content.code.copy, toc.follow]
+extra:
+  generator: false
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search:
+      separator: '[\s\-,:()"`/]+|\.(?!\d)'  # so that "kmeans" finds "mvarray.kmeans"
+  - autorefs:
+      link_titles: false
+  - mkdocstrings:
+      enable_inventory: false  # it would list the private modules
+      handlers:
+        python:
+          paths: [., backends]
+          options:
+            extensions: [docs/public_names.py]
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 88
+            show_bases: false
+            show_labels: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Rules of every call: conventions.md
+  - Clustering:
+      - kmeans.md
+      - mixtures.md
+      - hierarchical.md
+      - distances.md
+      - partitions.md
+  - Covariance and decompositions:
+      - summaries.md
+      - eigh.md
+      - pca.md
+      - factor-analysis.md
+  - Data and output:
+      - large-data.md
+      - saving.md
+      - tables.md
+      - plots.md
+      - command-line.md
+  - Reference:
+      - api.md
+      - reference/kmeans.md
+      - reference/mixtures.md
+      - reference/hierarchical.md
+      - reference/distances.md
+      - reference/partitions.md
+      - reference/summaries.md
+      - reference/pca.md
+      - reference/factor-analysis.md
+      - reference/plots.md
+      - reference/settings-and-files.md
+  - The project:
+      - backends.md
+      - benchmarks.md
+      - differences.md
+      - architecture.md
+      - contributing.md
