@@ -6,6 +6,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mvarray._estimator import Estimator
+from mvarray._types import Data, Out, Weights
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import Array, detach, namespace
 
@@ -15,39 +16,87 @@ class LatentTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
     components_: Array
     precomputed: bool
 
-    def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
-        """Fit to ``X`` (n, p) and return its scores (n, n_components)."""
+    def fit_transform(
+        self, X: Data, y: object = None, sample_weight: Weights | None = None
+    ) -> Array:
+        """Fit to ``X`` and return its scores. A precomputed matrix has none, and is refused.
+
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            One observation a row, in any form that ``fit`` takes.
+        y : object, optional
+            Ignored.
+        sample_weight : array of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        array of shape (n, n_components)
+            The scores, as from ``transform``.
+        """
         if self.precomputed:
             raise ValueError(
                 "A precomputed matrix has no rows to score. Call fit(matrix), then transform(data)."
             )
         return self.fit(X, sample_weight=sample_weight).transform(X)
 
-    def score_samples(self, X: Any, *, out: Any = None) -> Array:
-        """The log-density (n,) of each row of ``X`` (n, p) under the fitted Gaussian.
+    def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
+        """The log-density of each row under the fitted Gaussian.
 
-        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            Rows with the columns of the fit, in any form that ``fit`` takes.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (n,)
+            Natural logarithms, of the density in the units of the data.
         """
         rows = self._new_rows("score_samples", X)
         return rows.from_home(self.result_).score_samples(rows, out=out)
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-density of the rows of ``X`` (n, p)."""
+    def score(self, X: Data, y: object = None) -> float:
+        """The mean log-density of the rows under the fitted Gaussian.
+
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            Rows with the columns of the fit, in any form that ``fit`` takes.
+        y : object, optional
+            Ignored.
+
+        Returns
+        -------
+        float
+            The mean of ``score_samples(X)``.
+        """
         rows = self._new_rows("score", X)
         densities = detach(rows.from_home(self.result_).score_samples(rows))
         return float(namespace(densities).mean(densities))
 
     def get_covariance(self) -> Array:
-        """The model's covariance matrix (p, p), in the units of the data."""
+        """The covariance matrix of the fitted Gaussian.
+
+        Returns
+        -------
+        array of shape (p, p)
+            In the units of the data, even after ``standardize=True``.
+        """
         return self._fitted()._model.covariance()
 
     def get_precision(self) -> Array:
-        """The inverse (p, p) of ``get_covariance()``."""
-        return self._fitted()._model.covariance(inverse=True)
+        """The precision matrix of the fitted Gaussian.
 
-    def summary(self, **options: Any) -> str:
-        """The tables of ``result_.summary``."""
-        return self._fitted().summary(**options)
+        Returns
+        -------
+        array of shape (p, p)
+            The inverse of ``get_covariance()``.
+        """
+        return self._fitted()._model.covariance(inverse=True)
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "result_")
@@ -56,7 +105,7 @@ class LatentTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         check_is_fitted(self)
         return self.result_
 
-    def _new_rows(self, method: str, X: Any) -> Rows:
+    def _new_rows(self, method: str, X: Data | Rows) -> Rows:
         return self._rows_to_apply(method, "components_", X, keep_gradients=True)
 
     @property

@@ -6,14 +6,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from mvarray._public import public_class
+from mvarray._types import Out
 from mvarray.data._checks.frames import check_same_names
 from mvarray.data._checks.shapes import as_matrices, broadcast_to_batch
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows, is_shard_list
 from mvarray.data._storage.records import stored_as
+from mvarray.linalg._matrices import identity
 from mvarray.stats._moments import Moments
-from mvarray.stats._scaling import identity
+from mvarray.stats._output import like_input
 from mvarray_backends.arrays import Array, cast, from_host, join, namespace, place, to_host
 
 
@@ -37,25 +39,25 @@ class LatentModel:
     """(..., 1): the deviation in every other direction, or 0 if there is none."""
     feature_names: tuple[str, ...] | None
 
-    def project(self, X: Any, weights: Array, out: Any = None) -> Array:
+    def project(self, X: Any, weights: Array, out: Out | None = None) -> Array:
         """(x − mean) @ weights (..., p, m) for each row."""
         rows = self._check(X)
-        center, weights = self._centering(rows), _beside(weights, rows, 2)
+        center, weights = self._centering(rows), _per_problem(weights, rows, 2)
         return _map_rows(rows, lambda x: center(x) @ weights, self.mean.shape[-1], out)
 
     def reconstruct(self, scores: Any, patterns: Array) -> Array:
         """mean + scores @ patterns (..., m, p)."""
         rows = self._rows_of_width(scores, patterns.shape[-2])
         mean, remainder = self._split_mean(rows)
-        patterns = _beside(patterns, rows, 2)
+        patterns = _per_problem(patterns, rows, 2)
         return _map_rows(rows, lambda s: s @ patterns + remainder + mean, self.mean.shape[-1])
 
-    def log_density(self, X: Any, out: Any = None) -> Array:
+    def log_density(self, X: Any, out: Out | None = None) -> Array:
         rows = self._check(X)
         xp = namespace(rows.like)
-        center, axes = self._centering(rows), _beside(self.axes, rows, 2)
+        center, axes = self._centering(rows), _per_problem(self.axes, rows, 2)
         scale, deviations, noise = (
-            _beside(x, rows, 1)[:, None, :] for x in (self.scale, self.deviations, self.noise)
+            _per_problem(x, rows, 1)[:, None, :] for x in (self.scale, self.deviations, self.noise)
         )
         k, p = axes.shape[1:]
         some_noise = xp.where(noise > 0, noise, 1.0)
@@ -107,7 +109,9 @@ class LatentModel:
     def _split_mean(self, rows: Rows) -> tuple[Array, Array]:
         rounded = cast(self.mean, rows.like.dtype)
         remainder = (self.mean - cast(rounded, self.mean.dtype)) + self.mean_remainder
-        return _beside(rounded, rows, 1)[:, None, :], _beside(remainder, rows, 1)[:, None, :]
+        return _per_problem(rounded, rows, 1)[:, None, :], _per_problem(remainder, rows, 1)[
+            :, None, :
+        ]
 
     def _centering(self, rows: Rows) -> Callable[[Array], Array]:
         mean, remainder = self._split_mean(rows)
@@ -120,11 +124,6 @@ class LatentModel:
         return center
 
 
-def publish(x: Array, rows: Rows) -> Array:
-    """``x`` (b, ...) with the type and the batch axes of the caller's data."""
-    return rows.restore(cast(x, rows.like.dtype))
-
-
 def latent_model(
     rows: Rows, moments: Moments, scale: Array, axes: Array, deviations: Array, noise: Array
 ) -> LatentModel:
@@ -132,18 +131,20 @@ def latent_model(
     mean, unit = cast(cast(moments.mean, rows.like.dtype), moments.unit.dtype), moments.unit
     remainder = (moments.origin / unit - mean / unit + moments.offset) * unit
     mean, remainder, scale, axes, deviations, noise = (
-        publish(x, rows) for x in (mean, remainder, scale, axes, deviations, noise)
+        like_input(x, rows) for x in (mean, remainder, scale, axes, deviations, noise)
     )
     return LatentModel(mean, remainder, scale, axes, deviations, noise, rows.column_names)
 
 
-def _beside(fitted: Array, rows: Rows, core_axes: int) -> Array:
+def _per_problem(fitted: Array, rows: Rows, core_axes: int) -> Array:
     """A fitted array in the type of ``rows``, with one entry for each of their problems."""
     core = tuple(fitted.shape[-core_axes:])
     return broadcast_to_batch(cast(fitted, rows.like.dtype), "The fit", rows.batch_shape, core)
 
 
-def _map_rows(rows: Rows, compute: Callable[[Array], Array], width: int, out: Any = None) -> Array:
+def _map_rows(
+    rows: Rows, compute: Callable[[Array], Array], width: int, out: Out | None = None
+) -> Array:
     def of_block(block: Block) -> Array:
         return join([compute(tile.values) for tile in block.tiles(16 * width)], axis=1)
 

@@ -2,14 +2,15 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mvarray._options import check_count, check_flag
 from mvarray._reporting import name_problems, warn
+from mvarray._types import Data, Device, Weights
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
+from mvarray.linalg._matrices import outer
 from mvarray.linalg._symmetry import check_symmetric, rounding_allowance
 from mvarray.stats._moments import Moments, moments, unit_for
 from mvarray.stats._scaling import (
@@ -31,7 +32,7 @@ class Sample:
     """The sample sizes (b,), if known."""
     from_data: bool
 
-    def inflation(self, correction: float = 1) -> Array:
+    def correction_factor(self, correction: float = 1) -> Array:
         """(b, 1): from the moments' variances to corrected ones. A matrix stays as it is."""
         weight = self.moments.weight[:, None]
         return weight / (weight - correction * self.from_data)
@@ -49,11 +50,11 @@ class Sample:
 
 
 def read_sample(
-    X: Any,
-    sample_weight: Any,
+    X: Data | Rows,
+    sample_weight: Weights | None,
     precomputed: bool,
     n_samples: int | None,
-    device: Any = None,
+    device: Device | None = None,
     **how: bool,
 ) -> Sample:
     """Check the input of a public call and summarise it. ``how`` goes to ``moments``."""
@@ -92,7 +93,7 @@ def _given_matrix(rows: Rows, n_samples: int | None) -> Sample:
     unit = unit_for(deviations)
     S = S / unit[:, :, None] / unit[:, None, :]
     deviations = xp.where(deviations > 0, deviations / unit, 1.0)
-    sizes = deviations[:, :, None] * deviations[:, None, :]
+    sizes = outer(deviations)
     check_symmetric(given, "X", rows.batch_shape, S / sizes)
     S = (S + S.mT) / 2
 

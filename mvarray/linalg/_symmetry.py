@@ -27,13 +27,13 @@ def check_symmetric(
     """
     scaled = A if scaled is None else scaled
     largest, half_gaps = map(to_host, asymmetry(detach(scaled)))
-    lopsided = half_gaps > rounding_allowance(A) / 2 * largest
-    if lopsided.any():
-        first = int(lopsided.argmax())
+    asymmetric = half_gaps > rounding_allowance(A) / 2 * largest
+    if asymmetric.any():
+        first = int(asymmetric.argmax())
         matrix, judged = (to_host(x[first, ...]).astype(np.float64) for x in (A, scaled))
         i, j = divmod(int(np.abs(judged / 2 - judged.T / 2).argmax()), len(matrix))
         raise ValueError(
-            f"{name} is not symmetric{name_problems(lopsided, batch_shape)}: entry [{i}, {j}] is "
+            f"{name} is not symmetric{name_problems(asymmetric, batch_shape)}: entry [{i}, {j}] is "
             f"{matrix[i, j]:g}, but [{j}, {i}] is {matrix[j, i]:g}. "
             f"Pass ({name} + {name}.mT) / 2 if its symmetric part is meant."
         )

@@ -1,7 +1,9 @@
 """Axes, colours and text. Users' names are drawn as typed, never as TeX."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,17 +11,16 @@ from mvarray._extras import require
 from mvarray._text import printable, shortened
 
 if TYPE_CHECKING:
-    import matplotlib.axes
-
-Axes: TypeAlias = "matplotlib.axes.Axes"
+    from matplotlib.axes import Axes
 
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+MOST_MARKERS = 50
 MOST_NAMED_GROUPS = 20
 MOST_TICK_NAMES = 60
 MARK_COLOR, GUIDE_COLOR = "tab:red", "0.45"
 
 
-def axes_or_new(ax: "Axes | None") -> Axes:
+def axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     return require("matplotlib.pyplot", "Plotting").subplots(layout="constrained")[1]

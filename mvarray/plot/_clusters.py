@@ -1,22 +1,32 @@
 """Clusters in two dimensions."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mvarray._magnitudes import unit_rows
+from mvarray._types import Data
+from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca.function import pca
 from mvarray.decomposition._tables import variable_names
-from mvarray.plot._axes import AS_TYPED, Axes, axes_or_new, label_text, name_ticks, palette
+from mvarray.plot._axes import AS_TYPED, axes_or_new, label_text, name_ticks, palette
 from mvarray.plot._inputs import as_groups, field, host_rows, one_problem, shown_rows
 from mvarray.plot._points import draw_points, share_label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mvarray.plot._types import Clustering
 
 # The square of the radius that holds 95% of a standard normal in the plane.
 _ELLIPSE_SQUARE = -2 * math.log(0.05)
 
 
-def clusters(X: Any, fit: Any, *, ax: "Axes | None" = None) -> Axes:
+def clusters(X: Data | Rows, fit: Clustering, *, ax: Axes | None = None) -> Axes:
     """The rows in their first two principal components, coloured by cluster, with the centres.
 
     Two columns are drawn as they are, and one column against the clusters. The components of a
@@ -25,10 +35,25 @@ def clusters(X: Any, fit: Any, *, ax: "Axes | None" = None) -> Axes:
 
     Parameters
     ----------
-    X : array (n, p)
+    X : array of shape (n, p)
         The rows that were clustered.
-    fit : result, fitted estimator or labels (n,)
+    fit : result, fitted estimator, or labels of shape (n,)
         Where it has no centres of its own, the clusters' means are marked.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> mvarray.plot.clusters(X, mvarray.kmeans(X, 3, random_state=0)).get_xlabel()
+    'PC1 (92.5% of variance)'
     """
     rows = as_rows(X, batched=False)
     groups, shown = as_groups(fit, rows.n_rows), shown_rows(rows.n_rows)
@@ -37,8 +62,8 @@ def clusters(X: Any, fit: Any, *, ax: "Axes | None" = None) -> Axes:
     covariances = field(fit, "covariances")
     if centers is not None and covariances is None and _are_directions(centers):
         # The fit was by cosine. Its centres would lie outside the clouds, whose means are shorter.
-        lengths = np.linalg.norm(values, axis=1, keepdims=True)
-        values, centers = values / np.where(lengths > 0, lengths, 1), None
+        directions, _ = unit_rows(values[None])
+        values, centers = directions[0], None
     if centers is None:
         centers = np.array([values[codes == code].mean(axis=0) for code in present])
     elif rows.n_columns == 1:

@@ -1,49 +1,88 @@
 """Plots of principal components and factors."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mvarray._options import check_count
+from mvarray._types import ArrayLike, Data
+from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._tables import variable_names
 from mvarray.plot._axes import (
     AS_TYPED,
     GUIDE_COLOR,
+    MOST_MARKERS,
     MOST_TICK_NAMES,
-    Axes,
     axes_or_new,
     label_text,
     name_ticks,
     whole_ticks,
 )
-from mvarray.plot._inputs import as_groups, field, host_field, one_each, one_problem, shown_rows
+from mvarray.plot._inputs import (
+    as_groups,
+    field,
+    host_field,
+    one_each,
+    one_problem,
+    shown_rows,
+)
 from mvarray.plot._points import draw_points, share_label
 from mvarray_backends.arrays import to_host
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mvarray.decomposition import ParallelAnalysisResult, RotationResult
+    from mvarray.plot._types import Decomposition
+
 _FITS = "the result of pca or factor_analysis, or their estimator"
 _MOST_PRINTED_ROWS, _MOST_PRINTED_COLUMNS = 30, 10
-_MOST_MARKERS = 50
 # A name's height and a letter's width, as parts of the width of a biplot of the usual size.
 _NAME_HEIGHT, _LETTER_WIDTH = 0.036, 0.0165
 
 
-def scree(fit: Any, *, ax: "Axes | None" = None) -> Axes:
-    """Each component's share of the variance, and their running total.
+def scree(fit: Decomposition | ParallelAnalysisResult, *, ax: Axes | None = None) -> Axes:
+    """Each component's or factor's share of the variance, and their running total.
 
-    ``fit`` is from ``pca`` or ``factor_analysis``, or their estimator. For a result of
-    ``parallel_analysis`` the eigenvalues are drawn beside those of random data.
+    Parameters
+    ----------
+    fit : result or fitted estimator
+        From ``pca`` or ``factor_analysis``. For a result of ``parallel_analysis``, the
+        eigenvalues are drawn beside those of random data.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Cattell, R. B. (1966). The scree test for the number of factors. Multivariate Behavioral
+    Research 1, 245–276.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> mvarray.plot.scree(mvarray.pca(X)).get_ylabel()
+    'Variance explained (%)'
     """
     if (thresholds := field(fit, "thresholds")) is not None:
-        eigenvalues, ax = one_problem(fit.eigenvalues, 1), axes_or_new(ax)
+        eigenvalues, ax = one_problem(field(fit, "eigenvalues"), 1), axes_or_new(ax)
         numbers = np.arange(1, len(eigenvalues) + 1)
         ax.plot(numbers, eigenvalues, "o-", ms=4, label="Data")
         ax.plot(numbers, to_host(thresholds), "--", color=GUIDE_COLOR, label="Random data")
         ax.set(xlabel="Component", ylabel="Eigenvalue")
     else:
         shares, ax = 100 * host_field(fit, "explained_variance_ratio", 1, _FITS), axes_or_new(ax)
-        numbers, few = np.arange(1, len(shares) + 1), len(shares) <= _MOST_MARKERS
+        numbers, few = np.arange(1, len(shares) + 1), len(shares) <= MOST_MARKERS
         ax.bar(numbers, shares, width=0.8 if few else 1, label="Each")
         ax.plot(numbers, shares.cumsum(), "o-" if few else "-", c="C1", ms=4, label="Cumulative")
         ax.set(xlabel="Component" if _is_pca(fit) else "Factor", ylabel="Variance explained (%)")
@@ -55,12 +94,35 @@ def scree(fit: Any, *, ax: "Axes | None" = None) -> Axes:
 
 
 def loadings(
-    fit: Any, *, feature_names: Sequence[str] | None = None, ax: "Axes | None" = None
+    fit: Decomposition | RotationResult,
+    *,
+    feature_names: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
-    """A heat map of the loadings (p, k), with their values where there is room.
+    """A heat map of the loadings, with their values up to 30 variables and 10 columns.
 
-    ``fit`` is from ``pca``, ``factor_analysis`` or ``rotate``, or an estimator. ``feature_names``
-    (p,) replace those that it took from a frame.
+    Parameters
+    ----------
+    fit : result or fitted estimator
+        From ``pca``, ``factor_analysis`` or ``rotate``.
+    feature_names : array of shape (p,), optional
+        These replace the names that the fit took from a frame.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> ax = mvarray.plot.loadings(mvarray.pca(X, 2), feature_names=["a", "b", "c", "d"])
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['PC1', 'PC2']
     """
     matrix = host_field(fit, "loadings", 2, _FITS)
     (p, k), limit = matrix.shape, float(np.abs(matrix).max()) or 1.0
@@ -86,14 +148,14 @@ def loadings(
 
 
 def biplot(
-    X: Any,
-    fit: Any,
+    X: Data | Rows,
+    fit: Decomposition,
     *,
-    components: tuple[int, int] = (0, 1),
-    labels: Any = None,
+    components: Sequence[int] = (0, 1),
+    labels: ArrayLike | None = None,
     max_arrows: int = 15,
-    feature_names: Sequence[str] | None = None,
-    ax: "Axes | None" = None,
+    feature_names: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The scores of the rows as points, and the loadings of the variables as arrows.
 
@@ -102,16 +164,38 @@ def biplot(
 
     Parameters
     ----------
-    X : array (n, p)
-    fit : the result of ``pca`` or ``factor_analysis``, or their estimator
-    components : two ints
-        Counted from 0.
-    labels : array (n,), optional
+    X : array of shape (n, p)
+        The rows to score.
+    fit : result or fitted estimator
+        From ``pca`` or ``factor_analysis``.
+    components : two ints, default (0, 1)
+        The components or factors on the axes, counted from 0.
+    labels : array of shape (n,), optional
         Numbers or strings to colour the points by.
-    max_arrows : int
-        Draw only the longest arrows.
-    feature_names : (p,), optional
+    max_arrows : int, default 15
+        Draw only so many of the longest arrows.
+    feature_names : array of shape (p,), optional
         These replace the names that the fit took from a frame.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Gabriel, K. R. (1971). The biplot graphic display of matrices with application to principal
+    component analysis. Biometrika 58, 453–467.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> mvarray.plot.biplot(X, mvarray.pca(X, 2)).get_xlabel()
+    'PC1 (92.5% of variance)'
     """
     shares = host_field(fit, "explained_variance_ratio", 1, _FITS)
     pair = [check_count("components", j, least=0) for j in components]
@@ -142,17 +226,17 @@ def biplot(
 
 
 def _draw_arrows(ax: Axes, tips: np.ndarray, names: list[str], extent: float) -> None:
-    height, taken = _NAME_HEIGHT * extent, list[tuple[float, float, float]]()
+    height, placed = _NAME_HEIGHT * extent, list[tuple[float, float, float]]()
     style: dict[str, Any] = {"color": "0.15", "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
     for (x, y), name in zip(tips.tolist(), names, strict=True):
         ax.annotate("", (x, y), (0, 0), arrowprops={"arrowstyle": "->", **style})
         width = _LETTER_WIDTH * extent * len(name)
         left = x + height / 4 if x >= 0 else x - height / 4 - width
-        beside = [level for start, end, level in taken if start < left + width and left < end]
+        neighbors = [level for start, end, level in placed if start < left + width and left < end]
         # The nearest level that is clear of the names placed so far.
         levels = (y + step * height / 4 for n in itertools.count() for step in (n, -n))
-        level = next(v for v in levels if all(abs(v - other) >= height for other in beside))
-        taken.append((left, left + width, level))
+        level = next(v for v in levels if all(abs(v - other) >= height for other in neighbors))
+        placed.append((left, left + width, level))
         anchor = left if x >= 0 else left + width
         if abs(level - y) > height / 2:
             ax.plot([x, anchor], [y, level], ":", color="0.3", lw=0.7)
@@ -170,7 +254,7 @@ def _draw_arrows(ax: Axes, tips: np.ndarray, names: list[str], extent: float) ->
     ax.autoscale_view()
 
 
-def _variables(fit: Any, given: Sequence[str] | None, count: int) -> Sequence[str]:
+def _variables(fit: Any, given: ArrayLike | None, count: int) -> Sequence[str]:
     if given is not None:
         return list(one_each(given, "feature_names", count, "variables"))
     return variable_names(field(fit, "feature_names"), count)

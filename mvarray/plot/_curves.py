@@ -1,31 +1,63 @@
 """Curves of a fit's progress, and of the choice among fits."""
 
+from __future__ import annotations
+
 import itertools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mvarray.plot._axes import Axes, axes_or_new, mark_choice, palette, side_legend, whole_ticks
+from mvarray.plot._axes import (
+    MOST_MARKERS,
+    axes_or_new,
+    mark_choice,
+    palette,
+    side_legend,
+    whole_ticks,
+)
 from mvarray.plot._inputs import field, host_field, wrong_kind
 from mvarray_backends.arrays import to_host
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mvarray.cluster import KSelection
+    from mvarray.mixture import MixtureSelection
+    from mvarray.plot._types import FitWithHistory
 
 _SCORE_TITLES = {
     "silhouette": "Mean silhouette",
     "calinski_harabasz": "Calinski-Harabasz score",
     "gap": "Gap statistic",
 }
-_MOST_MARKERS = 50
 
 
-def convergence(fit: Any, *, ax: "Axes | None" = None) -> Axes:
+def convergence(fit: FitWithHistory, *, ax: Axes | None = None) -> Axes:
     """The inertia or the log-likelihood after each iteration.
 
-    ``fit`` is from k-means, a mixture or a factor analysis by maximum likelihood, or is their
-    estimator.
+    Parameters
+    ----------
+    fit : result or fitted estimator
+        From k-means (not mini-batch), a mixture, or a factor analysis by maximum likelihood.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> mvarray.plot.convergence(mvarray.kmeans(X, 3, random_state=0)).get_ylabel()
+    'Inertia'
     """
     wanted = "a fit with a history (k-means, a mixture, or factors by maximum likelihood)"
     history, ax = host_field(fit, "history", 1, wanted), axes_or_new(ax)
-    style = "o-" if len(history) <= _MOST_MARKERS else "-"
+    style = "o-" if len(history) <= MOST_MARKERS else "-"
     ax.plot(np.arange(1, len(history) + 1), history, style, ms=4)
     likelihood = "Log-likelihood" if field(fit, "loadings") is None else "Mean log-likelihood"
     stopped = "" if bool(field(fit, "converged")) else " (not converged)"
@@ -36,17 +68,35 @@ def convergence(fit: Any, *, ax: "Axes | None" = None) -> Axes:
     return ax
 
 
-def elbow(selection: Any, *, score: bool = False, ax: "Axes | None" = None) -> Axes:
-    """The inertia against the number of clusters, from ``choose_k``, with its choice marked.
+def elbow(selection: KSelection, *, score: bool = False, ax: Axes | None = None) -> Axes:
+    """The inertia against the number of clusters, with the choice marked.
 
-    With ``score``, the curve is that of the score by which it chose.
+    Parameters
+    ----------
+    selection : KSelection
+        The result of ``choose_k``.
+    score : bool, default False
+        Draw the score by which it chose, in place of the inertia.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> selection = mvarray.choose_k(X, [2, 3, 4], random_state=0)
+    >>> mvarray.plot.elbow(selection).get_xlabel()
+    'Number of clusters'
     """
     table = _table(selection, "inertia", "the result of choose_k")
-    counts, values, ax = (
-        table["n_clusters"],
-        table["score" if score else "inertia"],
-        axes_or_new(ax),
-    )
+    counts, values = table["n_clusters"], table["score" if score else "inertia"]
+    ax = axes_or_new(ax)
     ax.plot(counts, values, "o-", ms=4)
     if score and "standard_error" in table:
         ax.errorbar(counts, values, table["standard_error"], fmt="none", capsize=3, color="C0")
@@ -59,11 +109,31 @@ def elbow(selection: Any, *, score: bool = False, ax: "Axes | None" = None) -> A
     return ax
 
 
-def bic(selection: Any, *, ax: "Axes | None" = None) -> Axes:
+def bic(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
     """BIC against the number of components, with a line for each covariance model.
 
-    ``selection`` is from ``select_mixture``. If that chose by AIC or ICL, those are drawn.
-    Degenerate fits leave gaps.
+    Degenerate fits leave gaps, and the choice is marked.
+
+    Parameters
+    ----------
+    selection : MixtureSelection
+        The result of ``select_mixture``. If that chose by AIC or ICL, those are drawn.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> selection = mvarray.select_mixture(X, [1, 2], covariance_types="full", random_state=0)
+    >>> mvarray.plot.bic(selection).get_ylabel()
+    'BIC (lower is better)'
     """
     table = _table(selection, "bic", "the result of select_mixture")
     counts, types = table["n_components"], table["covariance_type"]

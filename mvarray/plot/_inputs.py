@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray._types import ArrayLike
 from mvarray.data._rows.protocol import Rows
 from mvarray.metrics._labels import home_of, host_labels, number_clusters
 from mvarray_backends.arrays import to_host
@@ -51,7 +52,7 @@ def wrong_kind(given: Any, wanted: str) -> TypeError:
     return TypeError(f"This plot takes {wanted}, but got a {type(given).__name__}.")
 
 
-def one_each(values: Any, name: str, count: int, what: str) -> np.ndarray:
+def one_each(values: ArrayLike, name: str, count: int, what: str) -> np.ndarray:
     array = to_host(values)
     if array.shape != (count,):
         raise ValueError(

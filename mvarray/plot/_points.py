@@ -1,9 +1,16 @@
 """Rows as points, coloured by group."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from mvarray.plot._axes import MOST_NAMED_GROUPS, Axes, palette, side_legend
+from mvarray.plot._axes import MOST_NAMED_GROUPS, palette, side_legend
 from mvarray.plot._inputs import Groups
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _MOST_VECTOR_POINTS = 5000
 

@@ -1,16 +1,18 @@
 """The silhouette plot."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mvarray._types import ArrayLike
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.metrics._silhouette import silhouette_samples
 from mvarray.plot._axes import (
     AS_TYPED,
     MARK_COLOR,
     MOST_NAMED_GROUPS,
-    Axes,
     axes_or_new,
     label_text,
     palette,
@@ -18,16 +20,44 @@ from mvarray.plot._axes import (
 from mvarray.plot._inputs import as_groups
 from mvarray_backends.arrays import to_host
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def silhouette(X: Any, fit: Any, *, metric: str = "euclidean", ax: "Axes | None" = None) -> Axes:
+    from mvarray.plot._types import Clustering
+
+
+def silhouette(
+    X: ArrayLike, fit: Clustering, *, metric: str = "euclidean", ax: Axes | None = None
+) -> Axes:
     """Every row's silhouette width, sorted within its cluster, with a line at their mean.
 
     Parameters
     ----------
-    X : array (n, p), or (n, n) with ``metric="precomputed"``
-    fit : result, fitted estimator or labels (n,)
-    metric : str
+    X : array of shape (n, p), or (n, n) with ``metric="precomputed"``
+        The rows that were clustered, or their distances.
+    fit : result, fitted estimator, or labels of shape (n,)
+        The clusters.
+    metric : str, default "euclidean"
         As for ``silhouette_samples``.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    References
+    ----------
+    Rousseeuw, P. J. (1987). Silhouettes: a graphical aid to the interpretation and validation of
+    cluster analysis. Journal of Computational and Applied Mathematics 20, 53–65.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> ax = mvarray.plot.silhouette([[0.0], [1.0], [10.0], [11.0]], [0, 0, 1, 1])
+    >>> ax.get_legend().get_texts()[0].get_text()
+    'Mean 0.90'
     """
     groups = as_groups(fit, as_matrices(X, batched=False).shape[0])
     widths = to_host(silhouette_samples(X, groups.codes.tolist(), metric=metric)).astype(float)

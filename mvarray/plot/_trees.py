@@ -1,16 +1,18 @@
 """Plots of hierarchical clusterings."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mvarray._options import check_count, check_number
+from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy import cutting
 from mvarray.cluster._hierarchy.tree import Tree, as_trees
 from mvarray.plot._axes import (
     GUIDE_COLOR,
     MOST_TICK_NAMES,
-    Axes,
     axes_or_new,
     mark_choice,
     name_ticks,
@@ -20,43 +22,65 @@ from mvarray.plot._axes import (
 from mvarray.plot._inputs import field, one_each, one_problem
 from mvarray_backends.arrays import to_host
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from mvarray.cluster import AgglomerativeClustering
+
 _LEAST_COUNTS_SHOWN = 20
 
 
 def dendrogram(
-    Z: Any,
+    Z: ArrayLike | AgglomerativeClustering,
     *,
     n_clusters: int | None = None,
     height: float | None = None,
     max_leaves: int | None = None,
-    labels: Any = None,
-    ax: "Axes | None" = None,
+    labels: ArrayLike | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """The tree, with its leaves at 0, 1, 2 and so on, in SciPy's order.
 
     Parameters
     ----------
-    Z : linkage matrix (n − 1, 4) or fitted ``AgglomerativeClustering``
-    n_clusters, height : optional
-        Draw a line at this cut, as ``cut_tree`` makes it, and colour the clusters below. An
-        estimator's own cut is the default.
+    Z : array of shape (n − 1, 4), or fitted AgglomerativeClustering
+        A linkage matrix. An estimator's own cut is drawn unless another is given.
+    n_clusters : int, optional
+        Draw a line at this cut, as ``cut_tree`` makes it, and colour the clusters below.
+    height : float, optional
+        The same for a cut at this height, in place of ``n_clusters``.
     max_leaves : int, optional
         Draw only the top of the tree. A leaf that stands for several rows shows their number in
         brackets.
-    labels : (n,), optional
-        The names of the rows. Leaves are named if there are at most 60.
+    labels : array of shape (n,), optional
+        The names of the rows, by default their indices. Leaves are named if at most 60 are drawn.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> Z = mvarray.linkage([[0.0], [10.0], [1.0], [12.0], [30.0]], "average")
+    >>> ax = mvarray.plot.dendrogram(Z, n_clusters=3, labels=list("abcde"))
+    >>> [label.get_text() for label in ax.get_xticklabels()]
+    ['e', 'a', 'c', 'b', 'd']
     """
-    from_estimator = field(Z, "linkage_matrix")
+    estimator: Any = None if field(Z, "linkage_matrix") is None else Z
     matrix = _matrix(Z)
     tree, n = Tree(matrix), len(matrix) + 1
     names = np.arange(n) if labels is None else one_each(labels, "labels", n, "leaves")
     n_shown = n if max_leaves is None else min(n, check_count("max_leaves", max_leaves, least=2))
-    own_cut = from_estimator is not None and n_clusters is None and height is None
+    own_cut = estimator is not None and n_clusters is None and height is None
     if own_cut:
-        n_clusters, height = Z.n_clusters, Z.distance_threshold
+        n_clusters, height = estimator.n_clusters, estimator.distance_threshold
     clusters, level = _cut(matrix, n_clusters, height)
     if own_cut:
-        clusters = to_host(Z.labels_)
+        clusters = to_host(estimator.labels_)
 
     ax = axes_or_new(ax)
     in_order = np.argsort(tree.layout().positions)
@@ -80,17 +104,40 @@ def dendrogram(
     return ax
 
 
-def fusion_levels(Z: Any, *, max_clusters: int | None = None, ax: "Axes | None" = None) -> Axes:
+def fusion_levels(
+    Z: ArrayLike | AgglomerativeClustering | cutting.FusionLevels,
+    *,
+    max_clusters: int | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """The height of each merge against the number of clusters left, with the suggested count.
 
     Parameters
     ----------
-    Z : linkage matrix (n − 1, 4), fitted ``AgglomerativeClustering`` or ``FusionLevels``
+    Z : array of shape (n − 1, 4), fitted AgglomerativeClustering, or FusionLevels
+        A linkage matrix, or what ``mvarray.fusion_levels`` made of one.
     max_clusters : int, optional
-        As for ``mvarray.fusion_levels``. The curve ends there.
+        As for ``mvarray.fusion_levels``. The curve ends there, by default at 20 or twice the
+        suggested count, whichever is more.
+    ax : matplotlib Axes, optional
+        Where to draw. The default is a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> Z = mvarray.linkage([[0.0], [10.0], [1.0], [12.0], [30.0]], "average")
+    >>> mvarray.plot.fusion_levels(Z).lines[0].get_ydata().round(2).tolist()
+    [24.25, 10.5, 2.0, 1.0]
     """
-    is_levels = isinstance(Z, cutting.FusionLevels)
-    levels = Z if is_levels else cutting.fusion_levels(_matrix(Z), max_clusters=max_clusters)
+    if isinstance(Z, cutting.FusionLevels):
+        levels = Z
+    else:
+        levels = cutting.fusion_levels(_matrix(Z), max_clusters=max_clusters)
     heights, count = one_problem(levels.heights, 1), int(levels.suggested)
     last = max(_LEAST_COUNTS_SHOWN, 2 * count) if max_clusters is None else max_clusters
     heights, ax = heights[: check_count("max_clusters", last, least=3)], axes_or_new(ax)

@@ -9,6 +9,7 @@ from mvarray._public import public_class
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
+from mvarray.linalg._matrices import outer
 from mvarray_backends.arrays import Array, cast, detach, full, namespace, widest_float
 from mvarray_backends.portable.moments import column_extents, shifted_moments
 
@@ -129,4 +130,4 @@ def unit_for(largest: Array) -> Array:
 
 
 def _square(vectors: Array, diagonal: bool) -> Array:
-    return vectors * vectors if diagonal else vectors[:, :, None] * vectors[:, None, :]
+    return vectors * vectors if diagonal else outer(vectors)

@@ -7,8 +7,9 @@ import numpy as np
 from mvarray._reporting import name_problems
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
+from mvarray.linalg._matrices import identity, outer
 from mvarray.stats._moments import Moments, unit_for
-from mvarray_backends.arrays import Array, DType, cast, detach, device, epsilon, namespace, to_host
+from mvarray_backends.arrays import Array, DType, cast, detach, epsilon, namespace, to_host
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Scaling:
 
     def covariance(self) -> Array:
         """Of z (b, p, p), with no correction."""
-        return self.moments.spread * (self.factor[:, :, None] * self.factor[:, None, :])
+        return self.moments.spread * outer(self.factor)
 
     def apply(self, tile: Block, dtype: DType, columns: slice = slice(None)) -> Array:
         """z (b, n, p) for a tile that holds these ``columns``. Rows of no weight stay finite."""
@@ -79,11 +80,6 @@ def correlation_matrix(scaling: Scaling) -> Array:
     return xp.where(identity(R) > 0, 1.0, xp.where(xp.abs(R) > 1, xp.sign(R), R))
 
 
-def identity(like: Array) -> Array:
-    """The identity matrix of the size of the last axis of ``like``."""
-    return namespace(like).eye(like.shape[-1], dtype=like.dtype, device=device(like))
-
-
 def check_no_constant_column(moments: Moments, rows: Rows) -> None:
     constant = to_host(moments.variances_in_units == 0)
     if constant.any():
@@ -109,16 +105,3 @@ def check_enough_weight(
             f"add rows or scale the weights up{remedy}."
         )
     return sizes
-
-
-def narrow(result: Array, rows: Rows, what: str) -> Array:
-    """``result`` (b, ...) in the type of the data. Call this with NumPy's overflow warning off."""
-    xp = namespace(result)
-    result = cast(result, rows.like.dtype)
-    fits = to_host(xp.all(xp.reshape(xp.isfinite(result), (result.shape[0], -1)), axis=1))
-    if not fits.all():
-        raise ValueError(
-            f"The {what} of X overflow float{xp.finfo(result.dtype).bits}"
-            f"{name_problems(~fits, rows.batch_shape)}. Divide X by a constant, or standardise it."
-        )
-    return result

@@ -1,12 +1,15 @@
 """Shrink a covariance matrix towards its mean variance times the identity."""
 
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from mvarray._options import check_choice, check_number
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
-from mvarray.stats._scaling import Scaling, identity
+from mvarray.linalg._matrices import identity
+from mvarray.stats._scaling import Scaling
 from mvarray_backends.arrays import Array, full, namespace
+
+Shrinkage: TypeAlias = Literal["ledoit-wolf", "ledoit_wolf", "oas"]
 
 
 def check_shrinkage(value: Any) -> str | float | None:

@@ -8,9 +8,10 @@ from mvarray.decomposition._factors.correlations import Correlations, chi2_test
 from mvarray.decomposition._factors.extraction import Extraction
 from mvarray.decomposition._factors.plan import Plan, degrees_of_freedom
 from mvarray.decomposition._factors.result import FactorAnalysisResult
-from mvarray.decomposition._latent import latent_model, publish
+from mvarray.decomposition._latent import latent_model
 from mvarray.decomposition._rotation.function import factor_variances, find_rotation
-from mvarray.stats._scaling import identity, narrow
+from mvarray.linalg._matrices import identity, outer
+from mvarray.stats._output import finite_like_input, like_input
 from mvarray_backends.arrays import Array, epsilon, namespace, to_host
 
 
@@ -25,32 +26,34 @@ def assemble(
     smallest = xp.min(xp.where(varies, uncorrected, xp.inf), axis=1, keepdims=True)
     uncorrected = xp.where(varies, uncorrected, math.sqrt(floor) * smallest)
     L, heywood = xp.where(varies[:, :, None], L, 0.0), heywood | ~varies
-    deviations = uncorrected * xp.sqrt(sample.inflation(plan.correction))
+    deviations = uncorrected * xp.sqrt(sample.correction_factor(plan.correction))
     units = xp.ones_like(deviations) if plan.standardize else deviations
     relative = units / xp.max(units, axis=1, keepdims=True)
 
-    turn, correlation, turned = find_rotation(
+    rotation, correlation, rotation_converged = find_rotation(
         L * relative[:, :, None], rows, plan.rotation, plan.normalize
     )
-    rotated = L @ turn
+    rotated = L @ rotation
     shares = factor_variances(rotated * relative[:, :, None], correlation)
     shares = shares / xp.sum(relative**2, axis=1, keepdims=True)
     residual = R - L @ L.mT - found.uniquenesses[:, :, None] * identity(R)
     with np.errstate(over="ignore"):
         total = xp.sum(units**2, axis=1, keepdims=True)
-        narrow(total, rows, "variances")
+        finite_like_input(total, rows, "variances")
 
     # With Ψ^-½ L = U s Vᵀ, both kinds of scores and the density have closed forms.
     noise = xp.sqrt(xp.clip(found.uniquenesses, min=floor))
     U, s, Vt = xp.linalg.svd(L / noise[:, :, None], full_matrices=False)
-    real = s > math.sqrt(epsilon(s)) * s[:, :1]
-    bartlett = (U * xp.where(real, 1 / xp.where(real, s, 1.0), 0.0)[:, None, :]) @ Vt
+    nonzero = s > math.sqrt(epsilon(s)) * s[:, :1]
+    bartlett = (U * xp.where(nonzero, 1 / xp.where(nonzero, s, 1.0), 0.0)[:, None, :]) @ Vt
     if plan.method == "ml":  # at the optimum Σ⁻¹L equals S⁻¹L, and it exists for any S
-        regression = (U * xp.where(real, s / (1 + s * s), 0.0)[:, None, :]) @ Vt / noise[:, :, None]
+        regression = (
+            (U * xp.where(nonzero, s / (1 + s * s), 0.0)[:, None, :]) @ Vt / noise[:, :, None]
+        )
     else:
         regression = correlations.inverse() @ L
     regression, bartlett = (
-        xp.where(varies[:, :, None], weights, 0.0) @ turn @ correlation / deviations[:, :, None]
+        xp.where(varies[:, :, None], weights, 0.0) @ rotation @ correlation / deviations[:, :, None]
         for weights in (regression, bartlett / noise[:, :, None])
     )
     model = latent_model(
@@ -66,31 +69,31 @@ def assemble(
             if (effective_size > 0).all():
                 chi2, p_value = chi2_test(effective_size * misfit, dof, sample)
         volume = xp.sum(xp.log(uncorrected), axis=1, keepdims=True)
-        history = publish(-(found.history + p * math.log(math.tau)) / 2 - volume, rows)
+        history = like_input(-(found.history + p * math.log(math.tau)) / 2 - volume, rows)
 
     return FactorAnalysisResult(
-        loadings=publish(rotated * units[:, :, None], rows),
-        communalities=publish(xp.sum(L * L, axis=2) * units**2, rows),
-        uniquenesses=publish(found.uniquenesses * units**2, rows),
-        factor_correlation=publish(correlation, rows),
+        loadings=like_input(rotated * units[:, :, None], rows),
+        communalities=like_input(xp.sum(L * L, axis=2) * units**2, rows),
+        uniquenesses=like_input(found.uniquenesses * units**2, rows),
+        factor_correlation=like_input(correlation, rows),
         heywood=rows.restore(heywood),
         chi2=chi2,
         dof=dof,
         p_value=p_value,
-        explained_variance=publish(shares * total, rows),
-        explained_variance_ratio=publish(shares, rows),
-        residuals=publish(residual * (units[:, :, None] * units[:, None, :]), rows),
+        explained_variance=like_input(shares * total, rows),
+        explained_variance_ratio=like_input(shares, rows),
+        residuals=like_input(residual * outer(units), rows),
         mean=model.mean,
-        scale=publish(deviations / units, rows),
+        scale=like_input(deviations / units, rows),
         n_samples=sample.n_samples(),
         n_iter=rows.restore(found.n_iter),
-        converged=rows.restore(found.converged & turned),
+        converged=rows.restore(found.converged & rotation_converged),
         history=history,
         feature_names=rows.column_names,
         method=plan.method,
         rotation=plan.rotation,
         standardize=plan.standardize,
-        _regression_weights=publish(regression, rows),
-        _bartlett_weights=publish(bartlett, rows),
+        _regression_weights=like_input(regression, rows),
+        _bartlett_weights=like_input(bartlett, rows),
         _model=model,
     )

@@ -35,13 +35,14 @@ class Correlations:
     def log_determinant(self) -> np.ndarray:
         return np.log(self.eigenvalues).sum(axis=1)
 
-    def check_full_rank(self, user: str, remedy: str = "") -> None:
+    def check_full_rank(self, needed_by: str, remedy: str = "") -> None:
         if self.singular.any():
             rank = np.count_nonzero(self.eigenvalues[self.singular][0])
             where = name_problems(self.singular, self.sample.rows.batch_shape)
             raise ValueError(
-                f"The {self.eigenvalues.shape[1]} columns of X have rank {rank}{where}, but {user} "
-                f"needs full rank. Drop the columns that others determine, or add rows{remedy}."
+                f"The {self.eigenvalues.shape[1]} columns of X have rank {rank}{where}, but "
+                f"{needed_by} needs full rank. Drop the columns that others determine, or add "
+                f"rows{remedy}."
             )
 
 
@@ -53,10 +54,10 @@ def correlations_of(sample: Sample, *, allow_constant: bool = False) -> Correlat
     R = correlation_matrix(sample.scaling(standardize=True))
     values, vectors = symmetric_eigh(R)
     values, eps = to_host(values).astype(np.float64), epsilon(rows.like)
-    narrow_products = (
+    float32_products = (
         sample.from_data and rows.n_columns > MOST_PRECISE_COLUMNS and eps > epsilon(R)
     )
-    if narrow_products and (values[:, 0] < math.sqrt(eps) * values[:, -1]).any():
+    if float32_products and (values[:, 0] < math.sqrt(eps) * values[:, -1]).any():
         sample = with_covariances(sample, precise=True)
         R = correlation_matrix(sample.scaling(standardize=True))
         values, vectors = symmetric_eigh(R)

@@ -6,7 +6,7 @@ Both are sums over the eigenvalues that the factors leave unexplained (Jöreskog
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
-from mvarray.stats._scaling import identity
+from mvarray.linalg._matrices import identity, outer
 from mvarray_backends.arrays import Array, arange, epsilon, namespace
 from mvarray_backends.portable.eigh import symmetric_eigh
 
@@ -30,31 +30,31 @@ class Point(NamedTuple):
     """(b, p), ascending."""
     eigenvectors: Array
     """(b, p, p)"""
-    left: Array
+    discarded: Array
     """(b, p): 1 for the eigenpairs that no factor takes, and 0 for the others."""
-    slope: Array
-    """(b, p): each eigenpair's weight in the gradient."""
-    bend: Array
-    """(b, p): its weight in the Hessian's term for pairs that are both left."""
-    coupling: Array
-    """(b, p): its weight, before dividing by their gap, in the term for a pair with a factor."""
+    gradient_weights: Array
+    """(b, p): of each eigenpair, in the gradient."""
+    hessian_weights: Array
+    """(b, p): in the Hessian's term for two discarded eigenpairs."""
+    cross_weights: Array
+    """(b, p): in its term for a discarded eigenpair and a factor's, before dividing by the gap."""
 
     def gradient(self) -> Array:
-        return (self.eigenvectors**2 @ self.slope[:, :, None])[:, :, 0]
+        return (self.eigenvectors**2 @ self.gradient_weights[:, :, None])[:, :, 0]
 
     def spectral(self, weights: Array) -> Array:
         return (self.eigenvectors * weights[:, None, :]) @ self.eigenvectors.mT
 
     def hessian(self, projector: Array) -> Array:
-        """The exact one, given ``spectral(left)``. It takes a p×p product for each factor."""
+        """The exact one, given ``spectral(discarded)``. It takes a p×p product for each factor."""
         xp = namespace(projector)
         p, m = self.loadings.shape[1:]
-        hessian = projector * self.spectral(self.bend)
+        hessian = projector * self.spectral(self.hessian_weights)
         for k in range(p - m, p):
             gaps = self.eigenvalues[:, k : k + 1] - self.eigenvalues
             gaps = xp.maximum(gaps, self.rounding[:, None])
-            vector = self.eigenvectors[:, :, k : k + 1] * (1 - self.left[:, None, k : k + 1])
-            hessian = hessian + vector * vector.mT * self.spectral(self.coupling / gaps)
+            vector = self.eigenvectors[:, :, k : k + 1] * (1 - self.discarded[:, None, k : k + 1])
+            hessian = hessian + vector * vector.mT * self.spectral(self.cross_weights / gaps)
         return hessian
 
 
@@ -64,10 +64,10 @@ Criterion: TypeAlias = Callable[[Array, Array, int], Point]
 def likelihood(S: Array, uniquenesses: Array, m: int) -> Point:
     """log det Σ + tr Σ⁻¹S, from the eigenpairs of Ψ^-½ S Ψ^-½."""
     xp, root = namespace(S), uniquenesses**0.5
-    values, vectors = symmetric_eigh(S / (root[:, :, None] * root[:, None, :]))
-    left = _left_out(values, m, least=1)
-    terms = xp.where(left > 0, values, 1 + xp.log(xp.where(left > 0, 1.0, values)))
-    rounding, slope = _rounding(values), (1 - values) * left
+    values, vectors = symmetric_eigh(S / outer(root))
+    discarded = _discarded(values, m, least=1)
+    terms = xp.where(discarded > 0, values, 1 + xp.log(xp.where(discarded > 0, 1.0, values)))
+    rounding, gradient_weights = _rounding(values), (1 - values) * discarded
     return Point(
         uniquenesses,
         root[:, :, None] * principal_loadings(values - 1, vectors, m),
@@ -77,10 +77,10 @@ def likelihood(S: Array, uniquenesses: Array, m: int) -> Point:
         uniquenesses,
         values,
         vectors,
-        left,
-        slope=slope,
-        bend=(2 * values - 1) * left,
-        coupling=2 * values * slope,
+        discarded,
+        gradient_weights=gradient_weights,
+        hessian_weights=(2 * values - 1) * discarded,
+        cross_weights=2 * values * gradient_weights,
     )
 
 
@@ -88,21 +88,22 @@ def least_squares(S: Array, uniquenesses: Array, m: int) -> Point:
     """Half the sum of squares of S − Σ, whose diagonal vanishes at a minimum within the bounds."""
     xp = namespace(S)
     values, vectors = symmetric_eigh(S - uniquenesses[:, :, None] * identity(S))
-    left = _left_out(values, m, least=0)
-    rounding, slope = _rounding(xp.linalg.diagonal(S)) + _rounding(values), -values * left
+    discarded = _discarded(values, m, least=0)
+    rounding = _rounding(xp.linalg.diagonal(S)) + _rounding(values)
+    gradient_weights = -values * discarded
     return Point(
         uniquenesses,
         principal_loadings(values, vectors, m),
-        xp.sum(slope**2, axis=1) / 2,
+        xp.sum(gradient_weights**2, axis=1) / 2,
         rounding,
-        rounding * xp.sum(xp.abs(slope), axis=1),
+        rounding * xp.sum(xp.abs(gradient_weights), axis=1),
         xp.ones_like(uniquenesses),
         values,
         vectors,
-        left,
-        slope=slope,
-        bend=left,
-        coupling=2 * slope,
+        discarded,
+        gradient_weights=gradient_weights,
+        hessian_weights=discarded,
+        cross_weights=2 * gradient_weights,
     )
 
 
@@ -113,7 +114,7 @@ def principal_loadings(values: Array, vectors: Array, m: int) -> Array:
     return xp.flip(vectors[:, :, first:] * lengths, axis=2)
 
 
-def _left_out(values: Array, m: int, *, least: float) -> Array:
+def _discarded(values: Array, m: int, *, least: float) -> Array:
     p = values.shape[1]
     return namespace(values).astype((arange(p, values) < p - m) | (values <= least), values.dtype)
 

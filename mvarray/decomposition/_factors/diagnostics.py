@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from mvarray._options import check_count, check_number
 from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import name_problems
-from mvarray._types import RandomState
+from mvarray._types import Data, RandomState, Weights
+from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._factors.correlations import Correlations, chi2_test, correlations_of
-from mvarray.decomposition._latent import publish
 from mvarray.decomposition._sample import read_sample
-from mvarray.stats._scaling import identity
+from mvarray.linalg._matrices import identity
+from mvarray.stats._output import like_input
 from mvarray_backends.arrays import Array, from_host, join, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigvalsh
 from mvarray_backends.tiles import tiles
@@ -23,39 +23,120 @@ from mvarray_backends.tiles import tiles
 @result_class
 @dataclass(frozen=True, eq=False)
 class KMOResult:
+    """The result of ``kmo``. Measures run from 0 to 1, and higher suits factor analysis better.
+
+    Attributes
+    ----------
+    overall : array of shape (...)
+        The measure over all pairs of variables.
+    per_variable : array of shape (..., p)
+        The measure over the pairs that hold each variable.
+    feature_names : tuple of str, or None
+        The names of the columns, if ``X`` was a frame.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> R = [[1.0, 0.72, 0.63], [0.72, 1.0, 0.56], [0.63, 0.56, 1.0]]
+    >>> mvarray.kmo(R, precomputed=True).per_variable.round(2).tolist()
+    [0.66, 0.7, 0.79]
+    """
+
     overall: Array
-    """(...)"""
     per_variable: Array
-    """(..., p)"""
     feature_names: tuple[str, ...] | None
 
 
 @result_class
 @dataclass(frozen=True, eq=False)
 class SphericityResult:
+    """The result of ``bartlett_sphericity``.
+
+    Attributes
+    ----------
+    chi2 : array of shape (...)
+        The statistic, −(n − 1 − (2p + 5) / 6) log det R.
+    dof : int
+        The degrees of freedom, p (p − 1) / 2.
+    p_value : array of shape (...)
+        Of the hypothesis that the variables are uncorrelated.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> test = mvarray.bartlett_sphericity([[1, 0.3], [0.3, 1]], precomputed=True, n_samples=50)
+    >>> round(float(test.chi2), 2), test.dof, round(float(test.p_value), 3)
+    (4.48, 1, 0.034)
+    """
+
     chi2: Array
-    """(...)"""
     dof: int
     p_value: Array
-    """(...)"""
 
 
 @result_class
 @dataclass(frozen=True, eq=False)
 class ParallelAnalysisResult:
+    """The result of ``parallel_analysis``.
+
+    Attributes
+    ----------
+    n_factors : integer array of shape (...)
+        How many leading eigenvalues exceed their thresholds.
+    eigenvalues : array of shape (..., p)
+        Of the correlation matrix, falling.
+    thresholds : array of shape (..., p)
+        The quantile of each eigenvalue for independent normal columns.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> result = mvarray.parallel_analysis(X, random_state=0)
+    >>> result.eigenvalues.round(2).tolist()
+    [2.92, 0.91, 0.15, 0.02]
+    >>> (result.eigenvalues > result.thresholds).tolist()
+    [True, False, False, False]
+    """
+
     n_factors: Array
-    """(...): how many leading eigenvalues exceed their thresholds."""
     eigenvalues: Array
-    """(..., p): of the correlation matrix, falling."""
     thresholds: Array
-    """(..., p): the quantile of each eigenvalue for independent normal columns."""
 
 
-def kmo(X: Any, *, precomputed: bool = False, sample_weight: Any = None) -> KMOResult:
-    """The Kaiser-Meyer-Olkin measure of ``X`` (..., n, p), or of a ``precomputed`` (..., p, p).
+def kmo(X: Data, *, precomputed: bool = False, sample_weight: Weights | None = None) -> KMOResult:
+    """The Kaiser-Meyer-Olkin measure of sampling adequacy.
 
     It is the share that squared correlations have of their sum with the squared partial
-    correlations. Where both vanish it is 0.5, its limit.
+    correlations. Where both vanish it is 0.5, its limit. It needs two or more columns of full rank.
+
+    Parameters
+    ----------
+    X : array of shape (..., n, p), or (..., p, p) if ``precomputed``
+        One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask array.
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    sample_weight : array of shape (n,) or (..., n), optional
+        How many times each row counts. Their sum takes the place of n.
+
+    Returns
+    -------
+    KMOResult
+        The measure ``overall`` (...) and ``per_variable`` (..., p).
+
+    References
+    ----------
+    Kaiser, H. F. and Rice, J. (1974). Little Jiffy, Mark IV. Educational and Psychological
+    Measurement 34, 111–117.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_wine
+    >>> X = load_wine().data
+    >>> round(float(mvarray.kmo(X).overall), 2)
+    0.78
     """
     correlations = _invertible(X, sample_weight, precomputed, None, "kmo")
     R, rows = correlations.matrix, correlations.sample.rows
@@ -65,7 +146,7 @@ def kmo(X: Any, *, precomputed: bool = False, sample_weight: Any = None) -> KMOR
     partial = xp.sum(inverse**2 * off_diagonal / diagonal[:, None, :], axis=2) / diagonal
 
     def share(plain: Array, partial: Array) -> Array:
-        return publish(
+        return like_input(
             xp.where(plain > 0, plain / xp.where(plain > 0, plain + partial, 1.0), 0.5), rows
         )
 
@@ -74,11 +155,45 @@ def kmo(X: Any, *, precomputed: bool = False, sample_weight: Any = None) -> KMOR
 
 
 def bartlett_sphericity(
-    X: Any, *, precomputed: bool = False, n_samples: int | None = None, sample_weight: Any = None
+    X: Data,
+    *,
+    precomputed: bool = False,
+    n_samples: int | None = None,
+    sample_weight: Weights | None = None,
 ) -> SphericityResult:
-    """Bartlett's test that the columns of ``X`` (..., n, p) are uncorrelated.
+    """Bartlett's test that the columns are uncorrelated, for normal data.
 
-    A ``precomputed`` matrix (..., p, p) needs ``n_samples``.
+    It needs two or more columns of full rank, and n above 1 + (2p + 5) / 6.
+
+    Parameters
+    ----------
+    X : array of shape (..., n, p), or (..., p, p) if ``precomputed``
+        One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask array.
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    n_samples : int, optional
+        The number of rows behind a precomputed matrix. Such a matrix needs it.
+    sample_weight : array of shape (n,) or (..., n), optional
+        How many times each row counts. Their sum takes the place of n.
+
+    Returns
+    -------
+    SphericityResult
+        The statistic ``chi2``, its ``dof`` and the ``p_value``.
+
+    References
+    ----------
+    Bartlett, M. S. (1950). Tests of significance in factor analysis. British Journal of Psychology,
+    Statistical Section 3, 77–85.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_wine
+    >>> X = load_wine().data
+    >>> test = mvarray.bartlett_sphericity(X)
+    >>> round(float(test.chi2)), test.dof
+    (1317, 78)
     """
     correlations = _invertible(X, sample_weight, precomputed, n_samples, "bartlett_sphericity")
     p = correlations.matrix.shape[1]
@@ -96,19 +211,57 @@ def bartlett_sphericity(
 
 
 def parallel_analysis(
-    X: Any,
+    X: Data | Rows,
     *,
     n_draws: int = 100,
     quantile: float = 0.95,
     precomputed: bool = False,
     n_samples: int | None = None,
-    sample_weight: Any = None,
+    sample_weight: Weights | None = None,
     random_state: RandomState = None,
 ) -> ParallelAnalysisResult:
-    """Horn's count of factors for ``X`` (..., n, p).
+    """Horn's count of factors: the leading eigenvalues that exceed those of random data.
 
-    The eigenvalues of the correlation matrix are compared with their ``quantile`` over ``n_draws``
-    samples of independent normal columns. A ``precomputed`` matrix (..., p, p) needs ``n_samples``.
+    The eigenvalues are those of the correlation matrix. The random data are samples of the same
+    size with independent normal columns.
+
+    Parameters
+    ----------
+    X : array of shape (..., n, p), or (..., p, p) if ``precomputed``
+        One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask array.
+    n_draws : int, default 100
+        The number of random samples.
+    quantile : float, default 0.95
+        The quantile over those samples that each eigenvalue must exceed.
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    n_samples : int, optional
+        The number of rows behind a precomputed matrix. Such a matrix needs it.
+    sample_weight : array of shape (n,) or (..., n), optional
+        How many times each row counts. Their sum takes the place of n.
+    random_state : int, Generator or RandomState, optional
+        The seed of the random samples.
+
+    Returns
+    -------
+    ParallelAnalysisResult
+        The count ``n_factors``, with the ``eigenvalues`` and their ``thresholds``.
+
+    References
+    ----------
+    Horn, J. L. (1965). A rationale and test for the number of factors in factor analysis.
+    Psychometrika 30, 179–185.
+
+    Glorfeld, L. W. (1995). An improvement on Horn's parallel analysis methodology for selecting the
+    correct number of factors to retain. Educational and Psychological Measurement 55, 377–393.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_wine
+    >>> X = load_wine().data
+    >>> int(mvarray.parallel_analysis(X, random_state=0).n_factors)
+    3
     """
     n_draws, quantile = check_count("n_draws", n_draws), check_number("quantile", quantile, most=1)
     correlations = correlations_of(read_sample(X, sample_weight, precomputed, n_samples))
@@ -142,12 +295,12 @@ def _null_eigenvalues(n: float, n_draws: int, seed: int, like: Array) -> np.ndar
 
 
 def _invertible(
-    X: Any, sample_weight: Any, precomputed: bool, n_samples: int | None, user: str
+    X: Data, sample_weight: Weights | None, precomputed: bool, n_samples: int | None, needed_by: str
 ) -> Correlations:
     correlations = correlations_of(read_sample(X, sample_weight, precomputed, n_samples))
     if correlations.matrix.shape[1] < 2:
-        raise ValueError(f"{user} needs at least two variables, but X has one column.")
-    correlations.check_full_rank(user)
+        raise ValueError(f"{needed_by} needs at least two variables, but X has one column.")
+    correlations.check_full_rank(needed_by)
     return correlations
 
 

@@ -1,64 +1,143 @@
 """The FactorAnalysis estimator."""
 
-from typing import Any, Self
+from typing import Literal, Self, get_args
 
 from mvarray._options import check_choice, check_count
 from mvarray._public import public_class
 from mvarray._reporting import warn
-from mvarray._types import RandomState
+from mvarray._types import ArrayLike, Data, Device, Out, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
+from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._factors.correlations import correlations_of
 from mvarray.decomposition._factors.function import fit
-from mvarray.decomposition._factors.plan import Plan, describe_excess
-from mvarray.decomposition._factors.result import SCORE_METHODS
+from mvarray.decomposition._factors.plan import Method, Plan, too_many_factors
+from mvarray.decomposition._factors.result import ScoreMethod
+from mvarray.decomposition._rotation.function import Rotation
 from mvarray.decomposition._sample import Sample, read_sample
 from mvarray_backends.arrays import Array, cast, detach, namespace, to_host
 
 
 @public_class
 class FactorAnalysis(LatentTransformer):
-    """Factor analysis of ``X`` (n, p), with the options of ``factor_analysis``.
+    """Factor analysis, as a scikit-learn estimator. ``factor_analysis`` is the function.
 
-    As in scikit-learn, ``n_components=None`` fits p factors, data of any rank are accepted, and
-    maximum likelihood on the covariance matrix divides by n and accepts constant columns.
-    Too many factors for the degrees of freedom give a warning. ``scores`` is "regression" or
-    "bartlett", and ``noise_variance_init`` (p,) holds the first uniquenesses. ``copy``,
-    ``svd_method``, ``iterated_power`` and ``random_state`` are accepted and have no effect.
+    As in scikit-learn, data of any rank are accepted, and maximum likelihood on the covariance
+    matrix divides by n and accepts constant columns.
+
+    Parameters
+    ----------
+    n_components : int, optional
+        The number of factors m, by default p. Too many for the degrees of freedom give a warning.
+    method : {"ml", "minres", "iterated", "principal"}, default "ml"
+        Maximum likelihood; least squares off the diagonal; iterated principal factors; or the
+        leading principal components.
+    rotation : {"varimax", "quartimax", "equamax", "promax", "oblimin"}, optional
+        A method of ``rotate``. The default leaves the factors unrotated.
+    normalize : bool, optional
+        Kaiser's normalisation while rotating. The default is True for varimax and promax alone.
+    scores : {"regression", "bartlett"}, default "regression"
+        The scores of least squared error, or Bartlett's unbiased ones by weighted least squares.
+    standardize : bool, default False
+        Analyse the correlation matrix, as R does.
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    n_samples : int, optional
+        The number of rows behind a precomputed matrix. The χ² test needs it.
+    min_uniqueness : float, optional
+        The floor of a uniqueness, as a share of its variable's variance, above 0 and at most 0.5.
+        The default is 1e-6, or 1e-3 on a device without float64. R's is 0.005.
+    max_iter : int, default 1000
+        The most iterations of the extraction.
+    tol : float, default 1e-7
+        The relative size of the gradient at which to stop, or for ``"iterated"`` that of the
+        change in the communalities.
+    noise_variance_init : array of shape (p,), optional
+        The first uniquenesses, in the units of the matrix that is analysed. The default comes
+        from the squared multiple correlations.
+    copy : bool, default True
+        Accepted for scikit-learn's sake, with no effect: input is never written to.
+    svd_method : {"lapack", "randomized"}, default "randomized"
+        Accepted for scikit-learn's sake, with no effect: the eigenproblems are solved exactly.
+    iterated_power : int, default 3
+        Accepted for scikit-learn's sake, with no effect.
+    random_state : int, Generator or RandomState, default 0
+        Accepted for scikit-learn's sake, with no effect: nothing is drawn at random.
+    device : str or device, optional
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Attributes
     ----------
+    loadings_ : array of shape (p, m)
+        The pattern matrix.
     components_ : array of shape (m, p)
-    loadings_ : array of shape (p, m), its transpose
-    noise_variance_, communalities_, heywood_, mean_, scale_ : arrays of shape (p,)
-        The first holds the uniquenesses.
+        Its transpose.
+    noise_variance_ : array of shape (p,)
+        The uniquenesses.
+    communalities_ : array of shape (p,)
+        The variance that the factors explain.
+    heywood_ : boolean array of shape (p,)
+        Whether the uniqueness is at its floor.
     factor_correlation_ : array of shape (m, m)
-    loglike_ : list of the log-likelihood after each iteration; empty unless the method is "ml"
+        The identity, unless the rotation is oblique.
+    mean_, scale_ : arrays of shape (p,)
+        What is subtracted from each column, and what it is divided by.
+    loglike_ : list of float
+        The log-likelihood after each iteration. Empty without ``"ml"`` and a known sample size.
     n_iter_ : int
+        The iterations of the extraction.
     converged_ : bool
-    result_ : FactorAnalysisResult, with the test, the residuals and the variance explained
+        Whether both the extraction and the rotation converged.
+    n_features_in_ : int
+        The number of columns, p.
+    feature_names_in_ : array of shape (p,)
+        The names of the columns, if ``X`` was a frame with string names.
+    result_ : FactorAnalysisResult
+        The whole fit, with the test, the residuals and the variance explained.
+
+    References
+    ----------
+    Jöreskog, K. G. (1967). Some contributions to maximum likelihood factor analysis. Psychometrika
+    32, 443–482.
+
+    Harman, H. H. and Jones, W. H. (1966). Factor analysis by minimizing residuals (minres).
+    Psychometrika 31, 351–368.
+
+    Bartlett, M. S. (1950). Tests of significance in factor analysis. British Journal of Psychology,
+    Statistical Section 3, 77–85.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_wine
+    >>> X = load_wine().data
+    >>> model = mvarray.FactorAnalysis(3, standardize=True, rotation="varimax").fit(X)
+    >>> model.noise_variance_[:3].round(2).tolist()
+    [0.39, 0.73, 0.52]
+    >>> model.transform(X).shape
+    (178, 3)
     """
 
     def __init__(
         self,
         n_components: int | None = None,
         *,
-        method: str = "ml",
-        rotation: str | None = None,
+        method: Method = "ml",
+        rotation: Rotation | None = None,
         normalize: bool | None = None,
-        scores: str = "regression",
+        scores: ScoreMethod = "regression",
         standardize: bool = False,
         precomputed: bool = False,
         n_samples: int | None = None,
         min_uniqueness: float | None = None,
         max_iter: int = 1000,
         tol: float = 1e-7,
-        noise_variance_init: Any = None,
+        noise_variance_init: ArrayLike | None = None,
         copy: bool = True,
-        svd_method: str = "randomized",
+        svd_method: Literal["lapack", "randomized"] = "randomized",
         iterated_power: int = 3,
         random_state: RandomState = 0,
-        device: Any = None,
+        device: Device | None = None,
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -78,8 +157,24 @@ class FactorAnalysis(LatentTransformer):
         self.random_state = random_state
         self.device = device
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the factors of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Find the factors.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or (p, p) if ``precomputed``
+            One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask
+            array.
+        y : object, optional
+            Ignored.
+        sample_weight : array of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         as_scikit_learn = self.method == "ml" and not self.standardize
         plan = Plan(
             self.method,
@@ -91,7 +186,7 @@ class FactorAnalysis(LatentTransformer):
             self.max_iter,
             self.tol,
         )
-        check_choice("scores", self.scores, SCORE_METHODS)
+        check_choice("scores", self.scores, get_args(ScoreMethod))
         with self._fitting(X, sample_weight) as rows:
             p = rows.n_columns
             m = p if self.n_components is None else check_count("n_components", self.n_components)
@@ -99,8 +194,8 @@ class FactorAnalysis(LatentTransformer):
                 raise ValueError(f"n_components={m} must be at most n_features={p}.")
             sample = read_sample(rows, sample_weight, self.precomputed, self.n_samples)
             correlations = correlations_of(sample, allow_constant=as_scikit_learn)
-            if excess := describe_excess("n_components", m, p, self.method):
-                warn(excess)
+            if message := too_many_factors("n_components", m, p, self.method):
+                warn(message)
 
             self.result_ = result = rows.to_home(fit(correlations, m, plan, self._start(sample)))
             self.components_ = result.loadings.mT
@@ -122,13 +217,42 @@ class FactorAnalysis(LatentTransformer):
             return []
         return [float(result.n_samples) * value for value in to_host(result.history).tolist()]
 
-    def transform(self, X: Any, *, out: Any = None) -> Array:
-        """The factor scores (n, m) of ``X`` (n, p).
+    def transform(self, X: Data | Rows, *, out: Out | None = None) -> Array:
+        """Estimate the factors of each row, by the method that ``scores`` names.
 
-        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            Rows with the columns of the fit, in any form that ``fit`` takes.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (n, m)
+            The factor scores.
         """
         rows = self._new_rows("transform", X)
         return rows.from_home(self.result_).transform(rows, scores=self.scores, out=out)
+
+    def summary(self, *, digits: int = 3, cutoff: float = 0, sort: bool = False) -> str:
+        """The tables of loadings, variance explained and factor correlations, and the test.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            Decimal places.
+        cutoff : float, default 0
+            Loadings smaller than this in magnitude are left blank.
+        sort : bool, default False
+            Group the variables by the factor on which they load most.
+
+        Returns
+        -------
+        str
+            Plain text, which shows as itself at a prompt.
+        """
+        return self._fitted().summary(digits=digits, cutoff=cutoff, sort=sort)
 
     def _start(self, sample: Sample) -> Array | None:
         if self.noise_variance_init is None:

@@ -9,7 +9,7 @@ from mvarray.decomposition._factors.criteria import (
     least_squares,
     principal_loadings,
 )
-from mvarray.stats._scaling import identity
+from mvarray.linalg._matrices import identity, outer
 from mvarray_backends.arrays import Array, cast, epsilon, full, index_dtype, namespace
 from mvarray_backends.portable.eigh import symmetric_eigh
 
@@ -59,10 +59,8 @@ def iterated(
         reduced = S - uniquenesses[:, :, None] * identity(S)
         found = principal_loadings(*symmetric_eigh(reduced, m), m)
         loadings = xp.where(done[:, None, None], loadings, found)
-        previous, uniquenesses = (
-            uniquenesses,
-            xp.maximum(variances - xp.sum(loadings**2, axis=2), floor),
-        )
+        previous = uniquenesses
+        uniquenesses = xp.maximum(variances - xp.sum(loadings**2, axis=2), floor)
         n_iter = n_iter + cast(~done, n_iter.dtype)
         done = xp.all(xp.abs(uniquenesses - previous) <= allowed, axis=1)
         if bool(xp.all(done)):
@@ -72,7 +70,7 @@ def iterated(
         return found
     rest = minimize(least_squares, S, m, uniquenesses, floor, max_iter - _MOST_EXTRACTIONS, tol)
     rest = rest._replace(n_iter=n_iter + rest.n_iter)
-    return Extraction(*(select(done, *pair) for pair in zip(found[:4], rest[:4], strict=True)))
+    return Extraction(*select(done, found[:4], rest[:4]))
 
 
 def minimize(
@@ -91,9 +89,9 @@ def minimize(
         trial = criterion(
             S, xp.maximum(xp.minimum(point.uniquenesses + change, variances), lowest), m
         )
-        taken = ~done & (trial.value <= point.value + point.value_rounding)
-        point = Point(*(select(taken, new, old) for new, old in zip(trial, point, strict=True)))
-        damping = xp.where(taken | done, damping / 5, 10 * damping + 1e-4)
+        accepted = ~done & (trial.value <= point.value + point.value_rounding)
+        point = select(accepted, trial, point)
+        damping = xp.where(accepted | done, damping / 5, 10 * damping + 1e-4)
         damping = xp.clip(damping, min=1000 * epsilon(S), max=1e12)
         n_iter = n_iter + cast(~done, n_iter.dtype)
         history.append(point.value)
@@ -105,9 +103,9 @@ def minimize(
 
 def _newton_step(point: Point, lowest: Array, damping: Array, *, exact: bool) -> Array:
     xp = namespace(lowest)
-    projector, size = point.spectral(point.left), _curvature_roots(point)
+    projector, size = point.spectral(point.discarded), _curvature_roots(point)
     hessian = point.hessian(projector) if exact else projector * projector
-    hessian, gradient = hessian / (size[:, :, None] * size[:, None, :]), point.gradient() / size
+    hessian, gradient = hessian / outer(size), point.gradient() / size
     # Those bound for their limit move alone, or the others would make up for a move never made.
     free = point.uniquenesses - point.unit * gradient / size > lowest
     hessian = xp.where(free[:, :, None] & free[:, None, :], hessian, identity(hessian))
@@ -123,14 +121,14 @@ def _newton_step(point: Point, lowest: Array, damping: Array, *, exact: bool) ->
 
 def _curvature_roots(point: Point) -> Array:
     """The square roots (b, p) of the diagonal of the expected Hessian."""
-    diagonal = (point.eigenvectors**2 @ point.left[:, :, None])[:, :, 0]
+    diagonal = (point.eigenvectors**2 @ point.discarded[:, :, None])[:, :, 0]
     return namespace(diagonal).clip(diagonal, min=epsilon(diagonal) ** 0.5)
 
 
 def _is_stationary(point: Point, floor: Array, variances: Array, tol: float) -> Array:
     xp = namespace(floor)
     gradient, size = point.gradient(), _curvature_roots(point)
-    held = (point.uniquenesses <= floor) & (gradient > 0)
-    held = held | ((point.uniquenesses >= variances) & (gradient < 0))
+    stopped_by_floor = (point.uniquenesses <= floor) & (gradient > 0)
+    stopped_by_variance = (point.uniquenesses >= variances) & (gradient < 0)
     flat = xp.abs(gradient) <= (tol * variances + point.rounding[:, None]) * size
-    return xp.all(held | flat, axis=1)
+    return xp.all(stopped_by_floor | stopped_by_variance | flat, axis=1)

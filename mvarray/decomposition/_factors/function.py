@@ -1,68 +1,99 @@
 """``factor_analysis``: check the options, extract, rotate and test."""
 
-from typing import Any
-
 from mvarray._options import check_count
 from mvarray._reporting import name_problems, warn_convergence
+from mvarray._types import Data, Device, Weights
 from mvarray.decomposition._factors import criteria, extraction
 from mvarray.decomposition._factors.assembly import assemble
 from mvarray.decomposition._factors.correlations import Correlations, correlations_of
-from mvarray.decomposition._factors.plan import Plan, describe_excess
+from mvarray.decomposition._factors.plan import Method, Plan, too_many_factors
 from mvarray.decomposition._factors.result import FactorAnalysisResult
+from mvarray.decomposition._rotation.function import Rotation
 from mvarray.decomposition._sample import read_sample
+from mvarray.linalg._matrices import outer
 from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
 
 
 def factor_analysis(
-    X: Any,
+    X: Data,
     n_factors: int,
     *,
-    method: str = "ml",
-    rotation: str | None = None,
+    method: Method = "ml",
+    rotation: Rotation | None = None,
     normalize: bool | None = None,
     standardize: bool = False,
     correction: float = 1,
     precomputed: bool = False,
     n_samples: int | None = None,
-    sample_weight: Any = None,
+    sample_weight: Weights | None = None,
     min_uniqueness: float | None = None,
     max_iter: int = 1000,
     tol: float = 1e-7,
-    device: Any = None,
+    device: Device | None = None,
 ) -> FactorAnalysisResult:
     """Fit Σ = L Lᵀ + Ψ, with ``n_factors`` columns in L and Ψ diagonal.
+
+    Maximum likelihood needs data of full rank. A constant column is an error.
 
     Parameters
     ----------
     X : array of shape (..., n, p), or (..., p, p) if ``precomputed``
+        One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask array.
     n_factors : int
-    method : "ml", "minres", "iterated" or "principal"
+        The count m. Except for ``"principal"``, it must not leave negative degrees of freedom.
+    method : {"ml", "minres", "iterated", "principal"}, default "ml"
         Maximum likelihood; least squares off the diagonal; iterated principal factors; or the
         leading principal components.
-    rotation, normalize
-        None or a method of ``rotate``, and its choice of Kaiser's normalisation.
-    standardize : bool
+    rotation : {"varimax", "quartimax", "equamax", "promax", "oblimin"}, optional
+        A method of ``rotate``. The default leaves the factors unrotated.
+    normalize : bool, optional
+        Kaiser's normalisation while rotating. The default is True for varimax and promax alone.
+    standardize : bool, default False
         Analyse the correlation matrix, as R does.
-    correction : float
-        The covariance matrix of data divides by n minus this.
-    precomputed : bool
-        ``X`` is a covariance or correlation matrix. The χ² test then needs ``n_samples``.
-    sample_weight : array of shape (n,) or (..., n)
-        How many times each row counts.
-    min_uniqueness : float
-        The floor of a uniqueness, as a share of its variable's variance. The default is 1e-6, or
-        1e-3 on a device without float64. R's is 0.005.
-    max_iter, tol
-        The most iterations, and the relative size of the gradient (for "iterated", of the change
-        in the communalities) at which to stop.
-    device : str or device
+    correction : float, default 1
+        The covariance matrix of data divides by n minus this, which is from 0 to 1.
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    n_samples : int, optional
+        The number of rows behind a precomputed matrix. The χ² test needs it.
+    sample_weight : array of shape (n,) or (..., n), optional
+        How many times each row counts. Their sum takes the place of n.
+    min_uniqueness : float, optional
+        The floor of a uniqueness, as a share of its variable's variance, above 0 and at most 0.5.
+        The default is 1e-6, or 1e-3 on a device without float64. R's is 0.005.
+    max_iter : int, default 1000
+        The most iterations of the extraction.
+    tol : float, default 1e-7
+        The relative size of the gradient at which to stop, or for ``"iterated"`` that of the
+        change in the communalities.
+    device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Returns
     -------
     FactorAnalysisResult
-        With ``loadings`` (..., p, m), and ``communalities``, ``uniquenesses`` and ``heywood``
-        (..., p).
+        The loadings, uniquenesses and test of fit, and methods that score rows.
+
+    References
+    ----------
+    Jöreskog, K. G. (1967). Some contributions to maximum likelihood factor analysis. Psychometrika
+    32, 443–482.
+
+    Harman, H. H. and Jones, W. H. (1966). Factor analysis by minimizing residuals (minres).
+    Psychometrika 31, 351–368.
+
+    Bartlett, M. S. (1950). Tests of significance in factor analysis. British Journal of Psychology,
+    Statistical Section 3, 77–85.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> R = [[1.0, 0.72, 0.63], [0.72, 1.0, 0.56], [0.63, 0.56, 1.0]]
+    >>> result = mvarray.factor_analysis(R, 1, precomputed=True)
+    >>> result.loadings.round(2).tolist()
+    [[0.9], [0.8], [0.7]]
+    >>> result.uniquenesses.round(2).tolist()
+    [0.19, 0.36, 0.51]
     """
     m = check_count("n_factors", n_factors)
     plan = Plan(method, rotation, normalize, standardize, correction, min_uniqueness, max_iter, tol)
@@ -70,8 +101,8 @@ def factor_analysis(
     p = sample.rows.n_columns
     if m > p and method == "principal":
         raise ValueError(f"n_factors={m} must be at most the number of variables, {p}.")
-    if excess := describe_excess("n_factors", m, p, method):
-        raise ValueError(excess)
+    if message := too_many_factors("n_factors", m, p, method):
+        raise ValueError(message)
     correlations = correlations_of(sample)
     if method == "ml":
         correlations.check_full_rank('method="ml"', ', or use method="minres"')
@@ -88,7 +119,7 @@ def fit(
     as_correlations = plan.standardize or plan.method == "ml"
     variances = xp.ones_like(R[:, 0, :]) if as_correlations else sample.scaling(False).variances
     deviations = xp.sqrt(variances)
-    S = R * (deviations[:, :, None] * deviations[:, None, :])
+    S = R * outer(deviations)
     least = float(plan.min_uniqueness or (1e-6 if epsilon(R) < 1e-10 else 1e-3))
 
     if plan.method == "principal":

@@ -1,17 +1,18 @@
 """The options of a factor analysis, and how many factors the variables can carry."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 from mvarray._options import check_choice, check_count, check_flag, check_number
-from mvarray.decomposition._rotation.function import ROTATIONS
+from mvarray.decomposition._rotation.function import Rotation
 
-_METHODS = ("ml", "minres", "iterated", "principal")
+Method: TypeAlias = Literal["ml", "minres", "iterated", "principal"]
 
 
 @dataclass(frozen=True)
 class Plan:
-    method: str
-    rotation: str | None
+    method: Method
+    rotation: Rotation | None
     normalize: bool | None
     standardize: bool
     correction: float
@@ -20,8 +21,8 @@ class Plan:
     tol: float
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, _METHODS)
-        check_choice("rotation", self.rotation, (None, *ROTATIONS))
+        check_choice("method", self.method, get_args(Method))
+        check_choice("rotation", self.rotation, (None, *get_args(Rotation)))
         check_flag("standardize", self.standardize)
         if self.normalize is not None:
             check_flag("normalize", self.normalize)
@@ -32,7 +33,7 @@ class Plan:
         check_number("tol", self.tol)
 
 
-def describe_excess(name: str, m: int, p: int, method: str) -> str | None:
+def too_many_factors(name: str, m: int, p: int, method: Method) -> str | None:
     """What is wrong, if the model has more parameters than the matrix has entries."""
     most = max(k for k in range(p) if degrees_of_freedom(p, k) >= 0)
     if m <= most or method == "principal":

@@ -1,19 +1,22 @@
 """The result of ``factor_analysis``."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._public import result_class
+from mvarray._text import counted
+from mvarray._types import Data, Out
+from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
 from mvarray.decomposition._rotation.function import OBLIQUE
 from mvarray_backends.arrays import Array, to_host
 
-SCORE_METHODS = ("regression", "bartlett")
+ScoreMethod: TypeAlias = Literal["regression", "bartlett"]
 _TITLES = {
     "ml": "maximum likelihood",
     "minres": "minimum residuals",
@@ -26,41 +29,85 @@ _TITLES = {
 @result_class
 @dataclass(frozen=True, eq=False)
 class FactorAnalysisResult:
-    """m factors of p variables, in the units of the matrix that was analysed."""
+    """The result of ``factor_analysis``: m factors of p variables.
+
+    Loadings and variances are in the units of the matrix that was analysed.
+
+    Attributes
+    ----------
+    loadings : array of shape (..., p, m)
+        The pattern matrix, with the order and signs of ``rotate``.
+    communalities : array of shape (..., p)
+        The variance that the factors explain.
+    uniquenesses : array of shape (..., p)
+        The variance that they leave.
+    factor_correlation : array of shape (..., m, m)
+        The identity, unless the rotation is oblique.
+    heywood : boolean array of shape (..., p)
+        Whether the uniqueness is at its floor, or for ``"principal"`` below it.
+    chi2 : array of shape (...), or None
+        Bartlett's corrected likelihood-ratio statistic. None without ``"ml"`` and a known sample
+        size that is large enough for the correction.
+    dof : int
+        The degrees of freedom, ((p − m)² − p − m) / 2.
+    p_value : array of shape (...), or None
+        Of the hypothesis that m factors suffice. None without ``chi2`` or any ``dof``.
+    explained_variance : array of shape (..., m)
+        By factor. These sum to the communalities' total, under oblique rotations too.
+    explained_variance_ratio : array of shape (..., m)
+        The same, as shares of the total variance.
+    residuals : array of shape (..., p, p)
+        The matrix that was analysed, minus the model's.
+    mean : array of shape (..., p)
+        The columns' means, and zeros for a precomputed matrix.
+    scale : array of shape (..., p)
+        The columns' standard deviations if standardised, and otherwise ones.
+    n_samples : array of shape (...), or None
+        The number of rows or the sum of their weights, if known.
+    n_iter : integer array of shape (...)
+        The iterations of the extraction.
+    converged : boolean array of shape (...)
+        Whether both the extraction and the rotation converged.
+    history : array of shape (..., iterations), or None
+        For ``"ml"``, a row's mean log-likelihood with no correction, after each iteration.
+    feature_names : tuple of str, or None
+        The names of the columns, if ``X`` was a frame.
+    method : str
+        The method of extraction.
+    rotation : str or None
+        The method of rotation.
+    standardize : bool
+        Whether the correlation matrix was analysed.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_wine
+    >>> X = load_wine().data
+    >>> result = mvarray.factor_analysis(X, 3, standardize=True)
+    >>> round(float(result.chi2)), result.dof
+    (159, 42)
+    >>> result.transform(X, scores="bartlett").shape
+    (178, 3)
+    """
 
     loadings: Array
-    """(..., p, m): the pattern matrix, with the order and signs of ``rotate``."""
     communalities: Array
-    """(..., p): the variance that the factors explain."""
     uniquenesses: Array
-    """(..., p): the variance that they leave."""
     factor_correlation: Array
-    """(..., m, m): the identity, unless the rotation is oblique."""
     heywood: Array
-    """(..., p): whether the uniqueness is at its floor."""
     chi2: Array | None
-    """(...): Bartlett's corrected statistic. None without "ml" and a known sample size."""
     dof: int
     p_value: Array | None
-    """(...): of the hypothesis that m factors suffice. None without ``chi2`` or any ``dof``."""
     explained_variance: Array
-    """(..., m): these sum to the communalities' total, under oblique rotations too."""
     explained_variance_ratio: Array
-    """(..., m): as shares of the total variance."""
     residuals: Array
-    """(..., p, p): the matrix that was analysed, minus the model's."""
     mean: Array
-    """(..., p), and zeros for a precomputed matrix."""
     scale: Array
-    """(..., p): the columns' standard deviations if standardised, and otherwise ones."""
     n_samples: Array | None
-    """(...): the number of rows or the sum of their weights, if known."""
     n_iter: Array
-    """(...)"""
     converged: Array
-    """(...): of both the extraction and the rotation."""
     history: Array | None
-    """(..., iterations): for "ml", a row's mean log-likelihood with no correction, by iteration."""
     feature_names: tuple[str, ...] | None
     method: str
     rotation: str | None
@@ -74,21 +121,67 @@ class FactorAnalysisResult:
         """(..., p, m): the covariances of the variables with the factors."""
         return self.loadings @ self.factor_correlation
 
-    def transform(self, X: Any, *, scores: str = "regression", out: Any = None) -> Array:
-        """The "regression" or "bartlett" scores (..., n, m) of the rows of ``X`` (..., n, p)."""
-        regression = check_choice("scores", scores, SCORE_METHODS) == "regression"
+    def transform(
+        self, X: Data | Rows, *, scores: ScoreMethod = "regression", out: Out | None = None
+    ) -> Array:
+        """Estimate the factors of each row.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, p)
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+        scores : {"regression", "bartlett"}, default "regression"
+            The scores of least squared error, or Bartlett's unbiased ones.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (..., n, m)
+            The factor scores.
+
+        References
+        ----------
+        Bartlett, M. S. (1937). The statistical conception of mental factors. British Journal of
+        Psychology 28, 97–104.
+        """
+        regression = check_choice("scores", scores, get_args(ScoreMethod)) == "regression"
         weights = self._regression_weights if regression else self._bartlett_weights
         return self._model.project(X, weights, out)
 
-    def score_samples(self, X: Any, *, out: Any = None) -> Array:
-        """The log-density (..., n) of the rows of ``X`` (..., n, p) under the fitted Gaussian."""
+    def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
+        """The log-density of each row under the fitted Gaussian.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, p)
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (..., n)
+            Natural logarithms, of the density in the units of the data.
+        """
         return self._model.log_density(X, out)
 
     def summary(self, *, digits: int = 3, cutoff: float = 0, sort: bool = False) -> str:
         """The tables of loadings, variance explained and factor correlations, and the test.
 
-        Loadings smaller than ``cutoff`` are left blank. ``sort`` groups the variables by the factor
-        on which they load most.
+        Parameters
+        ----------
+        digits : int, default 3
+            Decimal places.
+        cutoff : float, default 0
+            Loadings smaller than this in magnitude are left blank.
+        sort : bool, default False
+            Group the variables by the factor on which they load most.
+
+        Returns
+        -------
+        str
+            Plain text, which shows as itself at a prompt.
         """
         digits, cutoff = check_count("digits", digits), check_number("cutoff", cutoff)
         return _tables.summarize_each(
@@ -98,16 +191,14 @@ class FactorAnalysisResult:
     def _sections(
         self, index: tuple[int, ...], digits: int, cutoff: float, sort: bool
     ) -> list[str]:
-        def own(x: Array) -> np.ndarray:
+        def of_problem(x: Array) -> np.ndarray:
             return to_host(x[(*index, ...)])
 
-        loadings, heywood = own(self.loadings), own(self.heywood)
+        loadings, heywood = of_problem(self.loadings), of_problem(self.heywood)
         (p, m), sizes = loadings.shape, np.abs(loadings)
-        names, heads = (
-            _tables.variable_names(self.feature_names, p),
-            [f"F{k + 1}" for k in range(m)],
-        )
-        split = np.c_[own(self.communalities), own(self.uniquenesses)]
+        names = _tables.variable_names(self.feature_names, p)
+        heads = [f"F{k + 1}" for k in range(m)]
+        split = np.c_[of_problem(self.communalities), of_problem(self.uniquenesses)]
         cells = np.c_[
             np.where(sizes < cutoff, "", _tables.loading_cells(loadings, digits)),
             _tables.loading_cells(split, digits),
@@ -115,8 +206,8 @@ class FactorAnalysisResult:
         ]
         order = np.lexsort((-sizes.max(axis=1), sizes.argmax(axis=1))) if sort else np.arange(p)
         variances = [
-            ("Variance", _tables.figures(own(self.explained_variance), digits)),
-            *_tables.share_rows(own(self.explained_variance_ratio), digits),
+            ("Variance", _tables.figures(of_problem(self.explained_variance), digits)),
+            *_tables.share_rows(of_problem(self.explained_variance_ratio), digits),
         ]
         matrix = "correlation" if self.standardize else "covariance"
         rotation = f"{self.rotation} rotation" if self.rotation else "unrotated"
@@ -128,17 +219,17 @@ class FactorAnalysisResult:
             _tables.table(heads, variances),
         ]
         if self.rotation in OBLIQUE:
-            cells = _tables.loading_cells(own(self.factor_correlation), digits)
+            cells = _tables.loading_cells(of_problem(self.factor_correlation), digits)
             sections.append(
                 "Factor correlations\n" + _tables.table(heads, zip(heads, cells, strict=True))
             )
         if self.p_value is not None:
             sections.append(
-                f"Test of {m} factor{'s' * (m > 1)}: chi-square {own(self.chi2):.2f} on {self.dof} "
-                f"degrees of freedom, p = {own(self.p_value):.3g}"
+                f"Test of {counted(m, 'factor')}: chi-square {of_problem(self.chi2):.2f} on "
+                f"{self.dof} degrees of freedom, p = {of_problem(self.p_value):.3g}"
             )
         if heywood.any():
             sections.append("* Heywood case: the uniqueness is at its floor.")
-        if not own(self.converged):
+        if not of_problem(self.converged):
             sections.append("The fit did not converge.")
         return sections

@@ -2,24 +2,20 @@
 
 import numpy as np
 
-from mvarray.decomposition._latent import latent_model, publish
+from mvarray.decomposition._latent import latent_model
+from mvarray.decomposition._pca.plan import NComponents, Plan
 from mvarray.decomposition._pca.result import PCAResult
-from mvarray.decomposition._pca.selection import Wanted, count_by_evidence, count_for_share
+from mvarray.decomposition._pca.selection import count_by_evidence, count_for_share
 from mvarray.decomposition._pca.solvers import Spectrum
 from mvarray.decomposition._sample import Sample
-from mvarray.stats._scaling import Scaling, narrow
+from mvarray.stats._output import finite_like_input, like_input
+from mvarray.stats._scaling import Scaling
 from mvarray_backends.arrays import Array, arange, cast, epsilon, from_host, namespace, to_host
 from mvarray_backends.portable.eigh import column_signs
 
 
 def assemble(
-    sample: Sample,
-    scaling: Scaling,
-    spectrum: Spectrum,
-    extent: np.ndarray,
-    wanted: Wanted,
-    standardize: bool,
-    whiten: bool,
+    sample: Sample, scaling: Scaling, spectrum: Spectrum, effective_rows: np.ndarray, plan: Plan
 ) -> PCAResult:
     rows, wide = sample.rows, scaling.factor.dtype
     xp, p = namespace(rows.like), rows.n_columns
@@ -29,16 +25,16 @@ def assemble(
     total = xp.sum(scaling.variances, axis=1, keepdims=True)
     ratios = variances / xp.where(total > 0, total, 1.0)
 
-    counts = _counts(wanted, ratios, sample, extent)
+    counts = _counts(plan.n_components, ratios, sample, effective_rows)
     k = int(counts.max())
     kept = arange(k, total) < from_host(counts[:, None], total)
-    axes = _settle_axes(cast(spectrum.axes[:, :, :k], wide), variances[:, :k] > 0)
+    axes = _complete_null_axes(cast(spectrum.axes[:, :, :k], wide), variances[:, :k] > 0)
     axes = cast(axes, rows.like.dtype)
     axes = xp.where(kept[:, None, :], axes * column_signs(axes), 0.0)
     left_over = _left_over(variances, spectrum.rest, total, counts)
     variances, ratios = (xp.where(kept, x[:, :k], 0.0) for x in (variances, ratios))
 
-    n_left = np.minimum(extent, p) - counts
+    n_left = np.minimum(effective_rows, p) - counts
     per_left = from_host(np.where(n_left > 0, 1 / np.maximum(n_left, 1), 0)[:, None], total)
     noise = left_over * per_left
 
@@ -52,11 +48,11 @@ def assemble(
     model_noise = xp.where(from_host(counts[:, None] < p, total), model_noise, 0.0)
 
     # Standardised scores keep their size, and the columns' units go into the scale instead.
-    correction = xp.sqrt(sample.inflation())
-    scale = scaling.divisor * correction if standardize else xp.ones_like(scaling.divisor)
-    unit = xp.ones_like(total) if standardize else scaling.divisor[:, :1] * correction
+    correction = xp.sqrt(sample.correction_factor())
+    scale = scaling.divisor * correction if plan.standardize else xp.ones_like(scaling.divisor)
+    unit = xp.ones_like(total) if plan.standardize else scaling.divisor[:, :1] * correction
     with np.errstate(over="ignore"):
-        explained = narrow(variances * unit * unit, rows, "variances")
+        explained = finite_like_input(variances * unit * unit, rows, "variances")
     model = latent_model(
         rows,
         sample.moments,
@@ -67,35 +63,41 @@ def assemble(
     )
     return PCAResult(
         components=model.axes,
-        explained_variance=rows.restore(explained),
-        explained_variance_ratio=publish(ratios, rows),
+        explained_variance=explained,
+        explained_variance_ratio=like_input(ratios, rows),
         mean=model.mean,
         scale=model.scale,
-        standard_deviations=publish(xp.sqrt(variances) * unit, rows),
-        noise_variance=publish((noise * unit * unit)[:, 0], rows),
+        standard_deviations=like_input(xp.sqrt(variances) * unit, rows),
+        noise_variance=like_input((noise * unit * unit)[:, 0], rows),
         resolved=rows.restore(variances > floors),
         n_components=rows.restore(from_host(counts, total)),
         n_samples=sample.n_samples(),
         feature_names=rows.column_names,
-        standardize=standardize,
-        whiten=whiten,
+        standardize=plan.standardize,
+        whiten=plan.whiten,
         _model=model,
     )
 
 
-def _counts(wanted: Wanted, ratios: Array, sample: Sample, extent: np.ndarray) -> np.ndarray:
+def _counts(
+    n_components: NComponents, ratios: Array, sample: Sample, effective_rows: np.ndarray
+) -> np.ndarray:
     n_problems, n_found = ratios.shape
     sizes = sample.sizes
-    if isinstance(wanted, float):
-        return count_for_share(to_host(ratios), wanted, epsilon(sample.rows.like))
-    if wanted == "mle":
+    if isinstance(n_components, float):
+        return count_for_share(to_host(ratios), n_components, epsilon(sample.rows.like))
+    if n_components == "mle":
         if sizes is None or sizes.min() < sample.rows.n_columns:
             raise ValueError(
                 'n_components="mle" needs a known n_samples of at least n_features. '
                 "Pass a count or a share of the variance instead."
             )
         return np.array(list(map(count_by_evidence, to_host(ratios), sizes)))
-    return np.minimum(extent, n_found) if wanted is None else np.full(n_problems, n_found)
+    return (
+        np.minimum(effective_rows, n_found)
+        if n_components is None
+        else np.full(n_problems, n_found)
+    )
 
 
 def _left_over(variances: Array, rest: Array | None, total: Array, counts: np.ndarray) -> Array:
@@ -107,7 +109,7 @@ def _left_over(variances: Array, rest: Array | None, total: Array, counts: np.nd
     return xp.clip(total - xp.sum(xp.where(kept, variances, 0.0), axis=1, keepdims=True), min=0.0)
 
 
-def _settle_axes(axes: Array, has_variance: Array) -> Array:
+def _complete_null_axes(axes: Array, has_variance: Array) -> Array:
     """Replace axes of no variance, which rounding chose, by a completion that the others fix."""
     xp = namespace(axes)
     if bool(xp.all(has_variance)):

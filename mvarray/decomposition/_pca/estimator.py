@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Literal, Self
 
 from mvarray._public import public_class
-from mvarray._types import RandomState
+from mvarray._types import Data, Device, Out, RandomState, Weights
 from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._estimator import LatentTransformer
-from mvarray.decomposition._pca.function import Plan, fit, fit_to_moments, make_plan
+from mvarray.decomposition._pca.function import fit, fit_to_moments
+from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._sample import sample_of
 from mvarray.stats._moments import Moments, merge_moments, moments
@@ -17,42 +18,110 @@ from mvarray_backends.arrays import Array, namespace
 
 @public_class
 class PCA(LatentTransformer):
-    """Principal component analysis of ``X`` (n, p), with the options of ``pca``.
+    """Principal component analysis, as a scikit-learn estimator. ``pca`` is the function.
 
-    ``copy``, ``tol`` and ``power_iteration_normalizer`` are accepted for programs written for
-    scikit-learn, and have no effect.
+    Parameters
+    ----------
+    n_components : int, float or "mle", optional
+        A count; a share of the variance between 0 and 1, for the fewest components that reach
+        it; or Minka's choice, which needs n ≥ p. The default is all min(n, p).
+    standardize : bool, default False
+        Analyse the correlation matrix.
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    n_samples : int, optional
+        The number of rows behind a precomputed matrix. ``"mle"`` needs it.
+    whiten : bool, default False
+        Have ``transform`` give scores of variance 1.
+    svd_solver : {"auto", "covariance_eigh", "full", "gram", "randomized"}, default "auto"
+        The eigenpairs of the p×p matrix; the SVD of the data; the eigenpairs of the n×n inner
+        products; or subspace iteration, which is approximate and needs a count. ``"auto"``
+        chooses by shape, and ``"arpack"`` is accepted as its choice among the exact three.
+        A precomputed matrix takes ``"auto"`` or ``"covariance_eigh"``.
+    iterated_power : int or "auto", default "auto"
+        The iterations of ``"randomized"``: by default 7, or 4 if k is at least min(n, p) / 10.
+    n_oversamples : int, default 10
+        The directions that ``"randomized"`` follows beyond the k that are wanted.
+    random_state : int, Generator or RandomState, optional
+        The seed of ``"randomized"``. Under ``"auto"``, None means the seed 0.
+    copy : bool, default True
+        Accepted for scikit-learn's sake, with no effect: input is never written to.
+    tol : float, default 0.0
+        Accepted for scikit-learn's sake, with no effect.
+    power_iteration_normalizer : {"auto", "QR", "LU", "none"}, default "auto"
+        Accepted for scikit-learn's sake, with no effect: QR is always used.
+    device : str or device, optional
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Attributes
     ----------
     components_ : array of shape (k, p)
-    explained_variance_, explained_variance_ratio_, singular_values_ : arrays of shape (k,)
-        The last is None for a precomputed matrix with no ``n_samples``.
+        Orthonormal rows, each with its largest entry positive.
+    explained_variance_ : array of shape (k,)
+        The eigenvalues, falling.
+    explained_variance_ratio_ : array of shape (k,)
+        Their shares of the total variance.
+    singular_values_ : array of shape (k,), or None
+        Of the centred and scaled data. None for a precomputed matrix with no ``n_samples``.
     loadings_ : array of shape (p, k)
+        The components in columns, each times its standard deviation.
     mean_, scale_ : arrays of shape (p,)
+        What is subtracted from each column, and what it is divided by.
     noise_variance_ : float
+        The mean of the min(n, p) − k eigenvalues left out.
     n_components_ : int
-    n_samples_ : the number of rows seen, or the sum of their weights
+        The count kept, k.
+    n_samples_ : int, float or None
+        The number of rows seen or the sum of their weights, if known.
+    n_features_in_ : int
+        The number of columns, p.
+    feature_names_in_ : array of shape (p,)
+        The names of the columns, if ``X`` was a frame with string names.
     result_ : PCAResult
+        The whole fit, as ``pca`` returns it.
+
+    References
+    ----------
+    Halko, N., Martinsson, P.-G. and Tropp, J. A. (2011). Finding structure with randomness:
+    probabilistic algorithms for constructing approximate matrix decompositions. SIAM Review 53,
+    217–288.
+
+    Minka, T. P. (2000). Automatic choice of dimensionality for PCA. Advances in Neural Information
+    Processing Systems 13, 598–604.
+
+    Tipping, M. E. and Bishop, C. M. (1999). Probabilistic principal component analysis. Journal of
+    the Royal Statistical Society, Series B 61, 611–622.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> model = mvarray.PCA(2).fit(X)
+    >>> model.explained_variance_.round(2).tolist()
+    [4.23, 0.24]
+    >>> model.transform(X[:1]).round(2).tolist()
+    [[-2.68, 0.32]]
     """
 
     _moments: Moments | None
 
     def __init__(
         self,
-        n_components: int | float | str | None = None,
+        n_components: NComponents = None,
         *,
         standardize: bool = False,
         precomputed: bool = False,
         n_samples: int | None = None,
         whiten: bool = False,
-        svd_solver: str = "auto",
-        iterated_power: int | str = "auto",
+        svd_solver: Solver = "auto",
+        iterated_power: int | Literal["auto"] = "auto",
         n_oversamples: int = 10,
         random_state: RandomState = None,
         copy: bool = True,
         tol: float = 0.0,
-        power_iteration_normalizer: str = "auto",
-        device: Any = None,
+        power_iteration_normalizer: Literal["auto", "QR", "LU", "none"] = "auto",
+        device: Device | None = None,
     ) -> None:
         self.n_components = n_components
         self.standardize = standardize
@@ -68,43 +137,115 @@ class PCA(LatentTransformer):
         self.power_iteration_normalizer = power_iteration_normalizer
         self.device = device
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Find the components of ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Find the components.
+
+        Parameters
+        ----------
+        X : array of shape (n, p), or (p, p) if ``precomputed``
+            One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask
+            array.
+        y : object, optional
+            Ignored.
+        sample_weight : array of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
         plan = self._plan()
         with self._fitting(X, sample_weight) as rows:
             result, sample = fit(rows, sample_weight, self.precomputed, self.n_samples, plan)
             can_continue = not (self.precomputed or sample.moments.is_diagonal)
             self._moments = rows.to_home(sample.moments) if can_continue else None
-            return self._keep(rows.to_home(result))
+            return self._set_attributes(rows.to_home(result))
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Add the rows ``X`` (n, p). The model is that of all rows so far, once there are two."""
+    def partial_fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Add rows. The model is that of all rows so far, once their weights sum to more than 1.
+
+        It keeps a p×p matrix and solves it at each call, whatever ``svd_solver`` says. It can
+        continue a ``fit`` to data that formed that matrix.
+
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            The next rows. One is enough.
+        y : object, optional
+            Ignored.
+        sample_weight : array of shape (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        self
+            The updated estimator.
+        """
         plan = self._plan()
         if self.precomputed:
             raise ValueError("partial_fit takes rows of data. Call fit for a precomputed matrix.")
         with self._fitting(X, sample_weight, reset=not hasattr(self, "_moments")) as rows:
             seen = self._moments_with(rows)
             p, size = rows.n_columns, float(seen.weight[0])
-            if isinstance(plan.wanted, int) and plan.wanted > p:
-                raise ValueError(f"n_components={plan.wanted} must be at most n_features={p}.")
+            if isinstance(plan.n_components, int) and plan.n_components > p:
+                raise ValueError(
+                    f"n_components={plan.n_components} must be at most n_features={p}."
+                )
             if size > 1:
-                self._keep(rows.to_home(fit_to_moments(sample_of(rows, seen), plan)))
+                self._set_attributes(rows.to_home(fit_to_moments(sample_of(rows, seen), plan)))
             self._moments = rows.to_home(seen)
         return self
 
-    def transform(self, X: Any, *, out: Any = None) -> Array:
-        """The scores (n, k) of ``X`` (n, p).
+    def transform(self, X: Data | Rows, *, out: Out | None = None) -> Array:
+        """Project rows on the components.
 
-        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        Parameters
+        ----------
+        X : array of shape (n, p)
+            Rows with the columns of the fit, in any form that ``fit`` takes.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (n, k)
+            The scores. With ``whiten``, a component within rounding error of no variance gets 0.
         """
         rows = self._new_rows("transform", X)
-        return rows.from_home(self._as_assigned()).transform(rows, out=out)
+        return rows.from_home(self._result_from_attributes()).transform(rows, out=out)
 
-    def inverse_transform(self, X: Any) -> Array:
-        """The points (n, p) whose scores are ``X`` (n, k)."""
-        return self._as_assigned().inverse_transform(X)
+    def inverse_transform(self, X: Data) -> Array:
+        """Map scores back to the space of the data.
 
-    def _as_assigned(self) -> PCAResult:
+        Parameters
+        ----------
+        X : array of shape (n, k)
+            Scores, as from ``transform``.
+
+        Returns
+        -------
+        array of shape (n, p)
+            The points in the span of the components, about the mean, that have those scores.
+        """
+        return self._result_from_attributes().inverse_transform(X)
+
+    def summary(self, *, digits: int = 3) -> str:
+        """Tables of the variance that each component explains, and of the loadings.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            Decimal places.
+
+        Returns
+        -------
+        str
+            Plain text, which shows as itself at a prompt.
+        """
+        return self._fitted().summary(digits=digits)
+
+    def _result_from_attributes(self) -> PCAResult:
         """The result under the attributes as they are now: people flip, cut and replace them."""
         result, variances = self._fitted(), self.explained_variance_
         xp, fitted = namespace(variances), result.explained_variance
@@ -148,7 +289,7 @@ class PCA(LatentTransformer):
         self._check_same_place("partial_fit", rows.home, self._moments.weight)
         return merge_moments(rows.from_home(self._moments), moments(rows, precise=True))
 
-    def _keep(self, result: PCAResult) -> Self:
+    def _set_attributes(self, result: PCAResult) -> Self:
         self.result_ = result
         self.components_ = result.components
         self.explained_variance_ = result.explained_variance

@@ -1,74 +1,108 @@
 """``pca``: check the options, pick a solver, and repeat it with more care if rounding shows."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
-from mvarray._options import check_choice, check_count, check_flag
 from mvarray._random import host_generator
-from mvarray._types import RandomState
+from mvarray._types import Data, Device, RandomState, Weights
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca import solvers
 from mvarray.decomposition._pca.assembly import assemble
-from mvarray.decomposition._pca.extent import extent_of_moments, extent_of_rows
+from mvarray.decomposition._pca.effective_rows import (
+    effective_rows_of_data,
+    effective_rows_of_matrix,
+)
+from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
-from mvarray.decomposition._pca.selection import Wanted, check_wanted, count_for_share
+from mvarray.decomposition._pca.selection import count_for_share
 from mvarray.decomposition._sample import Sample, read_sample, with_covariances
 from mvarray.stats._moments import MOST_PRECISE_COLUMNS
 from mvarray.stats._scaling import Scaling, check_no_constant_column
 from mvarray_backends import settings
-from mvarray_backends.arrays import epsilon, to_host, widest_float
+from mvarray_backends.arrays import DType, epsilon, to_host, widest_float
 
-_SOLVERS = ("auto", "covariance_eigh", "full", "gram", "randomized", "arpack")
 # Variances of columns that differ by less than this factor cannot drown each other.
 _UNLIKE_VARIANCES = 1e4
 
 
 def pca(
-    X: Any,
-    n_components: int | float | str | None = None,
+    X: Data,
+    n_components: NComponents = None,
     *,
     standardize: bool = False,
     precomputed: bool = False,
     n_samples: int | None = None,
-    sample_weight: Any = None,
+    sample_weight: Weights | None = None,
     whiten: bool = False,
-    svd_solver: str = "auto",
-    iterated_power: int | str = "auto",
+    svd_solver: Solver = "auto",
+    iterated_power: int | Literal["auto"] = "auto",
     n_oversamples: int = 10,
     random_state: RandomState = None,
-    device: Any = None,
+    device: Device | None = None,
 ) -> PCAResult:
     """Principal components of the covariance or correlation matrix.
 
     Parameters
     ----------
     X : array of shape (..., n, p), or (..., p, p) if ``precomputed``
-    n_components : int, float, "mle" or None
-        A count; a share of the variance to reach; Minka's choice; or all min(n, p).
-    standardize : bool
+        One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask array.
+    n_components : int, float or "mle", optional
+        A count; a share of the variance between 0 and 1, for the fewest components that reach
+        it; or Minka's choice, which needs n ≥ p. The default is all min(n, p).
+    standardize : bool, default False
         Analyse the correlation matrix.
-    precomputed : bool
-        ``X`` is a covariance or correlation matrix, of ``n_samples`` rows if that is given.
-    sample_weight : array of shape (n,) or (..., n)
-        How many times each row counts.
-    whiten : bool
-        Have the result's ``transform`` give scores of variance 1.
-    svd_solver : "auto", "covariance_eigh", "full", "gram" or "randomized"
-        "full" is the SVD of the data. "gram" suits far more columns than rows.
-    iterated_power, n_oversamples, random_state
-        The iterations, spare directions and seed of "randomized".
-    device : str or device
+    precomputed : bool, default False
+        ``X`` is a covariance or correlation matrix.
+    n_samples : int, optional
+        The number of rows behind a precomputed matrix. ``"mle"`` needs it.
+    sample_weight : array of shape (n,) or (..., n), optional
+        How many times each row counts. Their sum takes the place of n.
+    whiten : bool, default False
+        Have ``transform`` give scores of variance 1.
+    svd_solver : {"auto", "covariance_eigh", "full", "gram", "randomized"}, default "auto"
+        The eigenpairs of the p×p matrix; the SVD of the data; the eigenpairs of the n×n inner
+        products; or subspace iteration, which is approximate and needs a count. ``"auto"``
+        chooses by shape, and ``"arpack"`` is accepted as its choice among the exact three.
+        A precomputed matrix takes ``"auto"`` or ``"covariance_eigh"``.
+    iterated_power : int or "auto", default "auto"
+        The iterations of ``"randomized"``: by default 7, or 4 if k is at least min(n, p) / 10.
+    n_oversamples : int, default 10
+        The directions that ``"randomized"`` follows beyond the k that are wanted.
+    random_state : int, Generator or RandomState, optional
+        The seed of ``"randomized"``. Under ``"auto"``, None means the seed 0.
+    device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Returns
     -------
     PCAResult
-        With ``components`` (..., k, p), ``explained_variance`` and ``explained_variance_ratio``
-        (..., k), and ``mean`` (..., p).
+        The k components with their variances, and methods that score rows.
+
+    References
+    ----------
+    Halko, N., Martinsson, P.-G. and Tropp, J. A. (2011). Finding structure with randomness:
+    probabilistic algorithms for constructing approximate matrix decompositions. SIAM Review 53,
+    217–288.
+
+    Minka, T. P. (2000). Automatic choice of dimensionality for PCA. Advances in Neural Information
+    Processing Systems 13, 598–604.
+
+    Tipping, M. E. and Bishop, C. M. (1999). Probabilistic principal component analysis. Journal of
+    the Royal Statistical Society, Series B 61, 611–622.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> result = mvarray.pca(X, 2)
+    >>> result.explained_variance_ratio.round(3).tolist()
+    [0.925, 0.053]
+    >>> int(mvarray.pca(X, 0.99, standardize=True).n_components)
+    3
     """
     plan = make_plan(
         n_components, standardize, whiten, svd_solver, iterated_power, n_oversamples, random_state
@@ -77,47 +111,8 @@ def pca(
     return rows.to_home(fit(rows, sample_weight, precomputed, n_samples, plan)[0])
 
 
-@dataclass(frozen=True)
-class Plan:
-    wanted: Wanted
-    standardize: bool
-    whiten: bool
-    solver: str
-    n_iterations: int | None
-    n_oversamples: int
-    random_state: RandomState
-
-
-def make_plan(
-    n_components: Any,
-    standardize: bool,
-    whiten: bool,
-    svd_solver: str,
-    iterated_power: Any,
-    n_oversamples: int,
-    random_state: RandomState,
-) -> Plan:
-    wanted, solver = check_wanted(n_components), check_choice("svd_solver", svd_solver, _SOLVERS)
-    if solver == "randomized" and isinstance(wanted, float | str):
-        raise ValueError(
-            f'svd_solver="randomized" needs a count, but n_components={wanted!r} rests on every '
-            'variance. Pass an integer, or use svd_solver="auto".'
-        )
-    return Plan(
-        wanted,
-        check_flag("standardize", standardize),
-        check_flag("whiten", whiten),
-        solver,
-        None
-        if iterated_power == "auto"
-        else check_count("iterated_power", iterated_power, least=0),
-        check_count("n_oversamples", n_oversamples, least=0),
-        0 if random_state is None and solver == "auto" else random_state,
-    )
-
-
 def fit(
-    rows: Rows, sample_weight: Any, precomputed: bool, n_samples: int | None, plan: Plan
+    rows: Rows, sample_weight: Weights | None, precomputed: bool, n_samples: int | None, plan: Plan
 ) -> tuple[PCAResult, Sample]:
     if precomputed:
         if plan.solver not in ("auto", "covariance_eigh"):
@@ -132,7 +127,8 @@ def fit(
     solver, wide = _choose_solver(rows, plan), widest_float(rows.like)
     # The last components are the ones that rounding reaches, so a fit of all starts wide.
     precise = (
-        plan.wanted in (None, "mle") or min(rows.n_rows, rows.n_columns) <= MOST_PRECISE_COLUMNS
+        plan.n_components in (None, "mle")
+        or min(rows.n_rows, rows.n_columns) <= MOST_PRECISE_COLUMNS
     )
     diagonal = solver != "covariance_eigh"
     sample = read_sample(
@@ -140,8 +136,8 @@ def fit(
     )
     if plan.standardize:
         check_no_constant_column(sample.moments, rows)
-    extent = extent_of_rows(sample)
-    count = _count_to_solve(rows, extent, plan.wanted)
+    effective_rows = effective_rows_of_data(sample)
+    count = _count_to_solve(rows, effective_rows, plan.n_components)
     if solver == "gram" and count > rows.n_rows:  # weights can stand for more rows than there are
         solver = "full"
 
@@ -157,31 +153,30 @@ def fit(
             solver = "full"
         else:
             break
-    result = assemble(sample, scaling, spectrum, extent, plan.wanted, plan.standardize, plan.whiten)
-    return result, sample
+    return assemble(sample, scaling, spectrum, effective_rows, plan), sample
 
 
 def fit_to_moments(sample: Sample, plan: Plan) -> PCAResult:
     """For a covariance matrix whose rows cannot be read again."""
-    scaling, extent = sample.scaling(plan.standardize), extent_of_moments(sample)
-    if sample.from_data and isinstance(plan.wanted, int):
-        count = plan.wanted  # the rows that give it rank may be yet to come
+    scaling, effective_rows = sample.scaling(plan.standardize), effective_rows_of_matrix(sample)
+    if sample.from_data and isinstance(plan.n_components, int):
+        count = plan.n_components  # the rows that give it rank may be yet to come
     else:
-        count = _count_to_solve(sample.rows, extent, plan.wanted)
+        count = _count_to_solve(sample.rows, effective_rows, plan.n_components)
     spectrum = solvers.by_covariance(scaling, count, scaling.factor.dtype)
     columns = to_host(scaling.variances)
     unlike = (columns > 0) & (_UNLIKE_VARIANCES * columns < columns.max(axis=1, keepdims=True))
-    if unlike.any() and _lost_in_rounding(spectrum, scaling, sample, plan, extent):
+    if unlike.any() and _lost_in_rounding(spectrum, scaling, sample, plan, effective_rows):
         spectrum = solvers.by_square_root(scaling, count)
-    return assemble(sample, scaling, spectrum, extent, plan.wanted, plan.standardize, plan.whiten)
+    return assemble(sample, scaling, spectrum, effective_rows, plan)
 
 
 def _choose_solver(rows: Rows, plan: Plan) -> str:
     if plan.solver not in ("auto", "arpack"):
         return plan.solver
     # Nine passes with k + 10 directions cost what the exact product does at 40 times that size.
-    smaller = min(rows.n_rows, rows.n_columns)
-    large = isinstance(plan.wanted, int) and smaller > max(1000, 40 * (plan.wanted + 10))
+    k, smaller = plan.n_components, min(rows.n_rows, rows.n_columns)
+    large = isinstance(k, int) and smaller > max(1000, 40 * (k + 10))
     if large and plan.solver == "auto":
         return "randomized"
     if rows.n_rows >= rows.n_columns:
@@ -189,21 +184,22 @@ def _choose_solver(rows: Rows, plan: Plan) -> str:
     return "gram" if solvers.gram_bytes(rows) <= settings.working_bytes() else "full"
 
 
-def _count_to_solve(rows: Rows, extent: np.ndarray, wanted: Wanted) -> int:
-    n, p = int(extent.max()), rows.n_columns
-    if not isinstance(wanted, int):
+def _count_to_solve(rows: Rows, effective_rows: np.ndarray, n_components: NComponents) -> int:
+    n, p = int(effective_rows.max()), rows.n_columns
+    if not isinstance(n_components, int):
         return min(n, p)
     n = max(n, rows.n_rows)
-    if wanted > min(n, p):
+    if n_components > min(n, p):
         raise ValueError(
-            f"n_components={wanted} is more than the rank can be: min(n_samples, n_features) "
-            f"is {min(n, p)}, with n_features={p}. Ask for at most {min(n, p)}."
+            f"n_components={n_components} is more than the rank can be: "
+            f"min(n_samples, n_features) is {min(n, p)}, with n_features={p}. "
+            f"Ask for at most {min(n, p)}."
         )
-    return wanted
+    return n_components
 
 
 def _solve(
-    solver: str, rows: Rows, scaling: Scaling, count: int, dtype: Any, plan: Plan
+    solver: str, rows: Rows, scaling: Scaling, count: int, dtype: DType, plan: Plan
 ) -> solvers.Spectrum:
     if solver == "covariance_eigh":
         return solvers.by_covariance(scaling, count, dtype)
@@ -219,15 +215,19 @@ def _solve(
 
 
 def _lost_in_rounding(
-    spectrum: solvers.Spectrum, scaling: Scaling, sample: Sample, plan: Plan, n_rows: Any
+    spectrum: solvers.Spectrum,
+    scaling: Scaling,
+    sample: Sample,
+    plan: Plan,
+    n_rows: int | np.ndarray,
 ) -> bool:
     """Whether a kept variance, or what they leave over, may have under half its digits right."""
     variances, columns = to_host(spectrum.variances), to_host(scaling.variances)
     eps, total = epsilon(sample.rows.like), columns.sum(axis=1, keepdims=True)
     ratios = variances / np.where(total > 0, total, 1)
     counts = np.full(len(ratios), ratios.shape[1])
-    if isinstance(plan.wanted, float):
-        counts = count_for_share(ratios, plan.wanted, eps)
+    if isinstance(plan.n_components, float):
+        counts = count_for_share(ratios, plan.n_components, eps)
     # Centring and constant columns make some variances 0 for certain.
     rank = np.minimum((columns > 0).sum(axis=1), n_rows - 1)
     kept = np.arange(ratios.shape[1]) < np.minimum(counts, rank)[:, None]

@@ -1,10 +1,11 @@
 """The result of ``pca``."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from mvarray._options import check_count
 from mvarray._public import result_class
+from mvarray._types import Data, Out
+from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
@@ -15,31 +16,62 @@ from mvarray_backends.arrays import Array, namespace, to_host
 @result_class
 @dataclass(frozen=True, eq=False)
 class PCAResult:
-    """k principal components of p variables.
+    """The result of ``pca``: k principal components of p variables.
 
     Where the problems of a batch keep different counts, k is the largest and zeros pad the rest.
+
+    Attributes
+    ----------
+    components : array of shape (..., k, p)
+        Orthonormal rows, each with its largest entry positive.
+    explained_variance : array of shape (..., k)
+        The eigenvalues, falling.
+    explained_variance_ratio : array of shape (..., k)
+        Their shares of the total variance.
+    mean : array of shape (..., p)
+        The columns' means, and zeros for a precomputed matrix.
+    scale : array of shape (..., p)
+        The columns' standard deviations if standardised, and otherwise ones.
+    standard_deviations : array of shape (..., k)
+        The roots of the eigenvalues.
+    noise_variance : array of shape (...)
+        The mean of the min(n, p) − k eigenvalues left out.
+    resolved : boolean array of shape (..., k)
+        Whether the variance rises above rounding error. Whitening zeroes the other scores.
+    n_components : integer array of shape (...)
+        The count that each problem kept.
+    n_samples : array of shape (...), or None
+        The number of rows or the sum of their weights, if known.
+    feature_names : tuple of str, or None
+        The names of the columns, if ``X`` was a frame.
+    standardize : bool
+        Whether the correlation matrix was analysed.
+    whiten : bool
+        Whether ``transform`` gives scores of variance 1.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> from sklearn.datasets import load_iris
+    >>> X = load_iris().data
+    >>> result = mvarray.pca(X, 2)
+    >>> scores = result.transform(X[:1])
+    >>> scores.round(2).tolist()
+    [[-2.68, 0.32]]
+    >>> result.inverse_transform(scores).round(1).tolist()
+    [[5.1, 3.5, 1.4, 0.2]]
     """
 
     components: Array
-    """(..., k, p): orthonormal rows, each with its largest entry positive."""
     explained_variance: Array
-    """(..., k): the eigenvalues, falling."""
     explained_variance_ratio: Array
-    """(..., k): their shares of the total variance."""
     mean: Array
-    """(..., p), and zeros for a precomputed matrix."""
     scale: Array
-    """(..., p): the columns' standard deviations if standardised, and otherwise ones."""
     standard_deviations: Array
-    """(..., k): of the scores."""
     noise_variance: Array
-    """(...): the mean of the min(n, p) − k eigenvalues left out."""
     resolved: Array
-    """(..., k): whether the variance rises above rounding error. Whitening zeroes the others."""
     n_components: Array
-    """(...): the count that each problem kept."""
     n_samples: Array | None
-    """(...): the number of rows or the sum of their weights, if known."""
     feature_names: tuple[str, ...] | None
     standardize: bool
     whiten: bool
@@ -50,8 +82,21 @@ class PCAResult:
         """(..., p, k): the components in columns, each times its standard deviation."""
         return self.components.mT * self.standard_deviations[..., None, :]
 
-    def transform(self, X: Any, *, out: Any = None) -> Array:
-        """The scores (..., n, k) of the rows of ``X`` (..., n, p)."""
+    def transform(self, X: Data | Rows, *, out: Out | None = None) -> Array:
+        """Project rows on the components.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, p)
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (..., n, k)
+            The scores. With ``whiten``, those of components that are not ``resolved`` are 0.
+        """
         xp = namespace(self.components)
         weights = self.components.mT / self.scale[..., None]
         if self.whiten:
@@ -60,27 +105,63 @@ class PCAResult:
             weights = xp.where(resolved, weights / deviations, 0.0)
         return self._model.project(X, weights, out)
 
-    def inverse_transform(self, X: Any) -> Array:
-        """The points (..., n, p) whose scores are ``X`` (..., n, k)."""
+    def inverse_transform(self, X: Data) -> Array:
+        """Map scores back to the space of the data.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, k)
+            Scores, as from ``transform``.
+
+        Returns
+        -------
+        array of shape (..., n, p)
+            The points in the span of the components, about the mean, that have those scores.
+        """
         patterns = self.loadings.mT if self.whiten else self.components
         return self._model.reconstruct(X, patterns * self.scale[..., None, :])
 
-    def score_samples(self, X: Any, *, out: Any = None) -> Array:
-        """The log-density (..., n) of the rows of ``X`` (..., n, p) under probabilistic PCA."""
+    def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
+        """The log-density of each row under probabilistic PCA.
+
+        Variances are kept at or above their rounding error, so it is finite at any rank.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, p)
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (..., n)
+            Natural logarithms, of the density in the units of the data.
+
+        References
+        ----------
+        Tipping, M. E. and Bishop, C. M. (1999). Probabilistic principal component analysis. Journal
+        of the Royal Statistical Society, Series B 61, 611–622.
+        """
         return self._model.log_density(X, out)
 
     def summary(self, *, digits: int = 3) -> str:
-        """Tables of the variance that each component explains, and of the loadings."""
+        """Tables of the variance that each component explains, and of the loadings.
+
+        Parameters
+        ----------
+        digits : int, default 3
+            Decimal places.
+
+        Returns
+        -------
+        str
+            Plain text, which shows as itself at a prompt.
+        """
         digits = check_count("digits", digits)
-        counts, all_loadings, deviations, ratios = map(
-            to_host,
-            (
-                self.n_components,
-                self.loadings,
-                self.standard_deviations,
-                self.explained_variance_ratio,
-            ),
-        )
+        counts, all_loadings = to_host(self.n_components), to_host(self.loadings)
+        deviations = to_host(self.standard_deviations)
+        ratios = to_host(self.explained_variance_ratio)
         names = _tables.variable_names(self.feature_names, self.mean.shape[-1])
 
         def sections(index: tuple[int, ...]) -> list[str]:

@@ -1,29 +1,8 @@
 """How many components to keep."""
 
 import math
-import numbers
-from typing import Any, TypeAlias
 
 import numpy as np
-
-from mvarray._options import check_choice, check_count
-
-Wanted: TypeAlias = int | float | str | None
-
-
-def check_wanted(n_components: Any) -> Wanted:
-    if n_components is None:
-        return None
-    if isinstance(n_components, str):
-        return check_choice("n_components", n_components, ("mle",))
-    if isinstance(n_components, numbers.Integral) or not isinstance(n_components, numbers.Real):
-        return check_count("n_components", n_components)
-    if not 0 < float(n_components) < 1:
-        raise ValueError(
-            f"n_components must be an integer, or a share of the variance above 0 and below 1, "
-            f"but got {n_components}. None keeps every component."
-        )
-    return float(n_components)
 
 
 def count_for_share(ratios: np.ndarray, share: float, eps: float) -> np.ndarray:

@@ -58,7 +58,7 @@ def by_svd(rows: Rows, scaling: Scaling, count: int) -> Spectrum:
     factor = rows.reduce(summarize, stack)
     if factor.shape[1] < count:  # weights can stand for more rows than there are
         factor = stack(factor, full((rows.n_problems, count - factor.shape[1], p), 0, factor))
-    return _of_factor(factor, count)
+    return _spectrum_of_factor(factor, count)
 
 
 def by_square_root(scaling: Scaling, count: int) -> Spectrum:
@@ -67,10 +67,10 @@ def by_square_root(scaling: Scaling, count: int) -> Spectrum:
     values, vectors = symmetric_eigh(standard_scaling(scaling.moments).covariance())
     values = xp.where(values > 16 * epsilon(values) * values[:, -1:], values, 0.0)
     root = xp.sqrt(values)[:, :, None] * vectors.mT * xp.sqrt(scaling.variances)[:, None, :]
-    return _of_factor(root, count)
+    return _spectrum_of_factor(root, count)
 
 
-def _of_factor(factor: Array, count: int) -> Spectrum:
+def _spectrum_of_factor(factor: Array, count: int) -> Spectrum:
     """For the matrix factorᵀ factor."""
     xp, error = namespace(factor), (8 * epsilon(factor)) ** 2
     _, singular_values, axes = xp.linalg.svd(factor, full_matrices=False)
@@ -125,8 +125,8 @@ def by_random_subspace(
     basis = from_host(start[None], rows.like, dtype)
     for _ in range(n_iterations + 1):
         basis = xp.linalg.qr(times_covariance(basis))[0]
-    variances, turn, error, _ = _leading(basis.mT @ times_covariance(basis), count)
-    return Spectrum(variances, basis @ turn, error)
+    variances, rotation, error, _ = _leading(basis.mT @ times_covariance(basis), count)
+    return Spectrum(variances, basis @ rotation, error)
 
 
 def _leading(matrix: Array, count: int) -> Spectrum:

@@ -1,6 +1,7 @@
 """Rotations that let the factors correlate. Each is a matrix T, with rotated loadings L T."""
 
-from mvarray.stats._scaling import identity
+from mvarray._batches import select
+from mvarray.linalg._matrices import identity
 from mvarray_backends.arrays import Array, epsilon, full, namespace
 
 
@@ -9,8 +10,8 @@ def promax(loadings: Array, power: float) -> Array:
     xp = namespace(loadings)
     sizes = xp.abs(loadings)
     target = loadings * (sizes / xp.max(sizes, axis=1, keepdims=True)) ** (power - 1)
-    turn = xp.linalg.pinv(loadings) @ target
-    return turn * xp.linalg.vector_norm(xp.linalg.pinv(turn), axis=2)[:, None, :]
+    rotation = xp.linalg.pinv(loadings) @ target
+    return rotation * xp.linalg.vector_norm(xp.linalg.pinv(rotation), axis=2)[:, None, :]
 
 
 def oblimin(loadings: Array, varimax: Array, max_iter: int, tol: float) -> tuple[Array, Array]:
@@ -21,10 +22,9 @@ def oblimin(loadings: Array, varimax: Array, max_iter: int, tol: float) -> tuple
     """
     xp, b = namespace(loadings), loadings.shape[0]
     starts = xp.concat([xp.broadcast_to(identity(varimax), varimax.shape), varimax], axis=0)
-    turn, value, done = _descend(xp.concat([loadings, loadings]), starts, max_iter, tol)
+    rotation, value, done = _descend(xp.concat([loadings, loadings]), starts, max_iter, tol)
     first = value[:b] < value[b:] - epsilon(loadings) ** 0.5 * xp.abs(value[b:])
-    best = xp.where(first[:, None, None], turn[:b, ...], turn[b:, ...])
-    return best, xp.where(first, done[:b], done[b:])
+    return select(first, (rotation[:b, ...], done[:b]), (rotation[b:, ...], done[b:]))
 
 
 def _descend(loadings: Array, axes: Array, max_iter: int, tol: float) -> tuple[Array, Array, Array]:
@@ -57,12 +57,13 @@ def _descend(loadings: Array, axes: Array, max_iter: int, tol: float) -> tuple[A
         trial = trial / xp.linalg.vector_norm(trial, axis=1, keepdims=True)
         trial_value, trial_gradient = evaluate(trial)
         # These steps are fast only if they may rise a little, so the bar is a trailing mean.
-        taken = ~done & (trial_value <= ceiling - 1e-4 * step * slope + 8 * eps * size)
+        accepted = ~done & (trial_value <= ceiling - 1e-4 * step * slope + 8 * eps * size)
         moved = trial - axes
-        bend = inner(moved, trial_gradient - gradient)
-        secant = xp.where(bend > 0, inner(moved, moved) / xp.where(bend > 0, bend, 1.0), 2 * step)
-        step = xp.where(taken, secant, step / 2)
-        axes, gradient = xp.where(taken, trial, axes), xp.where(taken, trial_gradient, gradient)
-        value = xp.where(taken, trial_value, value)
-        ceiling = xp.where(taken, 0.85 * ceiling + 0.15 * value, ceiling)
+        curvature = inner(moved, trial_gradient - gradient)
+        secant = inner(moved, moved) / xp.where(curvature > 0, curvature, 1.0)
+        step = xp.where(accepted, xp.where(curvature > 0, secant, 2 * step), step / 2)
+        axes, value, gradient = select(
+            accepted, (trial, trial_value, trial_gradient), (axes, value, gradient)
+        )
+        ceiling = xp.where(accepted, 0.85 * ceiling + 0.15 * value, ceiling)
     return xp.linalg.inv(axes).mT, value[:, 0, 0], done[:, 0, 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mvarray.stats._scaling import identity
+from mvarray.linalg._matrices import identity
 from mvarray_backends.arrays import Array, epsilon, from_host, full, namespace
 
 

@@ -14,9 +14,9 @@ from mvarray_backends.portable.eigh import symmetric_eigvalsh
 _RANK_SLACK = 64  # in rounding errors
 
 
-def extent_of_rows(sample: Sample) -> np.ndarray:
+def effective_rows_of_data(sample: Sample) -> np.ndarray:
     """The sample size (b,), or the number of rows that have weight if that is more."""
-    rows, sizes = sample.rows, _whole_sizes(sample)
+    rows, sizes = sample.rows, _capped_sizes(sample)
     if sizes.min() >= min(rows.n_rows, rows.n_columns):
         return sizes
     xp, integer = namespace(rows.like), index_dtype(rows.like)
@@ -29,20 +29,18 @@ def extent_of_rows(sample: Sample) -> np.ndarray:
     return np.maximum(sizes, to_host(rows.reduce(count)))
 
 
-def extent_of_moments(sample: Sample) -> np.ndarray:
+def effective_rows_of_matrix(sample: Sample) -> np.ndarray:
     """The same with no rows to count: at least one more than the rank of the matrix."""
-    sizes = _whole_sizes(sample)
+    sizes = _capped_sizes(sample)
     if sizes.min() >= sample.rows.n_columns:
         return sizes
     R = sample.scaling(standardize=True).covariance()
-    values, eps = (
-        to_host(symmetric_eigvalsh(R)),
-        epsilon(R if sample.from_data else sample.rows.like),
-    )
+    values = to_host(symmetric_eigvalsh(R))
+    eps = epsilon(R if sample.from_data else sample.rows.like)
     return np.maximum(sizes, 1 + np.sum(values > _RANK_SLACK * eps * values[:, -1:], axis=1))
 
 
-def _whole_sizes(sample: Sample) -> np.ndarray:
+def _capped_sizes(sample: Sample) -> np.ndarray:
     """Sizes above p + 1 bound nothing, and nor does an unknown one."""
     enough = np.full(sample.rows.n_problems, sample.rows.n_columns + 1)
     return enough if sample.sizes is None else np.minimum(np.ceil(sample.sizes), enough).astype(int)
