@@ -1,16 +1,17 @@
 """Condensed distances: the pairs (0, 1), (0, 2), ..., (n − 2, n − 1) as one vector."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Literal, TypeAlias, get_args
 
 from mvarray._batches import flatten_batch, restore_batch
 from mvarray._options import check_choice
+from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.values import check_finite
-from mvarray.distance._given import check_laws, object_count
-from mvarray.distance._metrics import choose_metric
+from mvarray.distance._memory import check_memory
+from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
-from mvarray.distance._room import check_room
+from mvarray.distance._precomputed import check_distance_matrix, object_count
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
     Array,
@@ -26,47 +27,81 @@ from mvarray_backends.portable.matrix_tiles import empty, put
 from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
 from mvarray_backends.tiles import spans
 
+Direction: TypeAlias = Literal["tomatrix", "tovector"]
+
 
 def pdist(
-    X: Any, metric: str = "euclidean", *, p: float | None = None, V: Any = None, VI: Any = None
+    X: ArrayLike,
+    metric: MetricName = "euclidean",
+    *,
+    p: float | None = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Array:
     """The distances between all pairs of rows, in SciPy's condensed order.
 
     Parameters
     ----------
     X : array (..., n, p)
-    metric, p, V, VI
-        As for ``pairwise_distances``.
+        Observations, one a row. Leading axes hold independent problems.
+    metric : str, default "euclidean"
+        A metric of ``pairwise_distances``.
+    p : float, optional
+        The power of "minkowski": above 0, or infinity. The default is 2.
+    V : array (p,) or (..., p), optional
+        The variances for "seuclidean". By default they are estimated from the data.
+    VI : array (p, p) or (..., p, p), optional
+        The inverse covariance for "mahalanobis". By default it is estimated from the data.
 
     Returns
     -------
     array (..., n(n − 1)/2)
+        The pairs (0, 1), (0, 2), ..., (n − 2, n − 1). Under PyTorch it carries gradients.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0, 0.0], [3.0, 4.0], [6.0, 8.0]]
+    >>> mvarray.pdist(X).round(6).tolist()
+    [5.0, 10.0, 5.0]
     """
     points, _ = as_points(X, None, choose_metric(metric, p, V, VI), keep_gradients=True)
     condensed = condense(
-        lambda span: upper_strip(points, span), points.n_rows, points.raw, points.result_dtype
+        lambda span: upper_band(points, span), points.n_rows, points.raw, points.result_dtype
     )
     return restore_batch(condensed, points.batch_shape)
 
 
-def squareform(X: Any, *, force: str | None = None, checks: bool = True) -> Array:
+def squareform(X: ArrayLike, *, force: Direction | None = None, checks: bool = True) -> Array:
     """Turn condensed distances into a square matrix, or a square matrix into condensed distances.
 
     Parameters
     ----------
     X : array (n(n − 1)/2,) or (..., n, n)
+        Condensed distances as from ``pdist``, or square matrices, whose upper triangle is kept.
     force : "tomatrix" or "tovector", optional
-        The direction. ``"tomatrix"`` lets ``X`` be a batch of vectors (..., n(n − 1)/2).
-    checks : bool
+        The direction, which by default follows from the number of axes. ``"tomatrix"`` lets ``X``
+        be a batch of vectors (..., n(n − 1)/2).
+    checks : bool, default True
         Whether to refuse a matrix that is not finite and symmetric with a zero diagonal, to
-        within rounding. The upper triangle is what is kept.
+        within rounding. The values of a vector are not checked.
 
     Returns
     -------
     array (..., n, n) or (..., n(n − 1)/2)
+        The other form, in floats.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> square = mvarray.squareform([1, 2, 3])
+    >>> square.tolist()
+    [[0.0, 1.0, 2.0], [1.0, 0.0, 3.0], [2.0, 3.0, 0.0]]
+    >>> mvarray.squareform(square).tolist()
+    [1.0, 2.0, 3.0]
     """
     array = as_array(X)
-    direction = force and check_choice("force", force, ("tomatrix", "tovector"))
+    direction = force and check_choice("force", force, get_args(Direction))
     if array.ndim >= 1 and (direction == "tomatrix" or (array.ndim == 1 and not direction)):
         return _to_matrix(array)
     if array.ndim < 2 or array.shape[-1] != array.shape[-2] or 0 in array.shape:
@@ -76,39 +111,35 @@ def squareform(X: Any, *, force: str | None = None, checks: bool = True) -> Arra
         )
     square, batch_shape = flatten_batch(array), tuple(array.shape[:-2])
     if checks:
-        check_laws(detach(square), check_finite(array), "X", batch_shape, signed=True)
+        check_distance_matrix(detach(square), check_finite(array), "X", batch_shape, signed=True)
     n, dtype = square.shape[1], compute_dtype(square)
     condensed = condense(lambda span: square[:, span, span.start :], n, square, dtype)
     return restore_batch(condensed, batch_shape)
 
 
-def upper_strip(points: Points, span: slice, *, restore: bool = True) -> Array:
+def upper_band(points: Points, span: slice, *, in_data_units: bool = True) -> Array:
     """The distances (b, rows, n − start) from the rows ``span`` to themselves and later rows."""
     rest = points.rows(slice(span.start, points.n_rows))
     if span.stop == points.n_rows:
-        return rest.matrix(None, restore=restore)
-    return points.rows(span).matrix(rest, restore=restore)
+        return rest.matrix(None, in_data_units=in_data_units)
+    return points.rows(span).matrix(rest, in_data_units=in_data_units)
 
 
-def strip_spans(n: int, n_problems: int) -> Iterator[slice]:
-    """Slices of rows whose strips, with the indices to condense them, fit the working memory."""
-    return spans(n, settings.working_bytes() // (8 * n * (6 + 3 * n_problems)))
-
-
-def condense(strip: Callable[[slice], Array], n: int, like: Array, dtype: DType) -> Array:
-    """Condensed vectors from strips like ``upper_strip``'s, for the b problems of ``like``."""
+def condense(band: Callable[[slice], Array], n: int, like: Array, dtype: DType) -> Array:
+    """Condensed vectors from bands like ``upper_band``'s, for the b problems of ``like``."""
     n_problems, n_pairs = like.shape[0], n * (n - 1) // 2
-    check_room(
+    check_memory(
         f"The condensed vector of {n:,} objects",
         n_problems * n_pairs * item_bytes(like, dtype),
         like,
         "Use distance_blocks to go through distances block by block, or work on a sample.",
     )
     out = empty((n_problems, n_pairs), like, dtype)
-    for span in strip_spans(n, n_problems):
+    row_bytes = 8 * n * (6 + 3 * n_problems)  # with the indices that condense a band
+    for span in spans(n, settings.working_bytes() // row_bytes):
         pairs = slice(row_start(span.start, n), row_start(span.stop, n))
         if pairs.start < pairs.stop:
-            out = put(out, (..., pairs), upper_triangle(cast(strip(span), dtype)))
+            out = put(out, (..., pairs), upper_triangle(cast(band(span), dtype)))
     return out
 
 
@@ -118,7 +149,7 @@ def _to_matrix(array: Array) -> Array:
         return full((*batch_shape, 1, 1), 0, array)
     vectors = flatten_batch(array, 1)
     n_bytes = vectors.shape[0] * n * n * item_bytes(array)
-    check_room(f"The {n:,}×{n:,} matrix", n_bytes, array, "Keep the condensed form.")
+    check_memory(f"The {n:,}×{n:,} matrix", n_bytes, array, "Keep the condensed form.")
     dtype = compute_dtype(array)
     widen = dtype == namespace(array).float64
     square = expand_condensed(vectors if widen else cast(vectors, dtype), n, 0, widen)

@@ -2,34 +2,37 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
 from mvarray._magnitudes import safe_scale, scaled, unit_rows
 from mvarray._options import check_choice, check_number
-from mvarray_backends.arrays import (
-    Array,
-    DType,
-    cast,
-    namespace,
-)
+from mvarray._types import ArrayLike
+from mvarray_backends.arrays import Array, DType, cast, namespace
+
+MetricName: TypeAlias = Literal[
+    "euclidean",
+    "sqeuclidean",
+    "cosine",
+    "correlation",
+    "manhattan",
+    "chebyshev",
+    "minkowski",
+    "seuclidean",
+    "mahalanobis",
+    "hamming",
+    "jaccard",
+    "cityblock",
+    "l1",
+    "l2",
+]
+MetricOrPrecomputed: TypeAlias = Literal[MetricName, "precomputed"]
 
 _ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
-_KINDS = {
-    "euclidean": "euclidean",
-    "sqeuclidean": "sqeuclidean",
-    "cosine": "cosine",
-    "correlation": "cosine",
-    "manhattan": "manhattan",
-    "chebyshev": "chebyshev",
-    "minkowski": "minkowski",
-    "seuclidean": "euclidean",
-    "mahalanobis": "euclidean",
-    "hamming": "hamming",
-    "jaccard": "jaccard",
-}
-_OWNERS = {"p": "minkowski", "V": "seuclidean", "VI": "mahalanobis"}
+# The metrics that are another one on the mapped rows.
+_KINDS = {"correlation": "cosine", "seuclidean": "euclidean", "mahalanobis": "euclidean"}
+_METRIC_OF_OPTION = {"p": "minkowski", "V": "seuclidean", "VI": "mahalanobis"}
 _NAMED_POWERS = {1.0: "manhattan", 2.0: "euclidean", math.inf: "chebyshev"}
 _MOST_COLUMNS_ONE_BY_ONE = 64
 # How a distance grows with the unit of the data.
@@ -41,19 +44,24 @@ class MetricChoice(NamedTuple):
 
     name: str
     power: float = 2.0
-    V: Any = None
-    VI: Any = None
+    V: ArrayLike | None = None
+    VI: ArrayLike | None = None
 
 
 def choose_metric(
-    metric: Any, p: Any = None, V: Any = None, VI: Any = None, *, precomputed: bool = False
+    metric: str,
+    p: float | None = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
+    *,
+    precomputed: bool = False,
 ) -> MetricChoice:
-    names = [*_KINDS, *_ALIASES, *(["precomputed"] if precomputed else [])]
+    names = get_args(MetricOrPrecomputed if precomputed else MetricName)
     name = check_choice("metric", metric, names)
     for option, value in {"p": p, "V": V, "VI": VI}.items():
-        if value is not None and name != _OWNERS[option]:
+        if value is not None and name != (owner := _METRIC_OF_OPTION[option]):
             raise ValueError(
-                f"{option} belongs to metric={_OWNERS[option]!r}, but metric is {name!r}. "
+                f"{option} belongs to metric={owner!r}, but metric is {name!r}. "
                 f"Leave {option} out, or change the metric."
             )
     if name != "minkowski":
@@ -78,7 +86,7 @@ class Metric:
 
     @property
     def kind(self) -> str:
-        return _KINDS[self.name]
+        return _KINDS.get(self.name, self.name)
 
     @property
     def degree(self) -> int:
@@ -100,8 +108,8 @@ class Metric:
     def map_rows(self, rows: Array, dtype: DType) -> tuple[Array, Array | None]:
         """``rows`` (b, n, p) for the kernels, and which (b, n) have no direction, if any can."""
         if self.kind == "cosine":
-            directions, blank = unit_rows(rows, centered=self.name == "correlation")
-            return cast(directions - self.origin, dtype), blank
+            directions, directionless = unit_rows(rows, centered=self.name == "correlation")
+            return cast(directions - self.origin, dtype), directionless
         if self.factor is not None:
             moved = cast(rows, self.factor.dtype) - self.origin
             rows = _apply(moved, self.factor)
@@ -124,9 +132,9 @@ class Metric:
         return distances
 
 
-def plain_metric(choice: MetricChoice, largest: np.ndarray, like: Array) -> Metric:
+def scaled_metric(choice: MetricChoice, largest: np.ndarray, like: Array) -> Metric:
     """The metric with units in which data of the ``largest`` magnitude (b,) are safe."""
-    unitless = _DEGREES.get(_KINDS[choice.name]) == 0
+    unitless = _DEGREES.get(_KINDS.get(choice.name, choice.name)) == 0
     scale = np.ones_like(largest) if unitless else safe_scale(largest, like, aim_high=True)
     return Metric(choice.name, choice.power, scale)
 

@@ -1,54 +1,86 @@
-"""Exact nearest neighbours, block by block."""
+"""Exact nearest neighbours, tile by tile."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
-from mvarray.distance._metrics import choose_metric
-from mvarray.distance._points import Points, as_points, between
-from mvarray.distance._room import check_room
-from mvarray_backends.arrays import Array, arange, full, index_dtype, join, namespace
+from mvarray._types import ArrayLike
+from mvarray.distance._memory import check_memory
+from mvarray.distance._metrics import MetricName, choose_metric
+from mvarray.distance._points import Points, as_points, distance_tile, with_diagonal
+from mvarray_backends.arrays import Array, full, index_dtype, join, namespace
 from mvarray_backends.portable.selection import keep_smallest
 from mvarray_backends.tiles import spans
 
 
 @result_class
 class Neighbors(NamedTuple):
-    """Each row's nearest neighbours, the nearest first."""
+    """Each row's nearest neighbours, as ``nearest_neighbors`` finds them. A named tuple.
+
+    Attributes
+    ----------
+    distances : array (..., n, k)
+        The distances to them, the nearest first.
+    indices : array (..., n, k)
+        Which rows of ``Y`` they are, or of ``X`` without it.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [1.0], [5.0], [7.0]]
+    >>> distances, indices = mvarray.nearest_neighbors(X)
+    >>> distances.round(6).tolist(), indices.tolist()
+    ([[1.0], [1.0], [2.0], [2.0]], [[1], [0], [3], [2]])
+    """
 
     distances: Array
-    """(..., n, k)"""
     indices: Array
-    """(..., n, k): rows of ``Y``, or of ``X`` without it."""
 
 
 def nearest_neighbors(
-    X: Any,
-    Y: Any = None,
+    X: ArrayLike,
+    Y: ArrayLike | None = None,
     k: int = 1,
     *,
-    metric: str = "euclidean",
+    metric: MetricName = "euclidean",
     p: float | None = None,
-    V: Any = None,
-    VI: Any = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Neighbors:
     """The ``k`` rows of ``Y`` nearest to each row of ``X``, without holding the whole matrix.
+
+    The search is exact: it compares every pair of rows.
 
     Parameters
     ----------
     X : array (..., n, p)
+        Observations, one a row. Leading axes hold independent problems.
     Y : array (..., m, p), optional
-        Without it, the neighbours are other rows of ``X``: no row is its own neighbour.
-    k : int
-    metric, p, V, VI
-        As for ``pairwise_distances``.
+        The rows to search. Its batch axes broadcast against those of ``X``. Without it, the
+        neighbours are other rows of ``X``: no row is its own neighbour.
+    k : int, default 1
+        How many to find: at most m, or n − 1 without ``Y``.
+    metric : str, default "euclidean"
+        A metric of ``pairwise_distances``.
+    p : float, optional
+        The power of "minkowski": above 0, or infinity. The default is 2.
+    V : array (p,) or (..., p), optional
+        The variances for "seuclidean". By default they are estimated from the data.
+    VI : array (p, p) or (..., p, p), optional
+        The inverse covariance for "mahalanobis". By default it is estimated from the data.
 
     Returns
     -------
     Neighbors
-        ``distances`` and ``indices``, both (..., n, k). Of equal distances the lower index
-        comes first.
+        The nearest first. Of equal distances the lower index comes first.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [1.0], [5.0], [7.0]]
+    >>> mvarray.nearest_neighbors([[4.5]], X, k=2).indices.tolist()
+    [[2, 3]]
     """
     k = check_count("k", k)
     left, right = as_points(X, Y, choose_metric(metric, p, V, VI))
@@ -57,7 +89,7 @@ def nearest_neighbors(
         among = "other rows of X" if right is None else "rows of Y"
         raise ValueError(f"k is {k}, but there are only {available} {among}. Lower k.")
     n_bytes = 2 * 16 * left.n_problems * left.n_rows * k
-    check_room(f"Finding {k:,} neighbours of each row", n_bytes, left.raw, "Lower k.")
+    check_memory(f"Finding {k:,} neighbours of each row", n_bytes, left.raw, "Lower k.")
     distances, indices = search(left, right, k)
     distances = left.metric.to_data_units(distances, left.result_dtype)
     return Neighbors(*(restore_batch(x, left.batch_shape) for x in (distances, indices)))
@@ -70,14 +102,13 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     height, width = left.tile_shape(others)
     found = []
     for rows in spans(left.n_rows, height):
-        queries, shape = left.part(rows), (left.n_problems, rows.stop - rows.start, k)
+        queries, shape = left.mapped(rows), (left.n_problems, rows.stop - rows.start, k)
         best = full(shape, xp.inf, like, left.dtype), full(shape, 0, like, index_dtype(like))
         for columns in spans(others.n_rows, width):
-            block = between(left.metric, queries, others.part(columns))
-            if right is None and rows.start < columns.stop and columns.start < rows.stop:
-                own = arange(shape[1], like)[:, None] + (rows.start - columns.start)
-                block = xp.where(own == arange(block.shape[2], like), xp.inf, block)
-            best = keep_smallest(block, columns.start, *best)
+            tile = distance_tile(left.metric, queries, others.mapped(columns))
+            if right is None:
+                tile = with_diagonal(tile, rows, columns, xp.inf)
+            best = keep_smallest(tile, columns.start, *best)
         found.append(best)
     distances, indices = (join(list(parts), axis=1) for parts in zip(*found, strict=True))
     return distances, indices

@@ -1,14 +1,15 @@
-"""Distance matrices, whole or block by block."""
+"""Distance matrices, whole or a band of rows at a time."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
-from mvarray.distance._metrics import choose_metric
+from mvarray._types import ArrayLike
+from mvarray.distance._memory import check_memory
+from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
-from mvarray.distance._room import check_room
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, item_bytes
 from mvarray_backends.portable.matrix_tiles import mirror_upper, put
@@ -17,51 +18,81 @@ from mvarray_backends.tiles import spans
 
 @result_class
 class DistanceBlock(NamedTuple):
-    """Consecutive rows of a distance matrix."""
+    """Consecutive rows of a distance matrix, as ``distance_blocks`` yields them. A named tuple.
+
+    Attributes
+    ----------
+    rows : slice
+        Which rows of ``X`` these are.
+    distances : array (..., rows, m)
+        Their distances to every row of ``Y``, or of ``X`` without it.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0, 0.0], [3.0, 4.0], [6.0, 8.0]]
+    >>> first = next(mvarray.distance_blocks(X, block_rows=2))
+    >>> first.rows, first.distances.shape
+    (slice(0, 2, None), (2, 3))
+    """
 
     rows: slice
-    """Which rows of ``X`` these are."""
     distances: Array
-    """(..., rows, m)"""
 
 
 def pairwise_distances(
-    X: Any,
-    Y: Any = None,
-    metric: str = "euclidean",
+    X: ArrayLike,
+    Y: ArrayLike | None = None,
+    metric: MetricName = "euclidean",
     *,
     p: float | None = None,
-    V: Any = None,
-    VI: Any = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Array:
     """The distance from each row of ``X`` to each row of ``Y``.
 
     Parameters
     ----------
     X : array (..., n, p)
+        Observations, one a row. Leading axes hold independent problems.
     Y : array (..., m, p), optional
         Its batch axes broadcast against those of ``X``. Without it, the distances are among the
         rows of ``X``: bitwise symmetric, with a zero diagonal.
-    metric : str
-        "euclidean", "sqeuclidean", "cosine", "correlation", "manhattan" (or "cityblock"),
-        "chebyshev", "minkowski", "seuclidean", "mahalanobis", "hamming" or "jaccard". A row of
-        zeros under cosine, or a constant row under correlation, is at 1 from every other row.
+    metric : str, default "euclidean"
+        "euclidean" (or "l2"), "sqeuclidean", "cosine", "correlation", "manhattan" (or "cityblock"
+        or "l1"), "chebyshev", "minkowski", "seuclidean", "mahalanobis", "hamming" or "jaccard". A
+        row of zeros under cosine, or a constant row under correlation, is at 1 from every other.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.
     V : array (p,) or (..., p), optional
-        The variances for "seuclidean". The default is those of the rows of ``X`` and ``Y``.
+        The variances for "seuclidean". The default is those of the rows of ``X`` and ``Y``
+        together, with one less than their number as the divisor.
     VI : array (p, p) or (..., p, p), optional
-        The inverse covariance for "mahalanobis", with the same default.
+        The inverse covariance for "mahalanobis", by default estimated from the same rows.
 
     Returns
     -------
     array (..., n, m)
         Under PyTorch it carries gradients, which are zero where the distance is.
+
+    Raises
+    ------
+    MemoryError
+        Before any work, if the result exceeds the free memory. It is also a ``ValueError``.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0, 0.0], [3.0, 4.0], [6.0, 8.0]]
+    >>> mvarray.pairwise_distances(X).round(6).tolist()
+    [[0.0, 5.0, 10.0], [5.0, 0.0, 5.0], [10.0, 5.0, 0.0]]
+    >>> mvarray.pairwise_distances(X, [[1.0, 1.0]], "manhattan").tolist()
+    [[2.0], [5.0], [12.0]]
     """
     choice = choose_metric(metric, p, V, VI)
     left, right = as_points(X, None if Y is X else Y, choice, keep_gradients=True)
     n_right = (right or left).n_rows
-    check_room(
+    check_memory(
         f"The {left.n_rows:,}×{n_right:,} distance matrix",
         left.n_problems * left.n_rows * n_right * item_bytes(left.raw, left.result_dtype),
         left.raw,
@@ -71,28 +102,49 @@ def pairwise_distances(
 
 
 def distance_blocks(
-    X: Any,
-    Y: Any = None,
-    metric: str = "euclidean",
+    X: ArrayLike,
+    Y: ArrayLike | None = None,
+    metric: MetricName = "euclidean",
     *,
     block_rows: int | None = None,
     p: float | None = None,
-    V: Any = None,
-    VI: Any = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Iterator[DistanceBlock]:
-    """Go through the matrix of ``pairwise_distances`` from top to bottom, never holding it all.
+    """Go through the matrix of ``pairwise_distances`` a band of rows at a time, from the top.
+
+    The arguments are checked at once, and each band is computed when it is asked for.
 
     Parameters
     ----------
-    X, Y, metric, p, V, VI
-        As for ``pairwise_distances``. They are checked at once, before the first block.
+    X : array (..., n, p)
+        Observations, one a row. Leading axes hold independent problems.
+    Y : array (..., m, p), optional
+        The rows to measure to. The default is ``X``.
+    metric : str, default "euclidean"
+        A metric of ``pairwise_distances``.
     block_rows : int, optional
-        Rows in each block. The default is as many as fit an eighth of the working memory.
+        Rows in each band. The default is as many as fit an eighth of the working memory.
+    p : float, optional
+        The power of "minkowski": above 0, or infinity. The default is 2.
+    V : array (p,) or (..., p), optional
+        The variances for "seuclidean". By default they are estimated from the data.
+    VI : array (p, p) or (..., p, p), optional
+        The inverse covariance for "mahalanobis". By default it is estimated from the data.
 
     Yields
     ------
     DistanceBlock
-        ``rows``, a slice, and ``distances`` (..., rows, m), a new array each time.
+        A slice of the rows of ``X``, and their distances in a new array.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0, 0.0], [3.0, 4.0], [6.0, 8.0]]
+    >>> for rows, distances in mvarray.distance_blocks(X, block_rows=2):
+    ...     print(rows.start, distances.round(6).tolist())
+    0 [[0.0, 5.0, 10.0], [5.0, 0.0, 5.0]]
+    2 [[10.0, 5.0, 0.0]]
     """
     choice = choose_metric(metric, p, V, VI)
     left, right = as_points(X, None if Y is X else Y, choice, keep_gradients=True)
@@ -101,21 +153,21 @@ def distance_blocks(
         height = settings.working_bytes() // (8 * row_bytes)
     else:
         height = min(check_count("block_rows", block_rows), left.n_rows)
-        check_room("One block", height * row_bytes, left.raw, "Lower block_rows.")
+        check_memory("One block", height * row_bytes, left.raw, "Lower block_rows.")
     chosen = settings.current()
 
     def block(span: slice) -> DistanceBlock:
         with settings.using(chosen):  # the caller may have left its config block by now
-            return DistanceBlock(span, restore_batch(strip(left, right, span), left.batch_shape))
+            return DistanceBlock(span, restore_batch(band(left, right, span), left.batch_shape))
 
     return map(block, spans(left.n_rows, height))
 
 
-def strip(left: Points, right: Points | None, span: slice, *, restore: bool = True) -> Array:
+def band(left: Points, right: Points | None, span: slice, *, in_data_units: bool = True) -> Array:
     """The rows ``span`` (b, rows, m) of ``left.matrix(right)``."""
     if right is None and span.stop - span.start == left.n_rows:
-        return left.matrix(None, restore=restore)
-    distances = left.rows(span).matrix(right or left, restore=restore)
+        return left.matrix(None, in_data_units=in_data_units)
+    distances = left.rows(span).matrix(right or left, in_data_units=in_data_units)
     if right is not None:
         return distances
     return put(distances, (..., span), mirror_upper(distances[..., span]))

@@ -1,22 +1,25 @@
-"""Checked rows under a metric, and the blocks of distances between them."""
+"""Checked rows under a metric, and the tiles of distances between them."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._magnitudes import safe_scale, unit_rows
+from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.frames import column_names
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
-from mvarray.distance._metrics import Metric, MetricChoice, plain_metric
+from mvarray.distance._metrics import Metric, MetricChoice, scaled_metric
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
     Array,
     DType,
+    arange,
     cast,
     compute_dtype,
     detach,
@@ -29,6 +32,15 @@ from mvarray_backends.portable.distances import distance_matrix
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.matrix_tiles import block_shape, empty, fill_by_tiles, put
 from mvarray_backends.tiles import tiles
+
+_ORIGIN_SAMPLE_SIZE = 15
+
+
+class MappedRows(NamedTuple):
+    values: Array
+    """(b, n, p), as ``Metric.map_rows`` gives them."""
+    directionless: Array | None
+    """(b, n): the rows that have no cosine with any other. It may be None if there are none."""
 
 
 class Points:
@@ -46,9 +58,9 @@ class Points:
         # Whitened rows are rounded afresh, which in float32 would blur close pairs.
         self.dtype = dtype if metric.factor is None else widest_float(raw)
         self.row_bytes = self.n_problems * self.n_columns * item_bytes(raw, self.dtype)
-        self._is_ready = raw.dtype == self.dtype and not metric.moves_rows
-        self.is_held = (
-            self._is_ready or 4 * self.n_rows * self.row_bytes <= settings.working_bytes()
+        self._needs_no_map = raw.dtype == self.dtype and not metric.moves_rows
+        self.is_cached = (
+            self._needs_no_map or 4 * self.n_rows * self.row_bytes <= settings.working_bytes()
         )
 
     def problem(self, index: int, dtype: DType | None = None) -> "Points":
@@ -56,64 +68,69 @@ class Points:
         raw, metric = self.raw[index : index + 1, ...], self.metric.for_problem(index)
         return Points(raw, metric, self.result_dtype if dtype is None else dtype)
 
-    def part(self, span: slice) -> tuple[Array, Array | None]:
-        """The mapped rows ``span``, and which of them have no direction (None if none has)."""
-        if not self.is_held:
+    def mapped(self, span: slice) -> MappedRows:
+        if not self.is_cached:
             return self._map(span)
-        values, blank = self.whole
-        return values[:, span, :], None if blank is None else blank[:, span]
+        values, directionless = self.all_mapped
+        return MappedRows(
+            values[:, span, :], None if directionless is None else directionless[:, span]
+        )
 
     @cached_property
-    def whole(self) -> tuple[Array, Array | None]:
-        if self._is_ready:
-            return self.raw, None
+    def all_mapped(self) -> MappedRows:
+        if self._needs_no_map:
+            return MappedRows(self.raw, None)
         xp = namespace(self.raw)
-        values, blanks = empty(self.raw.shape, self.raw, self.dtype), []
+        values, masks = empty(self.raw.shape, self.raw, self.dtype), []
         for span in tiles(self.n_rows, 8 * self.row_bytes, self.raw):
-            rows, blank = self.metric.map_rows(self.raw[:, span, :], self.dtype)
+            rows, mask = self._map(span)
             values = put(values, (slice(None), span, ...), rows)
-            blanks += [] if blank is None else [blank]
-        blank = xp.concat(blanks, axis=1) if blanks else None
-        return values, blank if blanks and bool(xp.any(blank)) else None
+            masks += [] if mask is None else [mask]
+        directionless = xp.concat(masks, axis=1) if masks else None
+        return MappedRows(values, directionless if masks and bool(xp.any(directionless)) else None)
 
-    def _map(self, span: slice) -> tuple[Array, Array | None]:
-        return self.metric.map_rows(self.raw[:, span, :], self.dtype)
+    def _map(self, span: slice) -> MappedRows:
+        return MappedRows(*self.metric.map_rows(self.raw[:, span, :], self.dtype))
 
-    def block(self, rows: slice, others: "Points", columns: slice) -> Array:
+    def tile(self, rows: slice, others: "Points", columns: slice) -> Array:
         """Distances (b, rows, columns) to ``others``, in the units and type of the mapped rows."""
-        return between(self.metric, self.part(rows), others.part(columns))
+        return distance_tile(self.metric, self.mapped(rows), others.mapped(columns))
 
     def tile_shape(self, others: "Points") -> tuple[int, int]:
-        """The size of blocks against ``others`` that leave room for the work on them."""
+        """The size of tiles against ``others`` that leave room for the work on them."""
         pair_bytes = self.n_problems * item_bytes(self.raw, self.dtype)
         height, width = block_shape(self.n_rows, others.n_rows, pair_bytes, self.raw)
         most_mapped = max(1, settings.working_bytes() // (16 * self.row_bytes))
         return (
-            height if self.is_held else min(height, most_mapped),
-            width if others.is_held else min(width, most_mapped),
+            height if self.is_cached else min(height, most_mapped),
+            width if others.is_cached else min(width, most_mapped),
         )
 
     def rows(self, span: slice) -> "Points":
         """Some of the rows, which share the mapping that is already done."""
         some = Points(self.raw[:, span, :], self.metric, self.result_dtype)
-        if self.is_held:
-            some.whole = self.part(span)
+        if self.is_cached:
+            some.all_mapped = self.mapped(span)
         return some
 
-    def matrix(self, others: "Points | None", *, margin: int = 0, restore: bool = True) -> Array:
+    def matrix(
+        self, others: "Points | None", *, margin: int = 0, in_data_units: bool = True
+    ) -> Array:
         """All distances to ``others``, or among these rows. See ``distance_matrix``.
 
-        Unless ``restore``, they stay in the units of the mapped rows.
+        Unless ``in_data_units``, they stay in the units of the mapped rows.
         """
         metric, right = self.metric, self if others is None else others
-        unchanged = self.dtype == self.result_dtype and not (restore and metric.is_scaled)
-        if unchanged and all(side.is_held and side.whole[1] is None for side in (self, right)):
-            Y = None if others is None else others.whole[0]
-            return distance_matrix(self.whole[0], Y, metric.kind, metric.power, margin)
+        unchanged = self.dtype == self.result_dtype and not (in_data_units and metric.is_scaled)
+        if unchanged and all(
+            side.is_cached and side.all_mapped.directionless is None for side in (self, right)
+        ):
+            Y = None if others is None else others.all_mapped.values
+            return distance_matrix(self.all_mapped.values, Y, metric.kind, metric.power, margin)
 
         def tile(rows: slice, columns: slice) -> Array:
-            block, dtype = self.block(rows, right, columns), self.result_dtype
-            return metric.to_data_units(block, dtype) if restore else cast(block, dtype)
+            convert = metric.to_data_units if in_data_units else cast
+            return convert(self.tile(rows, right, columns), self.result_dtype)
 
         counts = (self.n_rows, right.n_rows)
         shape = (self.n_problems, counts[0] + margin, counts[1] + margin)
@@ -121,19 +138,32 @@ class Points:
         return fill_by_tiles(out, tile, counts, size, symmetric=others is None)
 
 
-def between(
-    metric: Metric, left: tuple[Array, Array | None], right: tuple[Array, Array | None]
-) -> Array:
-    """Distances between two parts of ``Points``. A row with no direction is at 1 from all."""
-    xp = namespace(left[0])
-    block = distance_matrix(left[0], right[0], metric.kind, metric.power)
-    if left[1] is not None:
-        block = xp.where(left[1][:, :, None], 1.0, block)
-    return block if right[1] is None else xp.where(right[1][:, None, :], 1.0, block)
+def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
+    """Distances (b, n, m) between mapped rows. A row with no direction is at 1 from all."""
+    xp = namespace(left.values)
+    tile = distance_matrix(left.values, right.values, metric.kind, metric.power)
+    if left.directionless is not None:
+        tile = xp.where(left.directionless[:, :, None], 1.0, tile)
+    if right.directionless is not None:
+        tile = xp.where(right.directionless[:, None, :], 1.0, tile)
+    return tile
+
+
+def with_diagonal(tile: Array, rows: slice, columns: slice, value: float) -> Array:
+    """The ``tile`` (b, rows, columns) of a square matrix, with ``value`` on that one's diagonal."""
+    if rows.stop <= columns.start or columns.stop <= rows.start:
+        return tile
+    own = arange(tile.shape[1], tile)[:, None] + (rows.start - columns.start)
+    return namespace(tile).where(own == arange(tile.shape[2], tile), value, tile)
 
 
 def as_points(
-    X: Any, Y: Any, choice: MetricChoice, *, keep_gradients: bool = False, learn_from_x: bool = True
+    X: ArrayLike,
+    Y: ArrayLike | None,
+    choice: MetricChoice,
+    *,
+    keep_gradients: bool = False,
+    estimate_from_x: bool = True,
 ) -> tuple[Points, Points | None]:
     """Check ``X`` (..., n, p) and ``Y`` (..., m, p) or None, and fit the metric to them."""
     arrays, names = [as_matrices(X)], column_names(X)
@@ -152,15 +182,17 @@ def as_points(
         parts = [detach(part) for part in parts]
 
     largest = np.reshape(largest, -1)
-    metric = plain_metric(choice, largest, empty((0,), parts[0], dtype))
-    sample = detach(parts[-1][:, :: -(-parts[-1].shape[1] // 15), :])
+    metric = scaled_metric(choice, largest, empty((0,), parts[0], dtype))
+    sample = detach(parts[-1][:, origin_sample(parts[-1].shape[1]), :])
     if metric.kind == "cosine":
         directions, _ = unit_rows(sample, centered=metric.name == "correlation")
         metric = replace(metric, origin=central_row(directions))
     elif metric.name in ("seuclidean", "mahalanobis"):
         from mvarray.distance._whitening import whitening_factor
 
-        factor = whitening_factor(choice, parts if learn_from_x else parts[1:], batch_shape, names)
+        factor = whitening_factor(
+            choice, parts if estimate_from_x else parts[1:], batch_shape, names
+        )
         factor = factor if keep_gradients else detach(factor)
         origin, scale = central_row(cast(sample, factor.dtype)), np.ones_like(largest)
         if choice.V is not None or choice.VI is not None:  # estimates give sizes near 1
@@ -169,6 +201,11 @@ def as_points(
         metric = replace(metric, origin=origin, factor=factor, scale=scale)
     left, *right = (Points(part, metric, dtype, batch_shape) for part in parts)
     return left, right[0] if right else None
+
+
+def origin_sample(n_rows: int) -> slice:
+    """The evenly spaced rows from which an origin amid the data is chosen."""
+    return slice(0, n_rows, math.ceil(n_rows / _ORIGIN_SAMPLE_SIZE))
 
 
 def _common_batch(arrays: list[Array]) -> tuple[int, ...]:

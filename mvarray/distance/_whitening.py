@@ -1,11 +1,11 @@
 """The linear maps after which seuclidean and mahalanobis distances are Euclidean."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from mvarray._reporting import name_problems
+from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.block import Block
@@ -33,12 +33,14 @@ def whitening_factor(
     like, n_columns = parts[0], parts[0].shape[2]
     xp = namespace(like)
     if choice.V is not None:
-        variances = _given(choice.V, "V", like, batch_shape, (n_columns,))
+        variances = _check_option(choice.V, "V", like, batch_shape, (n_columns,))
         if not bool(xp.all(variances > 0)):
             raise ValueError("V must hold one variance above 0 for each column of X.")
         return 1 / xp.sqrt(variances)
     if choice.VI is not None:
-        return _square_root(_given(choice.VI, "VI", like, batch_shape, (n_columns, n_columns)))
+        return _square_root(
+            _check_option(choice.VI, "VI", like, batch_shape, (n_columns, n_columns))
+        )
 
     diagonal = choice.name == "seuclidean"
     summaries = (block_moments(Block(part), diagonal=diagonal, precise=True) for part in parts)
@@ -61,8 +63,8 @@ def whitening_factor(
     return factors[:, :, None] * xp.matrix_transpose(xp.linalg.inv(xp.linalg.cholesky(correlation)))
 
 
-def _given(
-    value: Any, name: str, like: Array, batch_shape: tuple[int, ...], shape: tuple[int, ...]
+def _check_option(
+    value: ArrayLike, name: str, like: Array, batch_shape: tuple[int, ...], shape: tuple[int, ...]
 ) -> Array:
     xp = namespace(like)
     wide = cast(like[:, :0, :], widest_float(like))

@@ -1,31 +1,51 @@
 """How far two partitions of the same rows agree."""
 
-from typing import Any
-
 import numpy as np
 
-from mvarray.metrics._labels import home_of, host_labels, number_clusters, pair_up, stack_problems
+from mvarray._types import ArrayLike
+from mvarray.metrics._labels import (
+    broadcast_labels,
+    home_of,
+    host_labels,
+    number_clusters,
+    stack_problems,
+)
 from mvarray_backends.arrays import Array, full, widest_float
 
 
-def adjusted_rand_score(labels_true: Any, labels_pred: Any) -> Array:
+def adjusted_rand_score(labels_true: ArrayLike, labels_pred: ArrayLike) -> Array:
     """The share of pairs of rows on which two partitions agree, adjusted for chance.
 
     Parameters
     ----------
-    labels_true, labels_pred : arrays (..., n)
-        Numbers or strings. Their batch axes broadcast, and their order does not matter.
+    labels_true : array (..., n)
+        Each row's cluster, as numbers or strings.
+    labels_pred : array (..., n)
+        Another partition of the same rows. The batch axes of the two broadcast, and swapping
+        them does not change the score.
 
     Returns
     -------
     array (...)
-        1 for the same partition, and near 0 for unrelated ones. It has the widest float type.
+        1 for the same partition, and near 0 or below for unrelated ones, in the widest float type.
+
+    References
+    ----------
+    Hubert, L. and Arabie, P. (1985). Comparing partitions. Journal of Classification 2, 193–218.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> float(mvarray.adjusted_rand_score([0, 0, 1, 1], ["b", "b", "a", "a"]))
+    1.0
+    >>> round(float(mvarray.adjusted_rand_score([0, 0, 1, 1], [0, 0, 1, 2])), 3)
+    0.571
     """
     like = home_of(labels_pred if isinstance(labels_true, list | tuple | range) else labels_true)
     first = host_labels(labels_true, "labels_true", like)
     second = host_labels(labels_pred, "labels_pred", like, "labels_true")
     n = first.shape[-1]
-    pairs, shape = pair_up(second, "labels_pred", first.shape[:-1], n, "labels_true")
+    pairs, shape = broadcast_labels(second, "labels_pred", first.shape[:-1], n, "labels_true")
     scores = [_adjusted_rand(first.reshape(-1, n)[problem], labels) for problem, labels in pairs]
     return stack_problems([full((), score, like, widest_float(like)) for score in scores], shape)
 

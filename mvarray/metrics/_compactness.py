@@ -1,8 +1,8 @@
 """Scores that weigh the spread within clusters against the gaps between their means."""
 
 from collections.abc import Callable
-from typing import Any
 
+from mvarray._types import ArrayLike
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions
 from mvarray_backends.arrays import Array, cast, full, join, namespace
@@ -11,41 +11,74 @@ from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.tiles import tiles
 
 
-def calinski_harabasz_score(X: Any, labels: Any) -> Array:
+def calinski_harabasz_score(X: ArrayLike, labels: ArrayLike) -> Array:
     """The variance between clusters over that within them. Higher is better.
 
     Parameters
     ----------
     X : array (..., n, p)
+        Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
-        From 2 to n − 1 different numbers or strings.
+        Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
+        batch axes broadcast against those of ``X``.
 
     Returns
     -------
     array (...)
-        As in scikit-learn, it is 1 if every row equals the mean of its cluster.
+        (B / (k − 1)) / (W / (n − k)), for the sums of squares B between k clusters and W within
+        them. As in scikit-learn, it is 1 if every row equals the mean of its cluster.
+
+    References
+    ----------
+    Caliński, T. and Harabasz, J. (1974). A dendrite method for cluster analysis. Communications in
+    Statistics 3, 1–27.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [2.0], [10.0], [12.0]]
+    >>> round(float(mvarray.calinski_harabasz_score(X, [0, 0, 1, 1])), 6)
+    50.0
     """
     return _score(X, labels, "calinski_harabasz_score", variance_ratio)
 
 
-def davies_bouldin_score(X: Any, labels: Any) -> Array:
-    """The mean, over clusters, of the worst ratio of two radii to a gap. Lower is better.
+def davies_bouldin_score(X: ArrayLike, labels: ArrayLike) -> Array:
+    """How alike each cluster is to the one most like it, on average. Lower is better.
 
     Parameters
     ----------
     X : array (..., n, p)
+        Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
-        From 2 to n − 1 different numbers or strings.
+        Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
+        batch axes broadcast against those of ``X``.
 
     Returns
     -------
     array (...)
-        As in scikit-learn, two clusters with the same mean are not compared.
+        The mean over clusters i of the greatest (rᵢ + rⱼ) / dᵢⱼ, where r is the mean distance of a
+        cluster's rows from their mean, and d the distance between two means. As in scikit-learn,
+        two clusters with the same mean are not compared.
+
+    References
+    ----------
+    Davies, D. L. and Bouldin, D. W. (1979). A cluster separation measure. IEEE Transactions on
+    Pattern Analysis and Machine Intelligence 1, 224–227.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [2.0], [10.0], [12.0]]
+    >>> round(float(mvarray.davies_bouldin_score(X, [0, 0, 1, 1])), 6)
+    0.2
     """
     return _score(X, labels, "davies_bouldin_score", _davies_bouldin)
 
 
-def _score(X: Any, labels: Any, name: str, measure: Callable[[Partition], Array]) -> Array:
+def _score(
+    X: ArrayLike, labels: ArrayLike, name: str, measure: Callable[[Partition], Array]
+) -> Array:
     partitions, shape = as_partitions(X, labels)
     scores = []
     for partition in partitions:

@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import array_api_compat
 import numpy as np
 
 from mvarray._batches import restore_batch
-from mvarray.data._checks.convert import as_companion
-from mvarray_backends.arrays import Array, library, namespace, to_host
+from mvarray.data._checks.convert import as_companion, is_array
+from mvarray_backends.arrays import Array, namespace, to_host
 
 
 class Clustering(NamedTuple):
@@ -36,8 +35,7 @@ def number_clusters(labels: np.ndarray) -> Clustering:
 
 def home_of(labels: Any) -> Array:
     """An array of the library and device that ``labels`` count as."""
-    foreign = array_api_compat.is_array_api_obj(labels) and library(labels) != "numpy"
-    return labels if foreign else np.empty(0)
+    return labels if is_array(labels) and not isinstance(labels, np.ndarray) else np.empty(0)
 
 
 def host_labels(labels: Any, name: str, like: Array, like_name: str = "X") -> np.ndarray:
@@ -70,7 +68,7 @@ def _is_missing(label: Any) -> bool:
     return label is None or not (isinstance(same, bool | np.bool_) and same)
 
 
-def pair_up(
+def broadcast_labels(
     labels: np.ndarray, name: str, batch_shape: tuple[int, ...], n_rows: int, like_name: str = "X"
 ) -> tuple[list[tuple[int, np.ndarray]], tuple[int, ...]]:
     """Broadcast ``labels`` (..., n) against a batch of problems.

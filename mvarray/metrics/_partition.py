@@ -3,19 +3,19 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._magnitudes import safe_scale
+from mvarray._types import ArrayLike
 from mvarray.data._checks.frames import column_names
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
-from mvarray.metrics._labels import Clustering, host_labels, number_clusters, pair_up
+from mvarray.metrics._labels import Clustering, broadcast_labels, host_labels, number_clusters
 from mvarray_backends.arrays import Array, cast, detach, from_host, namespace, widest_float
 from mvarray_backends.portable.segments import segment_sums
 
@@ -37,15 +37,15 @@ class Partition:
         self.scale = float(safe_scale(rows.largest, like, aim_high=True)[0])
         self._labels = from_host(clustering.labels, like)
         self.sizes = from_host(clustering.sizes, like, self._wide)
-        self._anchors = self._widen(rows.take(clustering.first_rows[None, :]).values)
-        sums = self._add_up(lambda x, labels: segment_sums(x, labels[None, :], self._anchors)[0])
+        self._first_rows = self._widen(rows.take(clustering.first_rows[None, :]).values)
+        sums = self._reduce(lambda x, labels: segment_sums(x, labels[None, :], self._first_rows)[0])
         self._offsets = sums[0, ...] / self.sizes[:, None]
 
     def _widen(self, values: Array) -> Array:
         values = cast(values, self._wide)
         return values if self.scale == 1 else values * self.scale
 
-    def _add_up(self, term: _Binary, merge: _Binary = operator.add) -> Array:
+    def _reduce(self, term: _Binary, merge: _Binary = operator.add) -> Array:
         def summarize(block: Block) -> Array:
             tiles = block.tiles(32 * self.rows.n_columns, most=_LONGEST_SUM)
             terms = (term(self._widen(tile.values), self._labels[tile.span]) for tile in tiles)
@@ -58,15 +58,15 @@ class Partition:
         xp = namespace(self._labels)
 
         def of_rows(values: Array, labels: Array) -> Array:
-            moved = values[0, ...] - xp.take(self._anchors[0, ...], labels, axis=0)
+            moved = values[0, ...] - xp.take(self._first_rows[0, ...], labels, axis=0)
             return term(moved - xp.take(self._offsets, labels, axis=0), labels)
 
-        return self._add_up(of_rows, merge)
+        return self._reduce(of_rows, merge)
 
     def centers(self) -> Array:
         """The means (k, p) of the clusters, less that of all rows."""
         xp = namespace(self._labels)
-        means = (self._anchors[0, ...] - self._anchors[0, :1, :]) + self._offsets
+        means = (self._first_rows[0, ...] - self._first_rows[0, :1, :]) + self._offsets
         return means - xp.sum(self.sizes[:, None] * means, axis=0) / self.rows.n_rows
 
     def within_sum(self) -> Array:
@@ -79,12 +79,12 @@ class Partition:
         return xp.sum(self.sizes[:, None] * self.centers() ** 2)
 
 
-def as_partitions(X: Any, labels: Any) -> tuple[Iterator[Partition], tuple[int, ...]]:
+def as_partitions(X: ArrayLike, labels: ArrayLike) -> tuple[Iterator[Partition], tuple[int, ...]]:
     """Check ``X`` (..., n, p) and ``labels`` (..., n). Return the partitions and their shape."""
     names, array = column_names(X), detach(as_matrices(X))
     largest, problems = check_finite(array, "X", names), flatten_batch(array)
-    labels = host_labels(labels, "labels", array)
-    pairs, shape = pair_up(labels, "labels", tuple(array.shape[:-2]), array.shape[-2])
+    on_host = host_labels(labels, "labels", array)
+    pairs, shape = broadcast_labels(on_host, "labels", tuple(array.shape[:-2]), array.shape[-2])
 
     def partition(b: int, own_labels: np.ndarray) -> Partition:
         rows = ArrayRows(Block(problems[b : b + 1, ...]), (), largest[b : b + 1], names)

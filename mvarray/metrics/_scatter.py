@@ -1,12 +1,12 @@
 """Scatter matrices, and the criteria that are built from them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from mvarray._public import result_class
-from mvarray.distance._room import check_room
+from mvarray._types import ArrayLike
+from mvarray.distance._memory import check_memory
 from mvarray.distance._whitening import numerical_rank
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions
@@ -16,7 +16,25 @@ from mvarray_backends.arrays import Array, cast, namespace, to_host
 @result_class
 @dataclass(frozen=True, eq=False)
 class ScatterMatrices:
-    """Three matrices (..., p, p), each divided by n. ``total`` is the sum of the others."""
+    """The result of ``scatter_matrices``: sums of squares and cross products, divided by n.
+
+    Attributes
+    ----------
+    within : array (..., p, p)
+        Of the rows about the means of their clusters.
+    between : array (..., p, p)
+        Of those means about the mean of all rows, each counted once for every row it has.
+    total : array (..., p, p)
+        The sum of the two, which is the covariance of the data with the divisor n.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [2.0], [10.0], [12.0]]
+    >>> scatter = mvarray.scatter_matrices(X, [0, 0, 1, 1])
+    >>> [round(x.item(), 6) for x in (scatter.within, scatter.between, scatter.total)]
+    [1.0, 25.0, 26.0]
+    """
 
     within: Array
     between: Array
@@ -26,18 +44,26 @@ class ScatterMatrices:
 @result_class
 @dataclass(frozen=True, eq=False)
 class ClusterCriteria:
-    """Four criteria (...), from the within, between and total scatter W, B and T.
+    """The result of ``cluster_criteria``, from the matrices W, B and T of ``scatter_matrices``.
 
     Attributes
     ----------
-    trace_within
-        tr W. Lower is better. It alone changes under a linear map of the columns.
-    wilks_lambda
+    trace_within : array (...)
+        tr W. Lower is better. It alone changes under an invertible linear map of the columns.
+    wilks_lambda : array (...)
         det W / det T. Lower is better.
-    hotelling_trace
+    hotelling_trace : array (...)
         tr(W⁻¹B). Higher is better.
-    trace_within_total
+    trace_within_total : array (...)
         tr(T⁻¹W). Lower is better.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [2.0], [10.0], [12.0]]
+    >>> criteria = mvarray.cluster_criteria(X, [0, 0, 1, 1])
+    >>> round(float(criteria.trace_within), 6), round(float(criteria.hotelling_trace), 6)
+    (1.0, 25.0)
     """
 
     trace_within: Array
@@ -46,41 +72,62 @@ class ClusterCriteria:
     trace_within_total: Array
 
 
-def scatter_matrices(X: Any, labels: Any) -> ScatterMatrices:
+def scatter_matrices(X: ArrayLike, labels: ArrayLike) -> ScatterMatrices:
     """Split the covariance of ``X`` into the parts within and between clusters.
 
     Parameters
     ----------
     X : array (..., n, p)
+        Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
-        Numbers or strings. The batch axes broadcast against those of ``X``.
+        Each row's cluster, as numbers or strings. The batch axes broadcast against those of ``X``.
 
     Returns
     -------
     ScatterMatrices
-        ``within``, ``between`` and ``total``, each (..., p, p) and divided by n.
+        The two parts and their sum.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0, 0.0], [2.0, 0.0], [5.0, -1.0], [5.0, 1.0]]
+    >>> mvarray.scatter_matrices(X, [0, 0, 1, 1]).within.diagonal().round(6).tolist()
+    [0.5, 0.5]
     """
     partitions, shape = as_partitions(X, labels)
     found = []
     for partition in partitions:
-        within, between = _within(partition), _products(_weighted_centers(partition))
+        within, between = _within(partition), _cross_products(_weighted_centers(partition))
         found.append([_in_data_units(x, partition) for x in (within, between, within + between)])
     return ScatterMatrices(*(stack_problems(list(x), shape) for x in zip(*found, strict=True)))
 
 
-def cluster_criteria(X: Any, labels: Any) -> ClusterCriteria:
+def cluster_criteria(X: ArrayLike, labels: ArrayLike) -> ClusterCriteria:
     """Four classical measures of how well a partition separates its clusters.
 
     Parameters
     ----------
     X : array (..., n, p)
-        Within the clusters, no column may be constant or depend on the others.
+        Observations. Within the clusters, no column may be constant or depend on the others.
     labels : array (..., n)
+        Each row's cluster, as numbers or strings. The batch axes broadcast against those of ``X``.
 
     Returns
     -------
     ClusterCriteria
-        ``trace_within``, ``wilks_lambda``, ``hotelling_trace`` and ``trace_within_total``, (...).
+        Traces and determinants of the scatter matrices.
+
+    References
+    ----------
+    Friedman, H. P. and Rubin, J. (1967). On some invariant criteria for grouping data. Journal of
+    the American Statistical Association 62, 1159–1178.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0, 0.0], [2.0, 0.0], [5.0, -1.0], [5.0, 1.0]]
+    >>> round(float(mvarray.cluster_criteria(X, [0, 0, 1, 1]).wilks_lambda), 3)
+    0.111
     """
     partitions, shape = as_partitions(X, labels)
     found = [_criteria(partition) for partition in partitions]
@@ -99,7 +146,7 @@ def _criteria(partition: Partition) -> list[Array]:
             f"The within scatter of the {within.shape[0]} columns of X has rank {rank}, so it has "
             "no inverse. Drop dependent columns or reduce them by pca, or use scatter_matrices."
         )
-    # The eigenvalues of W⁻¹B, as singular values, so that small ones survive beside huge ones.
+    # The eigenvalues of W⁻¹B, as singular values, so that small ones survive next to huge ones.
     centers = xp.matrix_transpose(_weighted_centers(partition) / deviations)
     ratios = xp.linalg.svdvals(xp.linalg.solve(xp.linalg.cholesky(correlation), centers)) ** 2
     ratios = ratios[: min(partition.n_clusters - 1, rank)]  # the others are zero
@@ -121,17 +168,17 @@ def _check_no_constant_column(deviations: Array, partition: Partition) -> None:
 def _within(partition: Partition) -> Array:
     rows = partition.rows
     what = f"The scatter of {rows.n_columns:,} columns"
-    check_room(what, 4 * 8 * rows.n_columns**2, rows.like, "Reduce the columns first, as by pca.")
-    return partition.over_residuals(lambda residuals, _: _products(residuals)) / rows.n_rows
+    check_memory(what, 4 * 8 * rows.n_columns**2, rows.like, "Reduce the columns first, as by pca.")
+    return partition.over_residuals(lambda residuals, _: _cross_products(residuals)) / rows.n_rows
 
 
 def _weighted_centers(partition: Partition) -> Array:
-    """The matrix (k, p) whose products are the between scatter."""
+    """The matrix (k, p) whose cross products are the between scatter."""
     xp = namespace(partition.sizes)
     return xp.sqrt(partition.sizes / partition.rows.n_rows)[:, None] * partition.centers()
 
 
-def _products(rows: Array) -> Array:
+def _cross_products(rows: Array) -> Array:
     xp = namespace(rows)
     products = xp.matrix_transpose(rows) @ rows
     return (products + xp.matrix_transpose(products)) / 2

@@ -84,7 +84,7 @@ def dendrogram(
 
     ax = axes_or_new(ax)
     in_order = np.argsort(tree.layout().positions)
-    tops = tree.tops(np.arange(n - 1) < n - n_shown)[in_order]
+    tops = tree.cluster_nodes(np.arange(n - 1) < n - n_shown)[in_order]
     starts = np.flatnonzero(np.diff(tops, prepend=-1))
     _draw_links(ax, tree, tops[starts], clusters)
     if level is not None:

@@ -1,7 +1,7 @@
 """A whole tree by 2-means, with all the clusters of a level split as batches of problems."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,15 +9,15 @@ import numpy as np
 
 from mvarray._options import check_count, check_number
 from mvarray._random import host_generator
-from mvarray._types import RandomState
+from mvarray._types import ArrayLike, RandomState
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
-from mvarray.cluster._hierarchy.objects import Objects, Observations, deliver
+from mvarray.cluster._hierarchy.objects import Objects, Observations, stack_linkages
 from mvarray.cluster._kmeans.function import kmeans
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.sampling import draw_seed
-from mvarray.distance._given import warn_if_distances
 from mvarray.distance._metrics import MetricChoice
 from mvarray.distance._points import Points, as_points
+from mvarray.distance._precomputed import warn_if_distances
 from mvarray.stats._moments import block_moments
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, namespace, to_host
@@ -27,12 +27,12 @@ from mvarray_backends.tiles import spans
 
 class _Cluster(NamedTuple):
     rows: np.ndarray
-    ceiling: float
-    """The height of its parent, which rounding must not let it pass."""
+    parent_height: float
+    """Rounding must not put the cluster above it."""
 
 
 def bisecting_kmeans(
-    X: Any,
+    X: ArrayLike,
     *,
     n_init: int = 1,
     max_iter: int = 300,
@@ -46,14 +46,35 @@ def bisecting_kmeans(
     Parameters
     ----------
     X : array (..., n, p)
-    n_init, max_iter, tol, random_state
-        As for ``kmeans``, for each split.
+        Observations, one a row. Leading axes hold independent problems.
+    n_init : int, default 1
+        How many runs of ``kmeans`` to keep the best of, for each split.
+    max_iter : int, default 300
+        The most iterations of each run.
+    tol : float, default 1e-4
+        A run also stops when its centres' squared shifts sum to at most ``tol`` times the mean
+        variance of the cluster's columns.
+    random_state : int, Generator or RandomState, optional
+        The seed of the k-means++ starts.
 
     Returns
     -------
     array (..., n − 1, 4)
-        A linkage matrix. The height of a cluster is √(2 × its inertia), which for two rows is
-        their distance. So ``cut_tree`` splits the cluster of greatest inertia first.
+        A linkage matrix, as from ``linkage``. The height of a cluster is √(2 × its inertia), which
+        for two rows is their distance. So ``cut_tree`` splits the one of greatest inertia first.
+
+    References
+    ----------
+    Steinbach, M., Karypis, G. and Kumar, V. (2000). A comparison of document clustering
+    techniques. KDD Workshop on Text Mining.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [2.0], [10.0], [12.0]]
+    >>> Z = mvarray.bisecting_kmeans(X, random_state=0)
+    >>> mvarray.cut_tree(Z, 2).tolist()
+    [0, 0, 1, 1]
     """
     options: dict[str, Any] = {
         "n_init": check_count("n_init", n_init),
@@ -69,25 +90,22 @@ def bisecting_kmeans(
         for one in each
     ]
     problems: list[Objects] = [Observations(one) for one in each]
-    return deliver(trees, problems, points.batch_shape)
+    return stack_linkages(trees, problems, points.batch_shape)
 
 
-def _divide(points: Points, fit: Any) -> np.ndarray:
+def _divide(points: Points, two_means: Callable[..., Any]) -> np.ndarray:
     splits: list[tuple[int, int, float]] = []
     level = [_Cluster(np.arange(points.n_rows), np.inf)] if points.n_rows > 1 else []
     while level:
         parts = []
         for batch in _batches(level, points):
-            for (rows, ceiling), height, side in zip(
-                batch, *_bisect(batch, points, fit), strict=True
-            ):
+            heights, sides = _bisect(batch, points, two_means)
+            for (rows, parent_height), height, side in zip(batch, heights, sides, strict=True):
                 if height == 0:  # equal rows, which leave one by one
                     splits += [(rows[0], row, 0.0) for row in rows[:0:-1]]
                     continue
-                halves, height = (
-                    (rows[side[: len(rows)]], rows[~side[: len(rows)]]),
-                    min(height, ceiling),
-                )
+                halves = rows[side[: len(rows)]], rows[~side[: len(rows)]]
+                height = min(height, parent_height)
                 splits.append((halves[0][0], halves[1][0], height))
                 parts += [_Cluster(half, height) for half in halves if len(half) > 1]
         level = parts
@@ -104,7 +122,9 @@ def _batches(level: list[_Cluster], points: Points) -> Iterator[list[_Cluster]]:
             yield alike[span]
 
 
-def _bisect(batch: list[_Cluster], points: Points, fit: Any) -> tuple[list[float], np.ndarray]:
+def _bisect(
+    batch: list[_Cluster], points: Points, two_means: Callable[..., Any]
+) -> tuple[list[float], np.ndarray]:
     """Each cluster's height, and which of its rows (padded to one length) go with the first."""
     like, xp = points.raw, namespace(points.raw)
     sizes = np.array([len(cluster.rows) for cluster in batch])
@@ -121,12 +141,12 @@ def _bisect(batch: list[_Cluster], points: Points, fit: Any) -> tuple[list[float
 
     sides = np.zeros(present.shape, bool)
     sides[:, 0] = True
-    if len(hard := np.flatnonzero((heights > 0) & (sizes > 2))):
-        if len(hard) < len(batch):
-            rows = xp.take(rows, from_host(hard, like), axis=0)
-            weights = None if weights is None else xp.take(weights, from_host(hard, like), axis=0)
-        labels = to_host(fit(rows, 2, sample_weight=weights).labels)
+    if len(to_fit := np.flatnonzero((heights > 0) & (sizes > 2))):
+        if len(to_fit) < len(batch):
+            rows = xp.take(rows, from_host(to_fit, like), axis=0)
+            weights = None if weights is None else xp.take(weights, from_host(to_fit, like), axis=0)
+        labels = to_host(two_means(rows, 2, sample_weight=weights).labels)
         with_first = labels == labels[:, :1]
-        parted = (~with_first & present[hard]).any(axis=1)
-        sides[hard[parted]] = with_first[parted]
+        is_split = (~with_first & present[to_fit]).any(axis=1)
+        sides[to_fit[is_split]] = with_first[is_split]
     return heights.tolist(), sides

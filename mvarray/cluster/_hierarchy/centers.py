@@ -6,8 +6,8 @@ import numpy as np
 
 from mvarray._magnitudes import unit_rows
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray.distance._points import Points
-from mvarray_backends.arrays import Array, cast, full, namespace, to_host, widest_float
+from mvarray.distance._points import Points, origin_sample
+from mvarray_backends.arrays import Array, cast, full, namespace, to_host_together, widest_float
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.matrix_tiles import put
 from mvarray_backends.portable.partners import cheapest_partners
@@ -18,8 +18,11 @@ class Centers(NamedTuple):
     """The first four arguments of ``cheapest_partners``."""
 
     coarse: Array
+    """The centres less a common origin. Their products only rule candidates out."""
     high: Array
+    """The centres, rounded to the type of the data."""
     low: Array
+    """The error of that rounding."""
     spreads: Array
     """The mean squared distance of a cluster's rows from its centre, where that counts."""
 
@@ -41,15 +44,17 @@ def centers_of(points: Points, capacity: int) -> tuple[Centers, Array]:
             return unit_rows(rows, centered=metric.name == "correlation")
         return metric.map_rows(rows, wide)
 
-    sample, _ = mapped(slice(0, points.n_rows, -(-points.n_rows // 15)))
+    sample, _ = mapped(origin_sample(points.n_rows))
     origin = central_row(sample)[0, 0, :]
     coarse, high, low = (full(shape, 0, like, dtype) for _ in range(3))
     centers = Centers(coarse, high, low, full(shape[:1], 0, like, wide))
     for span in tiles(points.n_rows, 12 * points.row_bytes, like):
-        rows, blank = mapped(span)
+        rows, directionless = mapped(span)
         rows = rows[0, ...]
         # A spread of 1 about zero puts a row with no direction at cosine distance 1 from all.
-        spreads = centers.spreads[span] if blank is None else cast(blank[0, :], wide)
+        spreads = (
+            centers.spreads[span] if directionless is None else cast(directionless[0, :], wide)
+        )
         high = cast(rows, dtype)
         parts = Centers(cast(rows - origin, dtype), high, cast(rows - high, dtype), spreads)
         centers = centers.write(span, parts)
@@ -57,14 +62,14 @@ def centers_of(points: Points, capacity: int) -> tuple[Centers, Array]:
 
 
 def base_share(points: Points) -> float:
-    """The share that makes the cost of two rows their squared distance, or their cosine one."""
+    """A row's term in the divisor of a cost, which makes that a squared or cosine distance."""
     return 1.0 if points.metric.kind == "cosine" else 0.5
 
 
-def read_together(costs: Array, partners: Array) -> tuple[np.ndarray, np.ndarray]:
+def partners_to_host(costs: Array, partners: Array) -> tuple[np.ndarray, np.ndarray]:
     """Costs in the widest float and their partners, in one trip to the host."""
-    both = to_host(namespace(costs).stack([costs, cast(partners, costs.dtype)]))
-    return both[0], both[1].astype(np.intp)
+    costs, partners = to_host_together(costs, cast(partners, costs.dtype))
+    return costs, partners.astype(np.intp)
 
 
 class CenterClusters(Clusters):
@@ -87,31 +92,31 @@ class CenterClusters(Clusters):
         costs, partners = cheapest_partners(
             coarse, high, low, spreads, shares, keys, keys, queries, older_only
         )
-        return read_together(costs, partners)
+        return partners_to_host(costs, partners)
 
     def _append(self, larger: np.ndarray, smaller: np.ndarray, new: slice) -> None:
-        pull = self.sizes[smaller] / self.sizes[new]
+        fraction = self.sizes[smaller] / self.sizes[new]
         if self._method == "median":
-            pull[:] = 0.5
+            fraction[:] = 0.5
         self._shares[new] = 0.5 / self.sizes[new] if self._method == "ward" else self._shares[0]
         for span in tiles(len(larger), 24 * self._row_bytes, self._origin):
             a, b = (self._centers.take(self._send_indices(x[span])) for x in (larger, smaller))
             slots = slice(new.start + span.start, new.start + span.stop)
             self._centers = self._centers.write(
-                slots, self._union(a, b, self._send_floats(pull[span]))
+                slots, self._union(a, b, self._send_floats(fraction[span]))
             )
 
-    def _union(self, a: Centers, b: Centers, pull: Array) -> Centers:
-        """The centres that lie the share ``pull`` of the way from ``a`` to ``b``."""
-        xp, dtype, wide = namespace(pull), a.high.dtype, pull.dtype
+    def _union(self, a: Centers, b: Centers, fraction: Array) -> Centers:
+        """The centres that lie ``fraction`` of the way from ``a`` to ``b``."""
+        xp, dtype, wide = namespace(fraction), a.high.dtype, fraction.dtype
         start, rest = cast(a.high, wide), cast(a.low, wide)
         gaps = (b.high - start) + (b.low - rest)
-        shift = rest + pull[:, None] * gaps
+        shift = rest + fraction[:, None] * gaps
         high = cast(start + shift, dtype)
         spreads = a.spreads
         if self._method == "average":
-            apart = (1 - pull) * xp.sum(gaps * gaps, axis=1)
-            spreads = spreads + pull * (b.spreads - a.spreads + apart)
+            apart = (1 - fraction) * xp.sum(gaps * gaps, axis=1)
+            spreads = spreads + fraction * (b.spreads - a.spreads + apart)
         coarse = cast((start - self._origin) + shift, dtype)
         return Centers(coarse, high, cast((start - high) + shift, dtype), spreads)
 

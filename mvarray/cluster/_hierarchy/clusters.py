@@ -13,15 +13,16 @@ RETIRED = -1
 class Clusters(ABC):
     """Clusters that can name their cheapest partners, and merge.
 
-    A cluster is known by its label, the lowest of its rows. Arguments and results are on the
-    host, and subclasses keep what is large on the device. There each cluster has a slot, and
-    a merged one takes the next free slot.
+    A cost is the linkage's distance between two clusters, or its square, and a cluster's partner
+    is its nearest neighbour. A cluster is known by its label, the lowest of its rows. Arguments
+    and results are on the host, and subclasses keep what is large on the device. There each
+    cluster has a slot, and a merged one takes the next free slot.
     """
 
     def __init__(self, count: int, capacity: int, like: Array) -> None:
         self._send_floats = sender(like, like.dtype)
         self._send_indices = sender(like, index_dtype(like))
-        self.reads_are_slow = on_accelerator(like)
+        self.on_accelerator = on_accelerator(like)
         self.count = count
         self.capacity = capacity
         self.n_used = count

@@ -1,17 +1,17 @@
 """The distances that a tree implies, and how well they match the true ones."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from mvarray._batches import restore_batch
+from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy.objects import Objects, as_objects
 from mvarray.cluster._hierarchy.tree import Layout, Tree, as_trees
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._rows.block import Block
-from mvarray.distance._metrics import choose_metric
-from mvarray.distance._room import check_room
+from mvarray.distance._memory import check_memory
+from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray.metrics._labels import stack_problems
 from mvarray.stats._moments import Moments, block_moments, merge_moments
 from mvarray_backends import settings
@@ -29,24 +29,38 @@ from mvarray_backends.portable.triangles import row_start
 from mvarray_backends.tiles import spans, tiles
 
 
-def cophenet(Z: Any, Y: Any = None) -> Any:
+def cophenet(Z: ArrayLike, Y: ArrayLike | None = None) -> Array:
     """The height at which each pair of rows first shares a cluster.
 
     Parameters
     ----------
     Z : array (..., n − 1, 4)
+        A linkage matrix, as from ``linkage``, ``diana``, ``bisecting_kmeans`` or SciPy.
     Y : array (n(n − 1)/2,), optional
         The condensed distances that the tree was built from.
 
     Returns
     -------
-    array (..., n(n − 1)/2)
-        Condensed distances. With ``Y``, as in SciPy, their correlation with it and then them.
+    array (..., n(n − 1)/2), or a tuple of two arrays
+        The cophenetic distances, in the order of ``pdist``. With ``Y``, as in SciPy, their
+        correlation (...) with it and then the distances.
+
+    References
+    ----------
+    Sokal, R. R. and Rohlf, F. J. (1962). The comparison of dendrograms by objective methods.
+    Taxon 11, 33–40.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> Z = mvarray.linkage([[0.0], [1.0], [5.0], [7.0]])
+    >>> mvarray.cophenet(Z).round(6).tolist()
+    [1.0, 4.0, 4.0, 4.0, 4.0, 2.0]
     """
     trees, batch_shape, like = as_trees(Z)
     n = trees[0].n_leaves
     shape = (len(trees), row_start(n, n))
-    check_room(
+    check_memory(
         f"The cophenetic vector of {n:,} rows",
         shape[0] * shape[1] * item_bytes(like),
         like,
@@ -66,26 +80,53 @@ def cophenet(Z: Any, Y: Any = None) -> Any:
 
 
 def cophenetic_correlation(
-    Z: Any,
-    X: Any,
+    Z: ArrayLike,
+    X: ArrayLike,
     *,
-    metric: str = "euclidean",
+    metric: MetricOrPrecomputed = "euclidean",
     p: float | None = None,
-    V: Any = None,
-    VI: Any = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Array:
     """The correlation of a tree's ``cophenet`` with the true distances, holding neither whole.
 
     Parameters
     ----------
     Z : array (..., n − 1, 4)
-    X, metric, p, V, VI
-        As they were for ``linkage``: observations (..., n, p), or distances. One ``X`` can serve
-        a batch of trees.
+        A linkage matrix, as from ``linkage``, ``diana``, ``bisecting_kmeans`` or SciPy.
+    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n)
+        Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
+        They are those that the tree was built from. One ``X`` can serve a batch of trees.
+    metric : str, default "euclidean"
+        A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
+    p : float, optional
+        The power of "minkowski": above 0, or infinity. The default is 2.
+    V : array (p,) or (..., p), optional
+        The variances for "seuclidean". By default they are estimated from the data.
+    VI : array (p, p) or (..., p, p), optional
+        The inverse covariance for "mahalanobis". By default it is estimated from the data.
 
     Returns
     -------
     array (...)
+        Pearson's correlation over all pairs of rows, in the widest float type.
+
+    Raises
+    ------
+    ValueError
+        If all the distances or all the heights are equal.
+
+    References
+    ----------
+    Sokal, R. R. and Rohlf, F. J. (1962). The comparison of dendrograms by objective methods.
+    Taxon 11, 33–40.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [1.0], [5.0], [7.0]]
+    >>> round(float(mvarray.cophenetic_correlation(mvarray.linkage(X), X)), 3)
+    0.899
     """
     trees, batch_shape, like = as_trees(Z)
     problems, data_batch = as_objects(X, choose_metric(metric, p, V, VI, precomputed=True))
@@ -111,8 +152,8 @@ def _correlation(tree: Tree, objects: Objects) -> Array:
         return block_moments(Block(xp.stack(both, axis=1)[None, ...]))
 
     if n > 2:
-        strips = spans(n - 1, settings.working_bytes() // (96 * n))
-        moments = functools.reduce(merge_moments, map(summarize, strips))
+        bands = spans(n - 1, settings.working_bytes() // (96 * n))
+        moments = functools.reduce(merge_moments, map(summarize, bands))
         deviations = xp.sqrt(moments.variances_in_units)
         if bool(xp.all(deviations > 0)):
             correlation = moments.spread[0, 0, 1] / deviations[0, 0] / deviations[0, 1]

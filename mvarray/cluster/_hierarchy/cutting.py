@@ -10,28 +10,37 @@ import numpy as np
 from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
+from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy.tree import Tree, as_trees
 from mvarray.cluster._knee import knee
 from mvarray.data._checks.convert import as_array
 from mvarray.metrics._labels import number_clusters
 from mvarray_backends.arrays import Array, from_host, to_host
 
-_LEAST_COUNTS_JUDGED = 20
+_DEFAULT_MAX_CLUSTERS = 20
 
 
 @result_class
 @dataclass(frozen=True, eq=False)
 class FusionLevels:
-    """The height of a tree against the number of clusters.
+    """The result of ``fusion_levels``: the height of a tree against the number of clusters.
 
     Attributes
     ----------
-    n_clusters : (n − 1,)
+    n_clusters : array (n − 1,)
         1, 2, ..., n − 1.
-    heights : (..., n − 1)
+    heights : array (..., n − 1)
         The height of the merge that leaves that many clusters.
-    suggested : (...)
-        The count at which the curve flattens.
+    suggested : array (...)
+        The count at which the curve flattens, or 1 if it does not fall.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> Z = mvarray.linkage([[0.0], [1.0], [5.0], [7.0]])
+    >>> levels = mvarray.fusion_levels(Z)
+    >>> levels.n_clusters.tolist(), levels.heights.round(6).tolist()
+    ([1, 2, 3], [4.0, 2.0, 1.0])
     """
 
     n_clusters: Array
@@ -39,22 +48,37 @@ class FusionLevels:
     suggested: Array
 
 
-def cut_tree(Z: Any, n_clusters: Any = None, *, height: Any = None) -> Array:
-    """Cut a tree into flat clusters.
+def cut_tree(
+    Z: ArrayLike,
+    n_clusters: int | ArrayLike | None = None,
+    *,
+    height: float | ArrayLike | None = None,
+) -> Array:
+    """Cut a tree into flat clusters, by exactly one of ``n_clusters`` and ``height``.
 
     Parameters
     ----------
     Z : array (..., n − 1, 4)
-    n_clusters : int or sequence of m ints
-        Undo the last ``n_clusters − 1`` merges. That gives exactly so many clusters, whatever
-        the ties and inversions.
-    height : float or sequence of m floats
-        Instead, keep the clusters in which every merge is below this height.
+        A linkage matrix, as from ``linkage``, ``diana``, ``bisecting_kmeans`` or SciPy.
+    n_clusters : int or sequence of m ints, optional
+        From 1 to n. Undo the last ``n_clusters − 1`` merges. That gives exactly so many clusters,
+        whatever the ties and inversions.
+    height : float or sequence of m floats, optional
+        Keep the clusters in which every merge is strictly below this height.
 
     Returns
     -------
     array (..., n), or (..., n, m) for a sequence of cuts
         Labels from 0, numbered in the order of their first rows.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> Z = mvarray.linkage([[0.0], [1.0], [5.0], [7.0]])
+    >>> mvarray.cut_tree(Z, 2).tolist()
+    [0, 0, 1, 1]
+    >>> mvarray.cut_tree(Z, height=1.5).tolist()
+    [0, 0, 1, 2]
     """
     if (n_clusters is None) == (height is None):
         raise ValueError("Give exactly one of n_clusters and height.")
@@ -69,36 +93,45 @@ def cut_tree(Z: Any, n_clusters: Any = None, *, height: Any = None) -> Array:
         if np.isnan(cuts).any():
             raise ValueError("height is NaN. Pass a number.")
         labels = [
-            [_labels(tree, made) for made in tree.tallest_within() < cuts.reshape(-1, 1)]
+            [_labels(tree, merged) for merged in tree.max_heights() < cuts.reshape(-1, 1)]
             for tree in trees
         ]
     stacked = np.array(labels).transpose(0, 2, 1).reshape(len(trees), n, *cuts.shape)
     return restore_batch(from_host(stacked, like), batch_shape)
 
 
-def fusion_levels(Z: Any, *, max_clusters: int | None = None) -> FusionLevels:
+def fusion_levels(Z: ArrayLike, *, max_clusters: int | None = None) -> FusionLevels:
     """The heights of a tree by cluster count, and the count at which they flatten.
 
     Parameters
     ----------
     Z : array (..., n − 1, 4)
+        A linkage matrix, as from ``linkage``, ``diana``, ``bisecting_kmeans`` or SciPy.
     max_clusters : int, optional
-        The suggestion is the point of the curve that lies farthest below the straight line from
-        1 to ``max_clusters`` clusters. The default is 20, or √n if that is more.
+        At least 3. The suggestion is the inner point of the curve that lies farthest below the
+        straight line from 1 to ``max_clusters`` clusters, or to n − 1 if that is fewer. The
+        default is 20, or √n if that is more.
 
     Returns
     -------
     FusionLevels
-        ``n_clusters`` (n − 1,), ``heights`` (..., n − 1) and ``suggested`` (...).
+        The whole curve, and the suggested count.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> Z = mvarray.linkage([[0.0], [1.0], [10.0], [11.0], [20.0], [21.0]])
+    >>> int(mvarray.fusion_levels(Z).suggested)
+    3
     """
     trees, batch_shape, like = as_trees(Z)
     n = trees[0].n_leaves
     if max_clusters is None:
-        max_clusters = max(_LEAST_COUNTS_JUDGED, math.isqrt(n))
+        max_clusters = max(_DEFAULT_MAX_CLUSTERS, math.isqrt(n))
     counts = np.arange(1, n)
-    judged = counts[: check_count("max_clusters", max_clusters, least=3)]
+    candidates = counts[: check_count("max_clusters", max_clusters, least=3)]
     heights = np.array([tree.heights[::-1] for tree in trees])
-    suggested = np.array([1 + knee(judged, curve[: len(judged)]) for curve in heights])
+    suggested = np.array([1 + knee(candidates, curve[: len(candidates)]) for curve in heights])
     heights, suggested = (
         restore_batch(from_host(x, like), batch_shape) for x in (heights, suggested)
     )
@@ -124,5 +157,5 @@ def _as_cuts(value: Any, name: str) -> np.ndarray:
     return cuts
 
 
-def _labels(tree: Tree, made: np.ndarray) -> np.ndarray:
-    return number_clusters(tree.tops(made)).labels
+def _labels(tree: Tree, merged: np.ndarray) -> np.ndarray:
+    return number_clusters(tree.cluster_nodes(merged)).labels

@@ -1,13 +1,14 @@
 """Divisive analysis (Kaufman and Rousseeuw's DIANA)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
-from mvarray.cluster._hierarchy.objects import Objects, as_objects, deliver
-from mvarray.distance._metrics import choose_metric
-from mvarray.distance._room import check_room
+from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
+from mvarray.distance._memory import check_memory
+from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray_backends.arrays import Array, from_host, join, namespace, to_host, widest_float
 from mvarray_backends.tiles import tiles
 
@@ -26,51 +27,77 @@ class _Cluster(NamedTuple):
 
 
 def diana(
-    X: Any, metric: str = "euclidean", *, p: float | None = None, V: Any = None, VI: Any = None
+    X: ArrayLike,
+    metric: MetricOrPrecomputed = "euclidean",
+    *,
+    p: float | None = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Array:
     """Build a tree from above, by letting a splinter group leave each cluster.
 
     The row that is on average farthest from the others starts the group. Rows follow one at a
-    time, as long as one is on average nearer to the group than to those that stay.
+    time, as long as one is on average nearer to the group than to those that stay. Of tied rows
+    the first moves. It holds the whole distance matrix.
 
     Parameters
     ----------
-    X, metric, p, V, VI
-        As for ``linkage``: observations (..., n, p), or distances.
+    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n)
+        Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
+    metric : str, default "euclidean"
+        A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
+    p : float, optional
+        The power of "minkowski": above 0, or infinity. The default is 2.
+    V : array (p,) or (..., p), optional
+        The variances for "seuclidean". By default they are estimated from the data.
+    VI : array (p, p) or (..., p, p), optional
+        The inverse covariance for "mahalanobis". By default it is estimated from the data.
 
     Returns
     -------
     array (..., n − 1, 4)
-        A linkage matrix. The height of a cluster is its diameter. Of equal rows the first moves.
+        A linkage matrix, as from ``linkage``. The height of a cluster is its diameter.
+
+    References
+    ----------
+    Kaufman, L. and Rousseeuw, P. J. (1990). Finding Groups in Data: An Introduction to Cluster
+    Analysis, chapter 6. Wiley.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [1.0], [5.0], [7.0]]
+    >>> mvarray.diana(X).round(6).tolist()
+    [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 2.0, 2.0], [4.0, 5.0, 7.0, 4.0]]
     """
     problems, batch_shape = as_objects(X, choose_metric(metric, p, V, VI, precomputed=True))
-    check_room(
+    check_memory(
         f"The distance matrix for diana of {problems[0].count:,} rows",
         problems[0].matrix_bytes(),
         problems[0].like,
         "bisecting_kmeans, and single or ward linkage, need no matrix and would fit.",
     )
-    return deliver([_divide(objects) for objects in problems], problems, batch_shape)
+    return stack_linkages([_divide(objects) for objects in problems], problems, batch_shape)
 
 
 def _divide(objects: Objects) -> np.ndarray:
     if objects.count == 1:
         return linkage_matrix(from_splits([]))
     distances = objects.matrix()
-    pending = [_summed(distances, np.arange(objects.count), -1)]
+    pending = [_with_fresh_sums(distances, np.arange(objects.count), -1)]
     ends: list[tuple[int, int]] = []
     diameters, parents = [], []
     while pending:
         cluster = pending.pop()
         if cluster.sums.max() < _LEAST_SHARE_KEPT * cluster.fresh_sum:
-            cluster = _summed(distances, cluster.rows, cluster.parent)
-        left, to_splinter, widest = _splinter(distances, cluster)
-        for side, sums in ((left, to_splinter), (~left, cluster.sums - to_splinter)):
+            cluster = _with_fresh_sums(distances, cluster.rows, cluster.parent)
+        in_splinter, to_splinter, widest = _splinter(distances, cluster)
+        for side, sums in ((in_splinter, to_splinter), (~in_splinter, cluster.sums - to_splinter)):
             if side.sum() > 1:
                 pending.append(
                     _Cluster(cluster.rows[side], sums[side], cluster.fresh_sum, len(ends))
                 )
-        ends.append((int(cluster.rows[left][0]), int(cluster.rows[~left][0])))
+        ends.append((int(cluster.rows[in_splinter][0]), int(cluster.rows[~in_splinter][0])))
         diameters.append(widest)
         parents.append(cluster.parent)
     # The two farthest rows of a cluster are parted by its own split, or by a later one.
@@ -83,30 +110,32 @@ def _divide(objects: Objects) -> np.ndarray:
 def _splinter(distances: Array, cluster: _Cluster) -> tuple[np.ndarray, np.ndarray, float]:
     """Which rows leave, every row's sum of distances to those, and the widest pair across."""
     rows, sums, size = cluster.rows, cluster.sums, len(cluster.rows)
-    left, to_splinter, farthest = np.zeros(size, bool), np.zeros(size), np.zeros(size)
+    in_splinter, to_splinter, farthest = np.zeros(size, bool), np.zeros(size), np.zeros(size)
     # Sums differ by their rounding from one backend to the next, which must not break a tie.
     rounding = (
         4 * float(namespace(distances).finfo(widest_float(distances)).eps) * cluster.fresh_sum
     )
     mover = int(np.argmax(sums >= sums.max() - rounding))
-    for n_left in range(1, size):
+    for n_moved in range(1, size):
         from_mover = to_host(distances[int(rows[mover]), :])[rows]
-        left[mover] = True
+        in_splinter[mover] = True
         to_splinter += from_mover
         np.maximum(farthest, from_mover, out=farthest)
-        if (n_others := size - n_left - 1) == 0:
+        if (n_others := size - n_moved - 1) == 0:
             break
-        gains = np.where(left, -np.inf, (sums - to_splinter) / n_others - to_splinter / n_left)
+        gains = np.where(
+            in_splinter, -np.inf, (sums - to_splinter) / n_others - to_splinter / n_moved
+        )
         if (best := gains.max()) <= rounding / n_others:
             break
         mover = int(np.argmax(gains >= best - rounding / n_others))
-    return left, to_splinter, float(farthest[~left].max())
+    return in_splinter, to_splinter, float(farthest[~in_splinter].max())
 
 
-def _summed(distances: Array, rows: np.ndarray, parent: int) -> _Cluster:
+def _with_fresh_sums(distances: Array, rows: np.ndarray, parent: int) -> _Cluster:
     xp, chosen, parts = namespace(distances), from_host(rows, distances), []
     for span in tiles(len(rows), 24 * distances.shape[1], distances):
-        block = xp.take(xp.take(distances, chosen[span], axis=0), chosen, axis=1)
-        parts.append(xp.sum(block, axis=1, dtype=widest_float(distances)))
+        tile = xp.take(xp.take(distances, chosen[span], axis=0), chosen, axis=1)
+        parts.append(xp.sum(tile, axis=1, dtype=widest_float(distances)))
     sums = to_host(join(parts, axis=0)).astype(np.float64)
     return _Cluster(rows, sums, float(sums.max()), parent)

@@ -1,7 +1,7 @@
 """``linkage`` and ``cut_tree`` behind scikit-learn's protocol."""
 
 import heapq
-from typing import Any, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 from sklearn.base import ClusterMixin
@@ -10,11 +10,12 @@ from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_number
 from mvarray._public import public_class
 from mvarray._reporting import warn_convergence
+from mvarray._types import Data
 from mvarray.cluster._hierarchy.cutting import check_cluster_count
-from mvarray.cluster._hierarchy.linkage import METHODS, linkage
+from mvarray.cluster._hierarchy.linkage import Linkage, linkage
 from mvarray.cluster._hierarchy.tree import Tree
 from mvarray.data._rows.protocol import Rows
-from mvarray.distance._metrics import MetricChoice, choose_metric
+from mvarray.distance._metrics import MetricChoice, MetricOrPrecomputed, choose_metric
 from mvarray.distance._neighbors import search
 from mvarray.distance._points import as_points
 from mvarray_backends.arrays import Array, cast, from_host, namespace, to_host
@@ -22,44 +23,77 @@ from mvarray_backends.arrays import Array, cast, from_host, namespace, to_host
 
 @public_class
 class AgglomerativeClustering(ClusterMixin, Estimator):
-    """Hierarchical clustering, cut by count or by height.
+    """Hierarchical clustering by ``linkage``, cut by count or by height.
 
     Parameters
     ----------
-    n_clusters : int or None
-        It must be None if ``distance_threshold`` is given.
-    metric : str
+    n_clusters : int or None, default 2
+        How many clusters to cut the tree into. It must be None if ``distance_threshold`` is given.
+    metric : str, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed".
-    memory, connectivity : None
+    memory : None
         Not supported: any other value is an error.
-    compute_full_tree : "auto" or bool
-        The whole tree is always built.
-    linkage : str
-        Any method of ``mvarray.linkage``.
-    distance_threshold : float or None
+    connectivity : None
+        Not supported: any other value is an error.
+    compute_full_tree : "auto" or bool, default "auto"
+        It has no effect, since the whole tree is always built.
+    linkage : str, default "ward"
+        "single", "complete", "average", "weighted", "ward", "centroid" or "median", as for
+        ``mvarray.linkage``. The last three need Euclidean distances.
+    distance_threshold : float, optional
         Clusters at this distance or more stay apart.
-    compute_distances : bool
-        ``distances_`` is always set.
+    compute_distances : bool, default False
+        It has no effect, since ``distances_`` is always set.
 
     Attributes
     ----------
-    labels_ : (n,)
-    n_clusters_, n_leaves_, n_connected_components_ : int
-    children_ : (n − 1, 2)
-    distances_ : (n − 1,)
-    linkage_matrix_ : (n − 1, 4)
+    labels_ : array (n,)
+        Each row's cluster, numbered as scikit-learn does.
+    n_clusters_ : int
+        The number of clusters after the cut.
+    n_leaves_ : int
+        The number of rows, n.
+    n_connected_components_ : int
+        Always 1.
+    children_ : array (n − 1, 2)
+        The two clusters that each merge joins. Merge i makes cluster n + i.
+    distances_ : array (n − 1,)
+        The height of each merge.
+    linkage_matrix_ : array (n − 1, 4)
         The whole tree, for ``cut_tree`` and dendrograms.
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : array (p,)
+        Their names, if the data were a frame whose column names are all strings.
+
+    References
+    ----------
+    Ward, J. H. (1963). Hierarchical grouping to optimize an objective function. Journal of the
+    American Statistical Association 58, 236–244.
+
+    Lance, G. N. and Williams, W. T. (1967). A general theory of classificatory sorting
+    strategies: 1. Hierarchical systems. The Computer Journal 9, 373–380.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [1.0], [5.0], [7.0]]
+    >>> model = mvarray.AgglomerativeClustering(2).fit(X)
+    >>> model.labels_.tolist()
+    [1, 1, 0, 0]
+    >>> model.predict([[6.5]]).tolist()
+    [0]
     """
 
     def __init__(
         self,
         n_clusters: int | None = 2,
         *,
-        metric: str = "euclidean",
+        metric: MetricOrPrecomputed = "euclidean",
         memory: None = None,
         connectivity: None = None,
-        compute_full_tree: bool | str = "auto",
-        linkage: str = "ward",
+        compute_full_tree: bool | Literal["auto"] = "auto",
+        linkage: Linkage = "ward",
         distance_threshold: float | None = None,
         compute_distances: bool = False,
     ) -> None:
@@ -77,8 +111,22 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         tags.input_tags.pairwise = self.metric == "precomputed"
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Cluster observations (n, p), or with ``metric="precomputed"`` distances (n, n)."""
+    def fit(self, X: Data, y: object = None) -> Self:
+        """Build the tree and cut it. The model keeps a copy of the observations, for ``predict``.
+
+        Parameters
+        ----------
+        X : array (n, p) or (n, n)
+            Observations, or with ``metric="precomputed"`` their distances. Files and other
+            sources of rows are read into memory whole.
+        y : object, optional
+            Ignored.
+
+        Returns
+        -------
+        AgglomerativeClustering
+            This estimator, fitted.
+        """
         choice = self._check_parameters()
         with self._fitting(X) as rows:
             values = _values(rows)
@@ -92,24 +140,36 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             )
         return self
 
-    def predict(self, X: Any) -> Array:
-        """The label (m,) of the training row nearest to each row of ``X`` (m, p).
+    def predict(self, X: Data) -> Array:
+        """Give each row the label of the nearest training row.
 
-        With ``metric="precomputed"``, ``X`` (m, n) holds the distances to the training rows.
+        Parameters
+        ----------
+        X : array (m, p) or (m, n)
+            New observations, or with ``metric="precomputed"`` their distances to the training
+            rows. "seuclidean" and "mahalanobis" use the covariance of the training rows alone.
+
+        Returns
+        -------
+        array (m,)
+            Values of ``labels_``.
         """
         rows = self._rows_to_apply("predict", "labels_", X)
         values, xp = _values(rows), namespace(rows.like)
         if self._training_rows is None:
             return xp.take(self.labels_, xp.argmin(cast(values, rows.like.dtype), axis=1))
         choice = MetricChoice(self._metric_name)
-        new, known = as_points(values, self._training_rows, choice, learn_from_x=False)
+        new, known = as_points(values, self._training_rows, choice, estimate_from_x=False)
         assert known is not None
         nearest = search(new, known, 1)[1][0, :, 0]
-        if known.metric.kind == "cosine" and (blank := known.whole[1]) is not None:
+        if (
+            known.metric.kind == "cosine"
+            and (among_known := known.all_mapped.directionless) is not None
+        ):
             # Rows with no direction are at 1 even from each other, but they do belong together.
-            first_blank = int(np.argmax(to_host(blank)))
-            if (new_blank := new.whole[1]) is not None:
-                nearest = xp.where(new_blank[0, :], first_blank, nearest)
+            first = int(np.argmax(to_host(among_known)))
+            if (among_new := new.all_mapped.directionless) is not None:
+                nearest = xp.where(among_new[0, :], first, nearest)
         return xp.take(self.labels_, nearest)
 
     def _cut(self, Z: Array) -> None:
@@ -117,9 +177,9 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         tree, count, xp = Tree(to_host(Z)), self.n_clusters, namespace(Z)
         n = tree.n_leaves
         if count is None:
-            made = tree.tallest_within() < self.distance_threshold
+            merged = tree.max_heights() < self.distance_threshold
         else:
-            made = np.arange(n - 1) < n - count
+            merged = np.arange(n - 1) < n - count
             if (n_distinct := n - int(np.sum(tree.heights == 0))) < count:
                 warn_convergence(
                     f"X has only {n_distinct} distinct rows, fewer than n_clusters ({count}), "
@@ -128,8 +188,8 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         self.linkage_matrix_ = Z
         self.children_ = from_host(tree.children, Z)
         self.distances_ = xp.asarray(Z[:, 2], copy=True)
-        self.labels_ = from_host(_labels(tree, made), Z)
-        self.n_clusters_ = n - int(made.sum())
+        self.labels_ = from_host(_labels(tree, merged), Z)
+        self.n_clusters_ = n - int(merged.sum())
         self.n_leaves_, self.n_connected_components_ = n, 1
 
     def _check_parameters(self) -> MetricChoice:
@@ -152,7 +212,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             check_number("distance_threshold", self.distance_threshold)
         check_choice("compute_full_tree", self.compute_full_tree, ("auto", True, False))
         check_choice("compute_distances", self.compute_distances, (True, False))
-        check_choice("linkage", self.linkage, METHODS)
+        check_choice("linkage", self.linkage, get_args(Linkage))
         return choose_metric(self.metric, precomputed=True)
 
 
@@ -160,13 +220,13 @@ def _values(rows: Rows) -> Array:
     return rows.whole().values[0, ...]
 
 
-def _labels(tree: Tree, made: np.ndarray) -> np.ndarray:
+def _labels(tree: Tree, merged: np.ndarray) -> np.ndarray:
     """Labels with scikit-learn's numbers: places in a heap from which undone merges are taken."""
     n = tree.n_leaves
     kept: list[int] = []
-    heap, n_clusters = [-(2 * n - 2)], n - int(made.sum())
+    heap, n_clusters = [-(2 * n - 2)], n - int(merged.sum())
     while len(heap) + len(kept) < n_clusters:
-        if made[-heap[0] - n]:  # only inversions leave a kept cluster above an undone merge
+        if merged[-heap[0] - n]:  # only inversions leave a kept cluster above an undone merge
             kept.append(heapq.heappop(heap))
             continue
         first, second = tree.children[-heap[0] - n].tolist()
@@ -174,4 +234,4 @@ def _labels(tree: Tree, made: np.ndarray) -> np.ndarray:
         heapq.heappushpop(heap, -second)
     numbers = np.zeros(2 * n - 1, np.intp)
     numbers[-np.array(heap + kept)] = np.arange(n_clusters)
-    return numbers[tree.tops(made)]
+    return numbers[tree.cluster_nodes(merged)]

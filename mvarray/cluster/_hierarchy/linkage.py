@@ -1,55 +1,68 @@
 """Agglomerative clustering: the public call, and which loop and store each linkage uses."""
 
-from typing import Any
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from mvarray._options import check_choice
+from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy import spanning
 from mvarray.cluster._hierarchy.centers import CenterClusters
+from mvarray.cluster._hierarchy.closest_pair import merge_closest_pairs
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray.cluster._hierarchy.greedy import merge_closest_pairs
 from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
-from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix, no_merges
-from mvarray.cluster._hierarchy.objects import Objects, as_objects, deliver
+from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
+from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
 from mvarray.cluster._hierarchy.reciprocal import merge_reciprocal_pairs
-from mvarray.distance._metrics import choose_metric
-from mvarray.distance._room import check_room, has_room
+from mvarray.distance._memory import check_memory, fits_in_memory
+from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 
-METHODS = ("single", "complete", "average", "weighted", "ward", "centroid", "median")
-_ON_SQUARES = ("ward", "centroid", "median")
-_IRREDUCIBLE = ("centroid", "median")
+Linkage: TypeAlias = Literal[
+    "single", "complete", "average", "weighted", "ward", "centroid", "median"
+]
+
+_ON_SQUARED_DISTANCES = ("ward", "centroid", "median")
+_NOT_REDUCIBLE = ("centroid", "median")
 # With fewer rows than this for each column, the matrix is not much larger than the data.
 _ROWS_PER_COLUMN = 8
-WITHOUT_MATRIX = (
+_WITHOUT_MATRIX = (
     "From observations, single, ward, centroid and median linkage, average linkage under "
     "cosine, correlation or sqeuclidean, and bisecting_kmeans need no matrix and would fit."
 )
 
 
 def linkage(
-    X: Any,
-    method: str = "single",
-    metric: str = "euclidean",
+    X: ArrayLike,
+    method: Linkage = "single",
+    metric: MetricOrPrecomputed = "euclidean",
     *,
     p: float | None = None,
-    V: Any = None,
-    VI: Any = None,
+    V: ArrayLike | None = None,
+    VI: ArrayLike | None = None,
 ) -> Array:
     """Build a tree from below, by merging the two closest clusters until one is left.
 
     Parameters
     ----------
     X : array (..., n, p), (n(n − 1)/2,) or (..., n, n)
-        Observations, condensed distances, or with ``metric="precomputed"`` a square matrix.
-    method : str
-        "single", "complete", "average", "weighted", "ward", "centroid" or "median". The last
-        three need Euclidean distances.
-    metric, p, V, VI
-        As for ``pairwise_distances``, or "precomputed". Not used for condensed distances.
+        Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
+    method : str, default "single"
+        The distance between two clusters: the least ("single"), greatest ("complete") or mean
+        ("average") over their pairs of rows; the mean of the distances of a cluster's two parts
+        ("weighted"); √(2 × the rise in the sum of squares) ("ward"); that between their means
+        ("centroid"); or that between centres, each midway between those of its parts ("median").
+        The last three need the Euclidean metric, and take given distances to be Euclidean.
+    metric : str, default "euclidean"
+        A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
+    p : float, optional
+        The power of "minkowski": above 0, or infinity. The default is 2.
+    V : array (p,) or (..., p), optional
+        The variances for "seuclidean". By default they are estimated from the data.
+    VI : array (p, p) or (..., p, p), optional
+        The inverse covariance for "mahalanobis". By default it is estimated from the data.
 
     Returns
     -------
@@ -59,30 +72,64 @@ def linkage(
 
     Notes
     -----
+    Single linkage is the minimum spanning tree, found by Borůvka's algorithm. Complete, average,
+    weighted and Ward linkage merge reciprocal nearest neighbours (Murtagh). Centroid and median
+    linkage take the closest pair from a priority queue (Müllner). A distance matrix, where one is
+    used, is updated by Lance and Williams's formula.
+
     Of pairs at equal distance, the one with the lowest row merges first, then the one whose
     other cluster has the lowest row. Single linkage applies this to the two closest rows.
+
+    References
+    ----------
+    Borůvka, O. (1926). O jistém problému minimálním. Práce Moravské přírodovědecké společnosti 3,
+    37–58.
+
+    Lance, G. N. and Williams, W. T. (1967). A general theory of classificatory sorting
+    strategies: 1. Hierarchical systems. The Computer Journal 9, 373–380.
+
+    Müllner, D. (2011). Modern hierarchical, agglomerative clustering algorithms. arXiv:1109.2378.
+
+    Murtagh, F. (1983). A survey of recent advances in hierarchical clustering algorithms. The
+    Computer Journal 26, 354–359.
+
+    Ward, J. H. (1963). Hierarchical grouping to optimize an objective function. Journal of the
+    American Statistical Association 58, 236–244.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0.0], [1.0], [5.0], [7.0]]
+    >>> mvarray.linkage(X, "average").round(6).tolist()
+    [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 2.0, 2.0], [4.0, 5.0, 5.5, 4.0]]
     """
-    method = check_choice("method", method, METHODS)
+    method = check_choice("method", method, get_args(Linkage))
     choice = choose_metric(metric, p, V, VI, precomputed=True)
     problems, batch_shape = as_objects(X, choice)
-    if method in _ON_SQUARES and problems[0].points is not None and choice.name != "euclidean":
+    if (
+        method in _ON_SQUARED_DISTANCES
+        and problems[0].points is not None
+        and choice.name != "euclidean"
+    ):
         raise ValueError(
             f"{method} linkage needs Euclidean distances, but metric is {metric!r}. Use "
             "metric='euclidean', on rows scaled to length one if you meant cosine."
         )
-    return deliver([agglomerate(objects, method) for objects in problems], problems, batch_shape)
+    return stack_linkages(
+        [_agglomerate(objects, method) for objects in problems], problems, batch_shape
+    )
 
 
-def agglomerate(objects: Objects, method: str) -> np.ndarray:
+def _agglomerate(objects: Objects, method: str) -> np.ndarray:
     """The linkage matrix of one problem, on the host and in safe units."""
     if objects.count == 1:
-        return linkage_matrix(no_merges())
+        return linkage_matrix(Merges.zeros(0))
     if method == "single":
         return linkage_matrix(_single(objects))
-    loop = merge_closest_pairs if method in _IRREDUCIBLE else merge_reciprocal_pairs
+    loop = merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs
     # Given distances need not be a metric, so two objects at 0 may still differ.
     merges = loop(_clusters(objects, method), zero_means_equal=objects.points is not None)
-    return linkage_matrix(_rooted(merges) if method in _ON_SQUARES else merges)
+    return linkage_matrix(_sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges)
 
 
 def _single(objects: Objects) -> Merges:
@@ -95,7 +142,9 @@ def _single(objects: Objects) -> Merges:
         _check_matrix_fits(objects, "single", 0)
         search = spanning.search_matrix(objects.matrix())
     merges = spanning.spanning_tree(objects.count, search, zero_means_equal=points is not None)
-    return _rooted(merges) if points is not None and points.metric.kind == "euclidean" else merges
+    return (
+        _sqrt_costs(merges) if points is not None and points.metric.kind == "euclidean" else merges
+    )
 
 
 def _clusters(objects: Objects, method: str) -> Clusters:
@@ -103,19 +152,23 @@ def _clusters(objects: Objects, method: str) -> Clusters:
     if points is not None:
         mean_of_squares = method == "average" and points.metric.kind in ("cosine", "sqeuclidean")
         n_bytes = objects.matrix_bytes(margin)
-        modest = n_bytes <= settings.working_bytes() or n <= _ROWS_PER_COLUMN * points.n_columns
-        if (method in _ON_SQUARES or mean_of_squares) and not (
-            modest and has_room(n_bytes, objects.like)
+        matrix_is_small = (
+            n_bytes <= settings.working_bytes() or n <= _ROWS_PER_COLUMN * points.n_columns
+        )
+        if (method in _ON_SQUARED_DISTANCES or mean_of_squares) and not (
+            matrix_is_small and fits_in_memory(n_bytes, objects.like)
         ):
             return CenterClusters(points, method)
     _check_matrix_fits(objects, method, margin)
-    return MatrixClusters(objects.matrix(margin=margin, squared=method in _ON_SQUARES), n, method)
+    return MatrixClusters(
+        objects.matrix(margin=margin, squared=method in _ON_SQUARED_DISTANCES), n, method
+    )
 
 
 def _check_matrix_fits(objects: Objects, method: str, margin: int) -> None:
     what = f"The distance matrix for {method} linkage of {objects.count:,} rows"
-    check_room(what, objects.matrix_bytes(margin), objects.like, WITHOUT_MATRIX)
+    check_memory(what, objects.matrix_bytes(margin), objects.like, _WITHOUT_MATRIX)
 
 
-def _rooted(merges: Merges) -> Merges:
+def _sqrt_costs(merges: Merges) -> Merges:
     return merges._replace(costs=np.sqrt(np.maximum(merges.costs, 0)))

@@ -1,4 +1,4 @@
-"""Clusters with the cost of every pair at hand."""
+"""Clusters with a matrix of costs, which Lance and Williams's formula updates at each merge."""
 
 import numpy as np
 

@@ -12,22 +12,23 @@ class Merges(NamedTuple):
     higher: np.ndarray
     costs: np.ndarray
 
+    @staticmethod
+    def zeros(count: int) -> "Merges":
+        return Merges(np.zeros(count, np.intp), np.zeros(count, np.intp), np.zeros(count))
+
+    def take(self, indices: np.ndarray) -> "Merges":
+        return Merges(*(column[indices] for column in self))
+
     def by_cost(self) -> "Merges":
-        order = np.lexsort((self.higher, self.lower, self.costs))
-        return Merges(self.lower[order], self.higher[order], self.costs[order])
-
-
-def no_merges() -> Merges:
-    return Merges(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
+        return self.take(np.lexsort((self.higher, self.lower, self.costs)))
 
 
 def from_splits(splits: list[tuple[int, int, float]]) -> Merges:
     """The merges that undo ``splits``, which list a parent before its no higher children."""
     if not splits:
-        return no_merges()
+        return Merges.zeros(0)
     merges = Merges(*map(np.array, zip(*reversed(splits), strict=True)))
-    order = np.argsort(merges.costs, kind="stable")
-    return Merges(merges.lower[order], merges.higher[order], merges.costs[order])
+    return merges.take(np.argsort(merges.costs, kind="stable"))
 
 
 def find_root(parents: list[int], node: int) -> int:

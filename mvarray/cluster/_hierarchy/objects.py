@@ -2,18 +2,23 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mvarray._batches import restore_batch
 from mvarray._magnitudes import safe_scale
+from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.frames import is_frame
-from mvarray.distance._condensed import upper_strip
-from mvarray.distance._given import as_square, check_condensed, object_count, warn_if_distances
+from mvarray.distance._condensed import upper_band
 from mvarray.distance._metrics import MetricChoice
 from mvarray.distance._points import Points, as_points
+from mvarray.distance._precomputed import (
+    as_square,
+    check_condensed,
+    object_count,
+    warn_if_distances,
+)
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -70,10 +75,10 @@ class Observations(Objects):
     def matrix(self, *, margin: int = 0, squared: bool = False) -> Array:
         metric = replace(self.points.metric, name="sqeuclidean") if squared else self.points.metric
         points = Points(self.like, metric, self.matrix_dtype)
-        return points.matrix(None, margin=margin, restore=False)[0, ...]
+        return points.matrix(None, margin=margin, in_data_units=False)[0, ...]
 
     def condensed(self, rows: slice) -> Array:
-        return upper_triangle(upper_strip(self.points, rows, restore=False))[0, :]
+        return upper_triangle(upper_band(self.points, rows, in_data_units=False))[0, :]
 
     def to_data_units(self, heights: np.ndarray) -> np.ndarray:
         for _ in range(self.points.metric.degree):
@@ -81,7 +86,7 @@ class Observations(Objects):
         return heights
 
 
-class GivenDistances(Objects):
+class PrecomputedDistances(Objects):
     """A condensed vector (m,), or a square matrix (n, n) whose upper triangle counts."""
 
     def __init__(self, distances: Array, count: int, largest: np.ndarray) -> None:
@@ -99,8 +104,8 @@ class GivenDistances(Objects):
         else:
 
             def tile(rows: slice, columns: slice) -> Array:
-                block = cast(given[None, rows, columns], dtype)
-                return xp.where(block > 0, block, 0.0)
+                values = cast(given[None, rows, columns], dtype)
+                return xp.where(values > 0, values, 0.0)
 
             side = min(512, *tile_shape(n, n, 24, given))
             out = empty((1, n + margin, n + margin), given, dtype)
@@ -120,27 +125,27 @@ class GivenDistances(Objects):
         return heights / self._scale
 
 
-def as_objects(X: Any, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
+def as_objects(X: ArrayLike, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
     """Check the data of a public call. Return its problems, and the shape of their batch."""
-    array = X if is_frame(X) else detach(as_array(X))
+    array: Array = X if is_frame(X) else detach(as_array(X))
     if len(array.shape) == 1:
         count = object_count(array.shape[0], "X")
-        return [GivenDistances(array, count, check_condensed(array, "X"))], ()
+        return [PrecomputedDistances(array, count, check_condensed(array, "X"))], ()
     if choice.name == "precomputed":
         square, batch_shape, largest = as_square(array)
         count, problems = square.shape[1], range(square.shape[0])
         return [
-            GivenDistances(square[b, ...], count, largest[b, None]) for b in problems
+            PrecomputedDistances(square[b, ...], count, largest[b, None]) for b in problems
         ], batch_shape
     points, _ = as_points(array, None, choice)
     warn_if_distances(points.raw)
     return [Observations(points.problem(b)) for b in range(points.n_problems)], points.batch_shape
 
 
-def deliver(
+def stack_linkages(
     trees: list[np.ndarray], problems: list[Objects], batch_shape: tuple[int, ...]
 ) -> Array:
-    """Linkage matrices with heights in safe units, as the caller gets them."""
+    """The host's linkage matrices as one array on the data's device, and in the data's units."""
     like = problems[0].like
     wide = widest_float(like)
     stacked = np.stack(trees)

@@ -2,7 +2,7 @@
 
 These linkages are reducible: a union is never nearer to a third cluster than both its parts
 were. So all pairs that are each other's nearest can merge at once, and only the clusters that
-pointed at one of them need to look again.
+pointed at one of them need to search again.
 """
 
 import numpy as np
@@ -11,77 +11,77 @@ from mvarray.cluster._hierarchy.clusters import Clusters
 from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.merges import Merges
 
-# Around a hub, one merge makes most clusters look again. Rounds may spend only this many looks
-# for each merge, and a chain, which needs at most three, takes over while they are in debt.
-_LOOKS_PER_MERGE = 6
+# Around a hub, one merge makes most clusters search again. Rounds may spend only this many searches
+# for each merge. Beyond that a nearest-neighbour chain, which needs at most three, takes over.
+_SEARCHES_PER_MERGE = 6
 _LEAST_PAIRS_IN_ROUND = 4
 _LEAST_CHAIN_MERGES = 16
-# When more clusters than this need a look, only those that could merge soon get one.
-_FREE_LOOKS_PER_PAIR, _FREE_LOOKS = 4, 64
+# When more clusters than this need a search, only those that could merge soon get one.
+_FREE_SEARCHES_PER_PAIR, _FREE_SEARCHES = 4, 64
 _SOON_SHARE, _SOON_PER_PAIR = 1 / 32, 12
 
 
 def merge_reciprocal_pairs(clusters: Clusters, *, zero_means_equal: bool) -> Merges:
-    forest = _Forest(clusters)
-    forest.look(np.arange(clusters.count))
+    graph = _NeighborGraph(clusters)
+    graph.search(np.arange(clusters.count))
     if zero_means_equal:
-        forest.merge_duplicates()
-    credit, n_pairs, chain_merges = 2 * clusters.count, clusters.count, 0
+        graph.merge_duplicates()
+    budget, n_pairs, chain_merges = 2 * clusters.count, clusters.count, 0
     # A chain waits for a GPU at every link, so there a round of one pair is still no worse.
-    least_pairs = 1 if clusters.reads_are_slow else _LEAST_PAIRS_IN_ROUND
+    least_pairs = 1 if clusters.on_accelerator else _LEAST_PAIRS_IN_ROUND
     while (before := clusters.count) > 1:
-        asking = forest.worth_a_look(n_pairs)
-        if len(asking) <= credit:
-            credit -= len(asking)
-            forest.look(asking)
-            forest.merge(*forest.reciprocal_pairs())
+        queries = graph.worth_searching(n_pairs)
+        if len(queries) <= budget:
+            budget -= len(queries)
+            graph.search(queries)
+            graph.merge(*graph.reciprocal_pairs())
         n_pairs = before - clusters.count
         if n_pairs >= least_pairs:
             chain_merges = 0
         else:  # each poor round in a row doubles the wait for the next
             chain_merges = max(_LEAST_CHAIN_MERGES, min(2 * chain_merges, clusters.count // 8))
-            forest.follow_chain(chain_merges)
-        credit += _LOOKS_PER_MERGE * (before - clusters.count)
-    return forest.merges.by_cost()
+            graph.follow_chain(chain_merges)
+        budget += _SEARCHES_PER_MERGE * (before - clusters.count)
+    return graph.merges.by_cost()
 
 
-class _Forest:
-    """What is known of each cluster, by label, and the merges so far."""
+class _NeighborGraph:
+    """Each cluster's last known nearest neighbour, by label, and the merges so far."""
 
     def __init__(self, clusters: Clusters) -> None:
         n = clusters.count
         self._clusters = clusters
-        self._alive = np.ones(n, bool)
+        self._active = np.ones(n, bool)
         self._partner, self._cost, self._height = np.zeros(n, np.intp), np.zeros(n), np.zeros(n)
-        # Times count merges. A partner holds until it or its seeker changes.
-        self._time, self._looked, self._changed = 0, np.full(n, -1), np.zeros(n, np.intp)
+        # Times count merges. A search stays current until the cluster or its partner changes.
+        self._time, self._searched_at, self._changed_at = 0, np.full(n, -1), np.zeros(n, np.intp)
         self._chain: list[int] = []
-        self.merges = Merges(np.zeros(n - 1, np.intp), np.zeros(n - 1, np.intp), np.zeros(n - 1))
+        self.merges = Merges.zeros(n - 1)
 
-    def _is_sure(self, labels: np.ndarray) -> np.ndarray:
-        last_change = np.maximum(self._changed[labels], self._changed[self._partner[labels]])
-        return self._looked[labels] >= last_change
+    def _is_current(self, labels: np.ndarray) -> np.ndarray:
+        last_change = np.maximum(self._changed_at[labels], self._changed_at[self._partner[labels]])
+        return self._searched_at[labels] >= last_change
 
-    def worth_a_look(self, n_pairs: int) -> np.ndarray:
-        """After a round of ``n_pairs``: all unsure clusters if they are few, else the cheapest."""
-        labels = np.flatnonzero(self._alive)
-        unsure = labels[~self._is_sure(labels)]
-        if len(unsure) <= _FREE_LOOKS_PER_PAIR * n_pairs + _FREE_LOOKS:
-            return unsure
+    def worth_searching(self, n_pairs: int) -> np.ndarray:
+        """After a round of ``n_pairs``: the outdated clusters, or if many the cheapest."""
+        labels = np.flatnonzero(self._active)
+        outdated = labels[~self._is_current(labels)]
+        if len(outdated) <= _FREE_SEARCHES_PER_PAIR * n_pairs + _FREE_SEARCHES:
+            return outdated
         # The cost to a lost partner is a lower bound of the next.
-        rank = max(_FREE_LOOKS, min(int(len(labels) * _SOON_SHARE), _SOON_PER_PAIR * n_pairs))
-        return unsure[self._cost[unsure] <= np.partition(self._cost[labels], rank)[rank]]
+        rank = max(_FREE_SEARCHES, min(int(len(labels) * _SOON_SHARE), _SOON_PER_PAIR * n_pairs))
+        return outdated[self._cost[outdated] <= np.partition(self._cost[labels], rank)[rank]]
 
-    def look(self, labels: np.ndarray) -> None:
+    def search(self, labels: np.ndarray) -> None:
         if len(labels):
             self._cost[labels], self._partner[labels] = self._clusters.nearest(labels)
-            self._looked[labels] = self._time
+            self._searched_at[labels] = self._time
 
     def reciprocal_pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        labels = np.flatnonzero(self._alive)
+        labels = np.flatnonzero(self._active)
         partners = self._partner[labels]
         lower = labels[(labels < partners) & (self._partner[partners] == labels)]
-        lower = lower[self._is_sure(lower) & self._is_sure(self._partner[lower])]
+        lower = lower[self._is_current(lower) & self._is_current(self._partner[lower])]
         return lower, self._partner[lower], self._cost[lower]
 
     def merge(self, lower: np.ndarray, higher: np.ndarray, costs: np.ndarray) -> None:
@@ -91,8 +91,8 @@ class _Forest:
         done = slice(self._time, self._time + len(lower))
         for record, values in zip(self.merges, (lower, higher, heights), strict=True):
             record[done] = values
-        self._time = self._changed[lower] = self._changed[higher] = done.stop
-        self._height[lower], self._alive[higher] = heights, False
+        self._time = self._changed_at[lower] = self._changed_at[higher] = done.stop
+        self._height[lower], self._active[higher] = heights, False
 
     def _merge_one(self, lower: int, higher: int, cost: float) -> None:
         """``merge`` in scalars, since a chain makes thousands of them."""
@@ -100,8 +100,8 @@ class _Forest:
         height, time = max(cost, self._height[lower], self._height[higher]), self._time
         self.merges.lower[time], self.merges.higher[time] = lower, higher
         self.merges.costs[time] = self._height[lower] = height
-        self._time = self._changed[lower] = self._changed[higher] = time + 1
-        self._alive[higher] = False
+        self._time = self._changed_at[lower] = self._changed_at[higher] = time + 1
+        self._active[higher] = False
 
     def merge_duplicates(self) -> None:
         def merge(lower: np.ndarray, higher: np.ndarray) -> None:
@@ -127,15 +127,17 @@ class _Forest:
         self._chain = chain
 
     def _partner_of(self, label: int) -> int:
-        if self._looked[label] < max(self._changed[label], self._changed[self._partner[label]]):
+        if self._searched_at[label] < max(
+            self._changed_at[label], self._changed_at[self._partner[label]]
+        ):
             costs, partners = self._clusters.nearest(slice(label, label + 1))
             self._cost[label], self._partner[label] = costs[0], partners[0]
-            self._looked[label] = self._time
+            self._searched_at[label] = self._time
         return int(self._partner[label])
 
     def _intact_chain(self) -> list[int]:
         """The last chain, up to the first link that rounds have broken since."""
         links = np.array(self._chain, np.intp)
-        holds = self._alive[links]
-        holds[1:] &= (self._partner[links[:-1]] == links[1:]) & self._is_sure(links[:-1])
-        return self._chain if holds.all() else self._chain[: int(np.argmin(holds))]
+        intact = self._active[links]
+        intact[1:] &= (self._partner[links[:-1]] == links[1:]) & self._is_current(links[:-1])
+        return self._chain if intact.all() else self._chain[: int(np.argmin(intact))]

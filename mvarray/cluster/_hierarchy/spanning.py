@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mvarray.cluster._hierarchy.centers import base_share, centers_of, read_together
+from mvarray.cluster._hierarchy.centers import base_share, centers_of, partners_to_host
 from mvarray.cluster._hierarchy.merges import Merges, find_root, roots
 from mvarray.distance._points import Points
 from mvarray_backends.arrays import (
@@ -36,28 +36,28 @@ def spanning_tree(n: int, nearest_outside: Search, *, zero_means_equal: bool) ->
     edges: list[tuple[int, int, float]] = []
     copies = np.zeros(n, bool)  # rows that equal an earlier one, which wins all their ties
     while len(edges) < n - 1:
-        # The largest component is the dearest to search, and the others will reach it.
+        # The largest component is the costliest to search, and the others will reach it.
         sizes = np.bincount(components, minlength=n)
-        seeking = (components != np.argmax(sizes)) & ~copies
+        searching = (components != np.argmax(sizes)) & ~copies
         # The cost to a partner that has joined the component is still a lower bound.
         outdated = components[partners] == components
-        known = np.full(n, np.inf)
+        upper_bounds = np.full(n, np.inf)
         for ends in (components, components[partners]):
-            np.minimum.at(known, ends[~outdated], costs[~outdated])
-        asking = np.flatnonzero(seeking & outdated & (costs <= known[components]))
-        if len(asking):
+            np.minimum.at(upper_bounds, ends[~outdated], costs[~outdated])
+        queried = np.flatnonzero(searching & outdated & (costs <= upper_bounds[components]))
+        if len(queried):
             groups = np.where(copies, -1, components)
-            costs[asking], partners[asking] = nearest_outside(asking, groups)
+            costs[queried], partners[queried] = nearest_outside(queried, groups)
         if zero_means_equal and not edges:
             copies = (costs == 0) & (partners < rows)
 
-        starts = np.flatnonzero(seeking & (components[partners] != components))
+        starts = np.flatnonzero(searching & (components[partners] != components))
         lower, higher = np.sort([starts, partners[starts]], axis=0)
         candidates = Merges(lower, higher, costs[starts])
         order = np.lexsort((higher, lower, candidates.costs))
         _, firsts = np.unique(components[starts[order]], return_index=True)
         shortest = order[np.sort(firsts)]
-        components = _connect(components, Merges(*(x[shortest] for x in candidates)), edges)
+        components = _connect(components, candidates.take(shortest), edges)
     return Merges(*map(np.array, zip(*edges, strict=True))).by_cost()
 
 
@@ -84,15 +84,15 @@ def search_centers(points: Points) -> Search:
         groups, queries = from_host(components, like), from_host(rows, like)
         keys = namespace(like).where(groups < 0, groups, rows_in_order)
         costs, partners = cheapest_partners(*centers, shares, groups, keys, queries, False)
-        return read_together(costs, partners)
+        return partners_to_host(costs, partners)
 
     return search
 
 
-def search_blocks(
-    block: Callable[[Array, slice], Array], n: int, size: tuple[int, int], like: Array
+def _search_tiles(
+    tile: Callable[[Array, slice], Array], n: int, size: tuple[int, int], like: Array
 ) -> Search:
-    """For any distances, given as ``block(rows, columns)`` of at most ``size``."""
+    """For any distances, given as ``tile(rows, columns)`` of at most ``size``."""
     xp = namespace(like)
 
     def search(rows: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -100,16 +100,16 @@ def search_blocks(
         costs, partners = [], []
         for span in spans(len(rows), size[0]):
             own = xp.take(groups, queries[span])[:, None]
-            least, places = [], []
+            least, indices = [], []
             for columns in spans(n, size[1]):
-                barred = (own == groups[columns]) | (groups[columns] < 0)
-                outside = xp.where(barred, xp.inf, block(queries[span], columns))
-                place = xp.argmin(outside, axis=1, keepdims=True)
-                least.append(xp.take_along_axis(outside, place, axis=1))
-                places.append(place + columns.start)
+                excluded = (own == groups[columns]) | (groups[columns] < 0)
+                outside = xp.where(excluded, xp.inf, tile(queries[span], columns))
+                index = xp.argmin(outside, axis=1, keepdims=True)
+                least.append(xp.take_along_axis(outside, index, axis=1))
+                indices.append(index + columns.start)
             winner = xp.argmin(join(least, axis=1), axis=1, keepdims=True)
             costs.append(xp.take_along_axis(join(least, axis=1), winner, axis=1)[:, 0])
-            partners.append(xp.take_along_axis(join(places, axis=1), winner, axis=1)[:, 0])
+            partners.append(xp.take_along_axis(join(indices, axis=1), winner, axis=1)[:, 0])
         return to_host(join(costs, axis=0)), to_host(join(partners, axis=0))
 
     return search
@@ -118,11 +118,11 @@ def search_blocks(
 def search_points(points: Points) -> Search:
     """For any metric, computing the distances as they are needed."""
 
-    def block(rows: Array, columns: slice) -> Array:
-        asking = Points(take_rows(points.raw, rows[None, :]), points.metric, points.dtype)
-        return asking.block(slice(0, rows.shape[0]), points, columns)[0, ...]
+    def tile(rows: Array, columns: slice) -> Array:
+        queried = Points(take_rows(points.raw, rows[None, :]), points.metric, points.dtype)
+        return queried.tile(slice(0, rows.shape[0]), points, columns)[0, ...]
 
-    return search_blocks(block, points.n_rows, points.tile_shape(points), points.raw)
+    return _search_tiles(tile, points.n_rows, points.tile_shape(points), points.raw)
 
 
 def search_matrix(distances: Array) -> Search:
@@ -130,7 +130,7 @@ def search_matrix(distances: Array) -> Search:
     n = distances.shape[0]
     height = next(tiles(n, 3 * n * item_bytes(distances), distances)).stop
 
-    def block(rows: Array, _: slice) -> Array:
+    def tile(rows: Array, _: slice) -> Array:
         return namespace(distances).take(distances, rows, axis=0)
 
-    return search_blocks(block, n, (height, n), distances)
+    return _search_tiles(tile, n, (height, n), distances)

@@ -1,11 +1,12 @@
 """A finished tree on the host. Nothing here recurses, so depth does not matter."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mvarray._reporting import name_problems
+from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy.merges import roots
 from mvarray.data._checks.convert import as_array
 from mvarray_backends.arrays import Array, detach, to_host
@@ -27,17 +28,17 @@ class Tree:
         self.n_leaves = len(Z) + 1
         self.children, self.heights = Z[:, :2].astype(np.intp), Z[:, 2]
 
-    def tallest_within(self) -> np.ndarray:
+    def max_heights(self) -> np.ndarray:
         """The greatest height (n − 1,) at or below each merge, which inversions make greater."""
         tallest = [0.0] * self.n_leaves
         for (a, b), height in zip(self.children.tolist(), self.heights.tolist(), strict=True):
             tallest.append(max(height, tallest[a], tallest[b]))
         return np.array(tallest[self.n_leaves :])
 
-    def tops(self, made: np.ndarray) -> np.ndarray:
-        """The node (n,) that each leaf belongs to once the merges of the mask ``made`` are."""
+    def cluster_nodes(self, merged: np.ndarray) -> np.ndarray:
+        """The node (n,) that each leaf belongs to after the merges in the mask ``merged``."""
         parents = np.arange(2 * self.n_leaves - 1)
-        parents[self.children[made]] = self.n_leaves + np.flatnonzero(made)[:, None]
+        parents[self.children[merged]] = self.n_leaves + np.flatnonzero(merged)[:, None]
         return roots(parents)[: self.n_leaves]
 
     def layout(self) -> Layout:
@@ -53,7 +54,7 @@ class Tree:
         return Layout(np.array(starts[:n]), joins)
 
 
-def as_trees(Z: Any) -> tuple[list[Tree], tuple[int, ...], Array]:
+def as_trees(Z: ArrayLike) -> tuple[list[Tree], tuple[int, ...], Array]:
     """Check linkage matrices (..., n − 1, 4). Return the trees, their batch shape and the array."""
     array = detach(as_array(Z, "Z"))
     shape = tuple(array.shape)
@@ -65,17 +66,17 @@ def as_trees(Z: Any) -> tuple[list[Tree], tuple[int, ...], Array]:
     batch_shape = shape[:-2]
     matrices = to_host(array).astype(np.float64).reshape(math.prod(batch_shape), *shape[-2:])
     for problem, matrix in enumerate(matrices):
-        for fault, rows in _faults(matrix).items():
+        for violation, rows in _violations(matrix).items():
             if rows.any():
                 where = name_problems(np.arange(len(matrices)) == problem, batch_shape)
                 raise ValueError(
-                    f"Z is not a linkage matrix: row {rows.argmax()}{where} {fault}. "
+                    f"Z is not a linkage matrix: row {rows.argmax()}{where} {violation}. "
                     "Pass the result of linkage, diana or bisecting_kmeans unchanged."
                 )
     return [Tree(matrix) for matrix in matrices], batch_shape, array
 
 
-def _faults(Z: np.ndarray) -> dict[str, np.ndarray]:
+def _violations(Z: np.ndarray) -> dict[str, np.ndarray]:
     children, own = Z[:, :2], np.arange(len(Z) + 1, 2 * len(Z) + 1)[:, None]
     exists = (children >= 0) & (children < own) & (children == np.floor(children))
     repeated = np.ones(children.size, bool)

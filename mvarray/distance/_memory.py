@@ -10,13 +10,13 @@ class TooLargeError(MemoryError, ValueError):
     """It is both a lack of memory and a bad choice of arguments, so either name catches it."""
 
 
-def has_room(n_bytes: int, like: Array) -> bool:
+def fits_in_memory(n_bytes: int, like: Array) -> bool:
     free = None if n_bytes < _LEAST_CHECKED_BYTES else memory.free_bytes(like)
     return free is None or n_bytes <= free
 
 
-def check_room(what: str, n_bytes: int, like: Array, remedy: str) -> None:
-    if not has_room(n_bytes, like):
+def check_memory(what: str, n_bytes: int, like: Array, remedy: str) -> None:
+    if not fits_in_memory(n_bytes, like):
         free = memory.free_bytes(like) or 0
         raise TooLargeError(
             f"{what} needs {n_bytes:,} bytes ({n_bytes / 1e9:,.1f} GB), "

@@ -1,12 +1,12 @@
 """Distances that the caller computed: their checks, and their square matrix."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._reporting import name_problems, warn
+from mvarray._types import ArrayLike
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
 from mvarray_backends.arrays import (
@@ -54,7 +54,7 @@ def check_condensed(condensed: Array, name: str) -> np.ndarray:
     return found.max(keepdims=True)
 
 
-def as_square(value: Any, name: str = "X") -> tuple[Array, tuple[int, ...], np.ndarray]:
+def as_square(value: ArrayLike, name: str = "X") -> tuple[Array, tuple[int, ...], np.ndarray]:
     """Check distance matrices (..., n, n). Return them as (b, n, n), the batch, and the maxima."""
     array = detach(as_matrices(value, name))
     if array.shape[-1] != array.shape[-2]:
@@ -64,18 +64,19 @@ def as_square(value: Any, name: str = "X") -> tuple[Array, tuple[int, ...], np.n
         )
     batch_shape, largest = tuple(array.shape[:-2]), check_finite(array, name)
     square = flatten_batch(array)
-    check_laws(square, largest, name, batch_shape, signed=False)
+    check_distance_matrix(square, largest, name, batch_shape, signed=False)
     return square, batch_shape, largest
 
 
-def check_laws(
+def check_distance_matrix(
     square: Array, largest: np.ndarray, name: str, batch_shape: tuple[int, ...], *, signed: bool
 ) -> None:
-    for fault, affected in _faults(square, largest, signed).items():
+    """Refuse asymmetry, a nonzero diagonal and, unless ``signed``, negative entries."""
+    for violation, affected in _violations(square, largest, signed).items():
         if affected.any():
             raise ValueError(
                 f"{name} is not a distance matrix{name_problems(affected, batch_shape)}: "
-                + fault.format(name=name)
+                + violation.format(name=name)
             )
 
 
@@ -87,29 +88,29 @@ def warn_if_distances(X: Array) -> None:
     largest = check_finite(X)
     if not bool(xp.any(cast(X[:, 0, 0], compute_dtype(X)) <= from_host(largest / 100, X))):
         return
-    if (~np.any(list(_faults(X, largest, False).values()), axis=0) & (largest > 0)).any():
+    if (~np.any(list(_violations(X, largest, False).values()), axis=0) & (largest > 0)).any():
         warn(
             "X is square and symmetric with a zero diagonal, yet its rows are being treated as "
             'observations. If it holds distances, pass metric="precomputed".'
         )
 
 
-def _faults(square: Array, largest: np.ndarray, signed: bool) -> dict[str, np.ndarray]:
+def _violations(square: Array, largest: np.ndarray, signed: bool) -> dict[str, np.ndarray]:
     """Each way of not being a distance matrix, and the problems (b,) that it applies to."""
     xp, dtype = namespace(square), compute_dtype(square)
     n_problems, n, _ = square.shape
     side = min(512, *tile_shape(n, n, 4 * n_problems * item_bytes(square), square))
-    lopsided = diagonal = negative = full((n_problems,), 0, square)
+    asymmetry = diagonal = negative = full((n_problems,), 0, square)
     for rows in spans(n, side):
         for columns in spans(rows.stop, side):
             lower = cast(square[:, rows, columns], dtype)
             upper = cast(xp.matrix_transpose(square[:, columns, rows]), dtype)
-            lopsided = xp.maximum(lopsided, xp.max(xp.abs(lower - upper), axis=(1, 2)))
+            asymmetry = xp.maximum(asymmetry, xp.max(xp.abs(lower - upper), axis=(1, 2)))
             negative = xp.maximum(negative, -xp.min(lower, axis=(1, 2)))
         diagonal = xp.maximum(diagonal, xp.max(xp.abs(xp.linalg.diagonal(lower)), axis=1))
-    # Matrices from other libraries break the laws by about the square root of the rounding.
-    slack = 4 * math.sqrt(epsilon(square)) * largest
-    found = to_host(xp.stack([lopsided, diagonal, negative])) > slack
+    # Matrices from other libraries are off by about the square root of the rounding.
+    tolerance = 4 * math.sqrt(epsilon(square)) * largest
+    found = to_host(xp.stack([asymmetry, diagonal, negative])) > tolerance
     return {
         "it is not symmetric. Pass ({name} + {name}.T) / 2.": found[0],
         "its diagonal is not zero. Turn similarities into distances first.": found[1],
