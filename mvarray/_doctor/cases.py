@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mvarray as mv
+from mvarray.cluster._hierarchy.linkage import Linkage
+from mvarray.distance._metrics import MetricName
 from mvarray_backends.arrays import Array
 
 K = 3
@@ -53,11 +55,11 @@ def _tree(Z: Array) -> Any:
     return Z[:, 2], mv.cut_tree(Z, n_clusters=K)
 
 
-def _linkage(sample: Sample, method: str, metric: str = "euclidean") -> Any:
+def _linkage(sample: Sample, method: Linkage, metric: MetricName = "euclidean") -> Any:
     return _tree(mv.linkage(sample.X[:45, :], method, metric))
 
 
-def _distances(sample: Sample, metric: str, **options: Any) -> Array:
+def _distances(sample: Sample, metric: MetricName, **options: Any) -> Array:
     X = sample.scores > 0 if metric in ("hamming", "jaccard") else sample.wide
     return mv.pairwise_distances(X[:70, :], X[65:, :], metric=metric, **options)
 
@@ -76,8 +78,23 @@ def _small_tree(sample: Sample) -> Array:
     return mv.linkage(sample.X[:20, :], "average")
 
 
-_METRICS = ("euclidean", "cosine", "manhattan", "chebyshev", "hamming", "jaccard")
-_LINKAGES = ("single", "complete", "average", "weighted", "ward", "centroid", "median")
+_METRICS: tuple[MetricName, ...] = (
+    "euclidean",
+    "cosine",
+    "manhattan",
+    "chebyshev",
+    "hamming",
+    "jaccard",
+)
+_LINKAGES: tuple[Linkage, ...] = (
+    "single",
+    "complete",
+    "average",
+    "weighted",
+    "ward",
+    "centroid",
+    "median",
+)
 
 CASES: dict[str, Callable[[Sample], Any]] = {
     "mean": lambda s: mv.mean(s.X),

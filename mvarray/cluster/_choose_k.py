@@ -113,7 +113,7 @@ def choose_k(
 
     judge: Callable[[Partition, Array], float] = {
         "silhouette": lambda _, labels: float(
-            silhouette_score(X, labels, metric=metric, sample_size=sample_size, random_state=seed)
+            silhouette_score(X, labels, metric=metric, sample_size=sample_size, random_state=seed)  # type: ignore[arg-type]
         ),
         "calinski_harabasz": lambda partition, _: _variance_ratio(partition),
     }.get(method, lambda partition, _: float(partition.within_sum()) / total)

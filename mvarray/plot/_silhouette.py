@@ -8,6 +8,7 @@ import numpy as np
 
 from mvarray._types import ArrayLike
 from mvarray.data._checks.shapes import as_matrices
+from mvarray.distance._metrics import MetricOrPrecomputed
 from mvarray.metrics._silhouette import silhouette_samples
 from mvarray.plot._axes import (
     AS_TYPED,
@@ -27,7 +28,11 @@ if TYPE_CHECKING:
 
 
 def silhouette(
-    X: ArrayLike, fit: Clustering, *, metric: str = "euclidean", ax: Axes | None = None
+    X: ArrayLike,
+    fit: Clustering,
+    *,
+    metric: MetricOrPrecomputed = "euclidean",
+    ax: Axes | None = None,
 ) -> Axes:
     """Every row's silhouette width, sorted within its cluster, with a line at their mean.
 
