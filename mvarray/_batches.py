@@ -2,11 +2,11 @@
 
 import math
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from mvarray_backends.arrays import Array, from_host, namespace
+from mvarray_backends.arrays import Array, from_host, join, namespace
 from mvarray_backends.nested import map_leaves
 
 Nested = TypeVar("Nested")
@@ -25,6 +25,25 @@ def restore_batch(x: Array, batch_shape: tuple[int, ...]) -> Array:
     return namespace(x).reshape(x, (*batch_shape, *x.shape[1:]))
 
 
+def join_problems(batches: list[Nested]) -> Nested:
+    """Several batches of one structure, as a single one. What is not an array is the first's."""
+
+    def joined(*parts: Any) -> Any:
+        return join(list(parts), axis=0) if getattr(parts[0], "ndim", 0) else parts[0]
+
+    return batches[0] if len(batches) == 1 else map_leaves(joined, *batches)
+
+
+def split_problems(batch: Nested, count: int) -> list[Nested]:
+    """The inverse of ``join_problems``, for ``count`` batches of one size that hold only arrays."""
+
+    def part(index: int, x: Array) -> Array:
+        size = x.shape[0] // count
+        return x[index * size : (index + 1) * size, ...]
+
+    return [batch] if count == 1 else [map_leaves(partial(part, i), batch) for i in range(count)]
+
+
 def trailing(values: Array, like: Array) -> Array:
     """``values`` with axes of length 1 appended, to broadcast against ``like``."""
     return values[(..., *[None] * (like.ndim - values.ndim))]
@@ -33,10 +52,12 @@ def trailing(values: Array, like: Array) -> Array:
 def select(first_wins: Array, first: Nested, second: Nested) -> Nested:
     """Along the leading axes of the mask ``first_wins``, the arrays of ``first`` or ``second``.
 
-    A mask on the host serves arrays anywhere, and costs nothing if it is all alike.
+    A mask on the host serves arrays anywhere. One over problems (b,) costs nothing if it is all
+    alike, as the winner is then returned as it is, with no broadcasting.
     """
-    if isinstance(first_wins, np.ndarray) and (first_wins.all() or not first_wins.any()):
-        return first if first_wins.flat[0] else second
+    on_host = isinstance(first_wins, np.ndarray) and first_wins.ndim == 1
+    if on_host and np.count_nonzero(first_wins) in (0, len(first_wins)):
+        return first if first_wins[0] else second
     return map_leaves(partial(_where, first_wins), first, second)
 
 

@@ -1,7 +1,7 @@
 """The types of public parameters, which describe arrays without importing any framework."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -20,7 +20,7 @@ class DeviceObject(Protocol):
     def __eq__(self, other: object, /) -> bool: ...
 
 
-ArrayLike: TypeAlias = Shaped | Sequence[Any]
+ArrayLike: TypeAlias = Shaped | list[Any] | tuple[Any, ...] | range
 """Values in memory: an array, a data frame, or nested lists."""
 Path: TypeAlias = str | os.PathLike[str]
 Data: TypeAlias = (

@@ -45,7 +45,7 @@ def _kmeans(sample: Sample, data: str = "X", **options: Any) -> Any:
     return fit.centers, fit.labels, fit.inertia
 
 
-def _gaussians(sample: Sample, model: str) -> Any:
+def _gaussians(sample: Sample, model: Any) -> Any:
     fit = mv.gaussian_mixture(sample.X, K, covariance_type=model, init_labels=sample.labels)
     return fit.means, fit.covariances, fit.log_likelihood, fit.predict_proba(sample.X)
 

@@ -140,7 +140,7 @@ def _cluster_outcome(
     return Outcome(model, results, {"k": k, "sizes": sizes, **json_fields}, lines, panels)
 
 
-def _covariance_name(typed: str) -> str:
+def _covariance_name(typed: str) -> Any:
     name = typed.upper() if len(typed) == 3 else typed.lower()
     if name != "auto":
         model_named(name, "--covariance, unless it is auto,")

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from ._hierarchy.diana import diana as diana
     from ._hierarchy.estimator import AgglomerativeClustering as AgglomerativeClustering
     from ._hierarchy.linkage import linkage as linkage
-    from ._kmeans.estimator import KMeans as KMeans
-    from ._kmeans.function import KMeansResult as KMeansResult
+    from ._kmeans.estimators.kmeans import KMeans as KMeans
+    from ._kmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
     from ._kmeans.function import kmeans as kmeans
-    from ._kmeans.minibatch_estimator import MiniBatchKMeans as MiniBatchKMeans
+    from ._kmeans.result import KMeansResult as KMeansResult
 else:
     __getattr__, __dir__, __all__ = lazy_exports(
         __name__,
@@ -31,8 +31,9 @@ else:
             "._hierarchy.diana": ["diana"],
             "._hierarchy.estimator": ["AgglomerativeClustering"],
             "._hierarchy.linkage": ["linkage"],
-            "._kmeans.estimator": ["KMeans"],
-            "._kmeans.function": ["KMeansResult", "kmeans"],
-            "._kmeans.minibatch_estimator": ["MiniBatchKMeans"],
+            "._kmeans.estimators.kmeans": ["KMeans"],
+            "._kmeans.function": ["kmeans"],
+            "._kmeans.result": ["KMeansResult"],
+            "._kmeans.estimators.minibatch": ["MiniBatchKMeans"],
         },
     )

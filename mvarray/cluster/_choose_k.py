@@ -4,7 +4,7 @@ import numbers
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -13,10 +13,11 @@ from mvarray._options import check_choice, check_count
 from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar
-from mvarray._types import RandomState
+from mvarray._types import ArrayLike, RandomState
 from mvarray.cluster._gap import first_plateau, gap_statistic
-from mvarray.cluster._kmeans.function import KMeansResult, kmeans
-from mvarray.cluster._kmeans.geometry import METRICS
+from mvarray.cluster._kmeans.function import Algorithm, kmeans
+from mvarray.cluster._kmeans.geometry import METRICS, KMeansMetric
+from mvarray.cluster._kmeans.result import KMeansResult
 from mvarray.cluster._knee import depths_below_chord, knee
 from mvarray.data._checks.frames import column_names
 from mvarray.data._checks.shapes import as_matrices
@@ -27,7 +28,7 @@ from mvarray.metrics._partition import Partition, as_partitions
 from mvarray.metrics._silhouette import silhouette_score
 from mvarray_backends.arrays import Array, cast, compute_dtype, detach, epsilon, from_host, to_host
 
-METHODS = ("silhouette", "calinski_harabasz", "elbow", "gap")
+KMethod: TypeAlias = Literal["silhouette", "calinski_harabasz", "elbow", "gap"]
 _COMPARING = ("silhouette", "calinski_harabasz")  # these need at least two clusters
 _MOST_BY_DEFAULT = 10
 
@@ -48,6 +49,15 @@ class KSelection:
     best_index : int
         Its place in the table.
     method : str
+        The one that chose.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0], [1], [10], [11], [20], [21]]
+    >>> chosen = mvarray.choose_k(X, [2, 3], random_state=0)
+    >>> chosen.table["inertia"].round(1).tolist(), chosen.best_index
+    ([101.5, 1.5], 1)
     """
 
     table: dict[str, Array]
@@ -58,12 +68,12 @@ class KSelection:
 
 
 def choose_k(
-    X: Any,
+    X: ArrayLike,
     n_clusters: int | Iterable[int] | None = None,
     *,
-    method: str = "silhouette",
-    metric: str = "euclidean",
-    algorithm: str = "lloyd",
+    method: KMethod = "silhouette",
+    metric: KMeansMetric = "euclidean",
+    algorithm: Algorithm = "lloyd",
     n_init: int = 5,
     max_iter: int = 300,
     tol: float = 1e-4,
@@ -77,25 +87,54 @@ def choose_k(
     Parameters
     ----------
     X : array (n, p)
+        One observation a row.
     n_clusters : int or iterable of ints, optional
-        The counts to try, or the largest. The default is up to 10. Silhouette and
-        Calinski-Harabasz start at 2, the others at 1.
-    method : str
-        ``"silhouette"`` or ``"calinski_harabasz"``: the highest score. ``"elbow"``: the log
-        inertia farthest below the line from the first count to the last. ``"gap"``: the lowest
-        count whose gap statistic the next does not pass by more than a standard error, among
-        those within log 2 of the highest.
-    metric, algorithm, n_init, max_iter, tol, random_state
-        As for ``kmeans``.
+        The counts to try, or the largest of them (in ``select_mixture`` a bare count is the only
+        one). The default is up to 10. Silhouette and Calinski-Harabasz start at 2, the others at 1.
+    method : {"silhouette", "calinski_harabasz", "elbow", "gap"}, default "silhouette"
+        The first two take the highest score. ``"elbow"``: the log inertia farthest below the line
+        from the first count to the last. ``"gap"``: the lowest count whose gap statistic the next
+        does not pass by more than a standard error, among those within log 2 of the highest.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        Of the fits and the scores.
+    algorithm : str, default "lloyd"
+        As in ``kmeans``.
+    n_init : int, default 5
+        The restarts for each count.
+    max_iter : int, default 300
+        As in ``kmeans``.
+    tol : float, default 1e-4
+        As in ``kmeans``.
     sample_size : int, optional
         Take silhouettes of this many rows, the same for every count.
-    n_references : int
+    n_references : int, default 10
         How many uniform data sets the gap statistic compares with.
-    verbose : bool
+    random_state : int, Generator or RandomState, optional
+        The source of the starts, the sample and the references.
+    verbose : bool, default False
         Show a progress bar.
+
+    Returns
+    -------
+    KSelection
+        The chosen count, its fit, and a table of all the scores.
+
+    References
+    ----------
+    Rousseeuw (1987), Silhouettes: a graphical aid to the interpretation and validation of cluster
+    analysis. Journal of Computational and Applied Mathematics 20.
+
+    Tibshirani, Walther and Hastie (2001), Estimating the number of clusters in a data set via the
+    gap statistic. Journal of the Royal Statistical Society B 63.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> mvarray.choose_k([[0], [1], [10], [11], [20], [21]], 4, random_state=0).n_clusters
+    3
     """
     method, metric = (
-        check_choice("method", method, METHODS),
+        check_choice("method", method, get_args(KMethod)),
         check_choice("metric", metric, METRICS),
     )
     n_references = check_count("n_references", n_references, least=2)
@@ -113,7 +152,7 @@ def choose_k(
 
     judge: Callable[[Partition, Array], float] = {
         "silhouette": lambda _, labels: float(
-            silhouette_score(X, labels, metric=metric, sample_size=sample_size, random_state=seed)  # type: ignore[arg-type]
+            silhouette_score(X, labels, metric=metric, sample_size=sample_size, random_state=seed)
         ),
         "calinski_harabasz": lambda partition, _: _variance_ratio(partition),
     }.get(method, lambda partition, _: float(partition.within_sum()) / total)

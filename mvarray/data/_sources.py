@@ -9,14 +9,15 @@ import array_api_compat
 import numpy as np
 
 from mvarray.data._checks.convert import as_array, is_array, is_sparse, move_argument
-from mvarray.data._checks.frames import is_frame
+from mvarray.data._checks.frames import check_same_names, is_frame
+from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._formats.npy import map_npy
 from mvarray.data._rows.array import array_rows
 from mvarray.data._rows.device import through_device
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.stream import StreamRows
 from mvarray_backends import settings
-from mvarray_backends.arrays import library
+from mvarray_backends.arrays import Array, library, namespace, place
 from mvarray_backends.tiles import spans
 
 
@@ -52,6 +53,28 @@ def as_rows(
             sample_weight = move_argument(sample_weight, "sample_weight", like)
         rows = array_rows(X, sample_weight, name, batched=batched, keep_gradients=keep_gradients)
     return through_device(rows, device)
+
+
+def rows_for_fit(
+    X: Any,
+    fitted: Array,
+    batch_shape: tuple[int, ...],
+    names: tuple[str, ...] | None,
+    sample_weight: Any = None,
+    *,
+    keep_gradients: bool = False,
+) -> Rows:
+    """New rows for a result that holds the array ``fitted``. One matrix serves a whole batch."""
+    if batch_shape and not isinstance(X, Rows) and (X := as_matrices(X)).ndim == 2:
+        X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
+    rows = as_rows(X, sample_weight, keep_gradients=keep_gradients)
+    if place(rows.like) != place(fitted):
+        raise ValueError(
+            f"X must use the same namespace and device as the fit: it is an array of "
+            f"{place(rows.like)}, but the fit is of {place(fitted)}. Convert X, or fit again."
+        )
+    check_same_names(rows.column_names, names)
+    return rows
 
 
 def _titled(read: Callable[[], Iterable[Any]], name: str) -> Iterator[tuple[str, Any]]:

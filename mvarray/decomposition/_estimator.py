@@ -105,7 +105,7 @@ class LatentTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         check_is_fitted(self)
         return self.result_
 
-    def _new_rows(self, method: str, X: Data | Rows) -> Rows:
+    def _new_rows(self, method: str, X: Data) -> Rows:
         return self._rows_to_apply(method, "components_", X, keep_gradients=True)
 
     @property

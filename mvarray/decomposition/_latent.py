@@ -7,16 +7,15 @@ from typing import Any
 
 from mvarray._public import public_class
 from mvarray._types import Out
-from mvarray.data._checks.frames import check_same_names
-from mvarray.data._checks.shapes import as_matrices, broadcast_to_batch
+from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._sources import as_rows, is_shard_list
+from mvarray.data._sources import is_shard_list, rows_for_fit
 from mvarray.data._storage.records import stored_as
 from mvarray.linalg._matrices import identity
 from mvarray.stats._moments import Moments
 from mvarray.stats._output import like_input
-from mvarray_backends.arrays import Array, cast, from_host, join, namespace, place, to_host
+from mvarray_backends.arrays import Array, cast, from_host, join, namespace, to_host
 
 
 @stored_as("latent model")
@@ -85,23 +84,12 @@ class LatentModel:
         return root.mT @ root
 
     def _check(self, X: Any) -> Rows:
-        rows = self._rows_of_width(X, self.mean.shape[-1])
-        check_same_names(rows.column_names, self.feature_names)
-        return rows
+        return self._rows_of_width(X, self.mean.shape[-1], self.feature_names)
 
-    def _rows_of_width(self, X: Any, width: int) -> Rows:
+    def _rows_of_width(self, X: Any, width: int, names: tuple[str, ...] | None = None) -> Rows:
         if isinstance(X, list | tuple) and not is_shard_list(X):
             X = from_host(to_host(X), self.mean, self.mean.dtype)
-        batch_shape = tuple(self.mean.shape[:-1])
-        if batch_shape and not isinstance(X, Rows) and (X := as_matrices(X)).ndim == 2:
-            X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
-        rows = as_rows(X, keep_gradients=True)
-        if place(rows.like) != place(self.mean):
-            raise ValueError(
-                f"X must use the same namespace and device as the fit: it is an array of "
-                f"{place(rows.like)}, but the fit is of {place(self.mean)}. "
-                "Convert X, or fit again."
-            )
+        rows = rows_for_fit(X, self.mean, tuple(self.mean.shape[:-1]), names, keep_gradients=True)
         if rows.n_columns != width:
             raise ValueError(f"X has {rows.n_columns} columns, but this fit expects {width}.")
         return rows

@@ -50,7 +50,7 @@ class Sample:
 
 
 def read_sample(
-    X: Data | Rows,
+    X: Data,
     sample_weight: Weights | None,
     precomputed: bool,
     n_samples: int | None,

@@ -9,8 +9,8 @@ if TYPE_CHECKING:
     from ._function import MixtureResult as MixtureResult
     from ._function import fit_mixture as fit_mixture
     from ._gaussian.estimator import GaussianMixture as GaussianMixture
-    from ._gaussian.fit import GaussianMixtureResult as GaussianMixtureResult
     from ._gaussian.function import gaussian_mixture as gaussian_mixture
+    from ._gaussian.result import GaussianMixtureResult as GaussianMixtureResult
     from ._gaussian.selection import MixtureSelection as MixtureSelection
     from ._gaussian.selection import select_mixture as select_mixture
     from ._von_mises_fisher import VonMisesFisher as VonMisesFisher
@@ -22,7 +22,7 @@ else:
             "._family": ["MixtureFamily"],
             "._function": ["MixtureResult", "fit_mixture"],
             "._gaussian.estimator": ["GaussianMixture"],
-            "._gaussian.fit": ["GaussianMixtureResult"],
+            "._gaussian.result": ["GaussianMixtureResult"],
             "._gaussian.function": ["gaussian_mixture"],
             "._gaussian.selection": ["MixtureSelection", "select_mixture"],
             "._von_mises_fisher": ["VonMisesFisher", "VonMisesFisherParameters"],

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 import numpy as np
 
 from mvarray._batches import select
-from mvarray._reporting import name_problems
+from mvarray._fitting.method import Method
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
-from mvarray_backends.arrays import Array, namespace, to_host
+from mvarray_backends.arrays import Array, epsilon, namespace, to_host
 
 Labelling: TypeAlias = Callable[[Block], Array]
 """A partition, as the labels (b, rows) of any block."""
@@ -47,6 +47,13 @@ class Components(Protocol):
         """Which components (b, k) have a likelihood that only a floor keeps finite."""
 
 
+class Start(NamedTuple):
+    weights: Array
+    parameters: Any
+    earlier: Any = -np.inf
+    """The log-likelihood one step before, if this continues a fit."""
+
+
 @stored_as("EM state")
 class State(NamedTuple):
     """All that one iteration hands to the next. The NumPy arrays are on the host."""
@@ -62,16 +69,55 @@ class State(NamedTuple):
     n_iter: np.ndarray
     converged: np.ndarray
 
+    @property
+    def n_steps(self) -> int:
+        return self.history.shape[1] - 1
+
+    @property
+    def is_running(self) -> bool:
+        return not self.converged.all()
+
+
+@stored_as("EM run")
+class Run(NamedTuple):
+    state: State
+    empty: np.ndarray
+    """(b, k)"""
+    collapsed: np.ndarray
+    """(b, k)"""
+
+    @property
+    def degenerate(self) -> np.ndarray:
+        return np.logical_or.reduce(self.empty | self.collapsed, axis=1)
+
+    @property
+    def n_iter(self) -> np.ndarray:
+        return self.state.n_iter
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.state.converged
+
+    @property
+    def history(self) -> np.ndarray:
+        return self.state.history[:, 1:]
+
+    def with_history(self, history: np.ndarray) -> "Run":
+        history = np.hstack([self.state.history[:, :1], history])
+        return self._replace(state=self.state._replace(history=history))
+
 
 @dataclass(frozen=True)
-class EM:
+class EM(Method[State, Run]):
+    title = "EM"
+    unconverged = "EM did not converge in {} iterations"
     rows: Rows
     components: Components
     total_weight: np.ndarray
     tol: float
 
-    def start(self, weights: Array, parameters: Any, earlier: float = -np.inf) -> State:
-        """``earlier`` is the log-likelihood one step before, if this continues a fit."""
+    def start(self, start: Start) -> State:
+        weights, parameters, earlier = start
         summary, log_likelihood = self._expect(weights, parameters)
         n_iter = np.zeros(len(log_likelihood), np.int64)
         gain = log_likelihood - earlier
@@ -98,10 +144,18 @@ class EM:
             converged=state.converged | (np.abs(state.gain) < self.tol * self.total_weight),
         )
 
-    def run(self, state: State, max_iter: int, on_step: Callable[[State], None]) -> State:
-        while state.n_iter.max() < max_iter and not state.converged.all():
-            on_step(state := self.step(state))
-        return state
+    def finish(self, state: State) -> Run:
+        empty = to_host(state.weights) < epsilon(self.rows.like) ** 1.5
+        collapsed = to_host(self.components.collapsed(state.summary, state.parameters))
+        return Run(state, empty, collapsed & ~empty)
+
+    def improves(self, new: Run, best: Run) -> np.ndarray:
+        """The higher likelihood wins, but a degenerate run never beats a sound one."""
+        higher = new.state.history[:, -1] > best.state.history[:, -1]
+        return np.where(new.degenerate == best.degenerate, higher, best.degenerate)
+
+    def figures(self, state: State) -> dict[str, float]:
+        return {"log_likelihood": float(state.history[:, -1].mean())}
 
     def _expect(self, weights: Array, parameters: Any) -> tuple[Summary, np.ndarray]:
         summary = self.rows.reduce(partial(self.components.summarize, log_of(weights), parameters))
@@ -109,7 +163,7 @@ class EM:
         if (broken := ~np.isfinite(log_likelihood)).any():
             raise ValueError(
                 f"The log-likelihood is {log_likelihood[broken][0]}"
-                f"{name_problems(broken, self.rows.batch_shape)}. Check that every row of X has a "
+                f"{self.rows.name_problems(broken)}. Check that every row of X has a "
                 "density under some component, and that the start suits the data."
             )
         return summary, log_likelihood

@@ -12,7 +12,7 @@ from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows, add_summaries
 from mvarray.mixture._density import Density
 from mvarray.mixture._em import Labelling, Summary, log_of
-from mvarray.mixture._family import MixtureFamily
+from mvarray.mixture._family import AnyFamily
 from mvarray_backends.arrays import (
     Array,
     arange,
@@ -29,7 +29,7 @@ from mvarray_backends.portable.posterior import log_negligible, posteriors
 
 @dataclass(frozen=True)
 class FamilyComponents:
-    family: MixtureFamily
+    family: AnyFamily
 
     def from_labels(self, rows: Rows, labels: Labelling, n_components: int) -> tuple[Array, Any]:
         every_label = arange(n_components, rows.like)
@@ -99,7 +99,7 @@ class FamilyComponents:
 
 
 class FamilyDensity(Density):
-    def __init__(self, family: MixtureFamily, weights: Array, parameters: Any) -> None:
+    def __init__(self, family: AnyFamily, weights: Array, parameters: Any) -> None:
         self.family, self.weights = family, weights
         self.log_weights = log_of(widened(weights))
         self.parameters = map_leaves(widened, parameters)
@@ -133,11 +133,11 @@ def _row_bytes(n_components: int, X: Array) -> int:
     return 8 * (6 * n_components + 4 * X.shape[2])
 
 
-def _prepared(family: MixtureFamily, X: Array) -> Array:
+def _prepared(family: AnyFamily, X: Array) -> Array:
     return family.prepare(widened(X))
 
 
-def _log_joint(family: MixtureFamily, X: Array, log_weights: Array, parameters: Any) -> Array:
+def _log_joint(family: AnyFamily, X: Array, log_weights: Array, parameters: Any) -> Array:
     log_density = family.log_density(X, parameters)
     wanted = (*X.shape[:2], log_weights.shape[1])
     if tuple(log_density.shape) != wanted:

@@ -1,10 +1,11 @@
 """Checks of the counts and starting values that a caller gives."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mvarray._options import check_count
+from mvarray._options import check_count, check_number
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.block import Block
@@ -22,6 +23,20 @@ from mvarray_backends.arrays import (
 )
 
 _WEIGHT_SUM_SLACK = 1e-5
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The restarts of a fit, and when each stops."""
+
+    n_init: int
+    max_iter: int
+    tol: float
+
+    def __post_init__(self) -> None:
+        check_count("n_init", self.n_init)
+        check_count("max_iter", self.max_iter, least=0)
+        check_number("tol", self.tol)
 
 
 def check_n_components(value: Any, rows: Rows) -> int:
@@ -47,10 +62,10 @@ def total_weight(rows: Rows) -> np.ndarray:
 
 
 def given_array(value: Any, name: str, rows: Rows) -> Array:
-    """Finite numbers beside the data, in the widest float type."""
+    """Finite numbers where the data are, in the widest float type."""
     xp = namespace(rows.like)
-    beside = from_host(np.empty(0), rows.like, widest_float(rows.like))
-    array = cast(detach(as_companion(value, name, beside)), beside.dtype)
+    wide = from_host(np.empty(0), rows.like, widest_float(rows.like))
+    array = cast(detach(as_companion(value, name, wide)), wide.dtype)
     if not bool(xp.all(xp.isfinite(array))):
         where = np.argwhere(~np.isfinite(to_host(array)))[0].tolist()
         raise ValueError(f"{name} must be finite, but is not at {where}.")

@@ -4,15 +4,16 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-from mvarray._types import RandomState
-from mvarray.data._checks.frames import check_same_names
-from mvarray.data._checks.shapes import as_matrices
+import numpy as np
+
+from mvarray._fitting.driver import warn_if_unconverged
+from mvarray._reporting import warn_convergence
+from mvarray._types import Data, RandomState, Weights
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._sources import as_rows
+from mvarray.data._sources import rows_for_fit
 from mvarray.mixture._density import Density, criteria
-from mvarray.mixture._em import EM
-from mvarray.mixture._restarts import Run
-from mvarray_backends.arrays import Array, cast, from_host, namespace, place
+from mvarray.mixture._em import EM, Run
+from mvarray_backends.arrays import Array, cast, from_host
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,29 +31,87 @@ class FittedMixture(ABC):
     history: Array
     feature_names: tuple[str, ...] | None
 
-    def predict(self, X: Any) -> Array:
-        """The most probable component (..., m) of each row of ``X`` (..., m, p).
+    def predict(self, X: Data) -> Array:
+        """Label rows.
 
-        Here and in the other methods, ``X`` (m, p) is shown to every problem of a batch.
+        Parameters
+        ----------
+        X : array (..., m, p), file or source of blocks
+            A single matrix (m, p) is shown to every problem of a batch.
+
+        Returns
+        -------
+        array (..., m)
+            Each row's most probable component.
         """
         return self._density().labels(self._rows(X))
 
-    def predict_proba(self, X: Any) -> Array:
-        """The posteriors (..., m, k) of the rows of ``X`` (..., m, p)."""
+    def predict_proba(self, X: Data) -> Array:
+        """Share rows among the components.
+
+        Parameters
+        ----------
+        X : array (..., m, p), file or source of blocks
+            A single matrix (m, p) is shown to every problem of a batch.
+
+        Returns
+        -------
+        array (..., m, k)
+            The posterior probabilities.
+        """
         return self._density().posteriors(self._rows(X, keep_gradients=True))
 
-    def score_samples(self, X: Any) -> Array:
-        """The log-density (..., m) at each row of ``X`` (..., m, p)."""
+    def score_samples(self, X: Data) -> Array:
+        """Evaluate the mixture's density.
+
+        Parameters
+        ----------
+        X : array (..., m, p), file or source of blocks
+            A single matrix (m, p) is shown to every problem of a batch.
+
+        Returns
+        -------
+        array (..., m)
+            The log-density at each row.
+        """
         return self._density().log_densities(self._rows(X, keep_gradients=True))
 
-    def score(self, X: Any, *, sample_weight: Any = None) -> Array:
-        """The mean log-density (...) of ``X`` (..., m, p), by ``sample_weight`` (..., m)."""
+    def score(self, X: Data, *, sample_weight: Weights | None = None) -> Array:
+        """How well the mixture fits these rows. Higher is better.
+
+        Parameters
+        ----------
+        X : array (..., m, p), file or source of blocks
+            A single matrix (m, p) is shown to every problem of a batch.
+        sample_weight : array (m,) or (..., m), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        array (...)
+            The mean log-density.
+        """
         return self._density().mean_log_density(self._rows(X, sample_weight))
 
     def sample(
         self, n_samples: int = 1, *, random_state: RandomState = None
     ) -> tuple[Array, Array]:
-        """Random rows (..., n_samples, p) and their components (..., n_samples), in that order."""
+        """Draw rows from the mixture.
+
+        Parameters
+        ----------
+        n_samples : int, default 1
+            How many rows to draw.
+        random_state : int, Generator or RandomState, optional
+            The source of the draws.
+
+        Returns
+        -------
+        rows : array (..., n_samples, p)
+            In the order of their components.
+        labels : array (..., n_samples)
+            Each row's component.
+        """
         return self._density().sample(n_samples, random_state, tuple(self.weights.shape[:-1]))
 
     @abstractmethod
@@ -63,22 +122,29 @@ class FittedMixture(ABC):
 
     def _rows(self, X: Any, sample_weight: Any = None, *, keep_gradients: bool = False) -> Rows:
         batch_shape = tuple(self.weights.shape[:-1])
-        if batch_shape and not isinstance(X, Rows) and (X := as_matrices(X)).ndim == 2:
-            X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
-        rows = as_rows(X, sample_weight, keep_gradients=keep_gradients)
-        if place(rows.like) != place(self.weights):
-            raise ValueError(
-                f"X is an array of {place(rows.like)}, but the fit is of {place(self.weights)}. "
-                "Convert X, or fit again."
-            )
-        if (rows.batch_shape, rows.n_columns) != (batch_shape, self._n_columns()):
-            wanted = ", ".join(map(str, (*batch_shape, "m", self._n_columns())))
-            raise ValueError(
-                f"X must have shape ({wanted}) to match the fit, but has shape "
-                f"{(*rows.batch_shape, rows.n_rows, rows.n_columns)}."
-            )
-        check_same_names(rows.column_names, self.feature_names)
+        rows = rows_for_fit(
+            X,
+            self.weights,
+            batch_shape,
+            self.feature_names,
+            sample_weight,
+            keep_gradients=keep_gradients,
+        )
+        rows.check_shape(batch_shape, self._n_columns())
         return rows
+
+
+def warn_of_trouble(em: EM, run: Run, max_iter: int, collapse_remedy: str) -> None:
+    warn_if_unconverged(em, run, max_iter)
+    for flags, trouble, remedy in (
+        (run.empty, "is empty", "Use fewer components or another start."),
+        (run.collapsed, "has collapsed: its rows do not vary in some direction", collapse_remedy),
+    ):
+        if (affected := np.count_nonzero(flags, axis=1) > 0).any():
+            warn_convergence(
+                f"The fit is degenerate{em.rows.name_problems(affected)}. "
+                f"Component {np.argwhere(flags)[0, 1]} {trouble}. {remedy}"
+            )
 
 
 def run_scores(em: EM, run: Run, n_parameters: int) -> dict[str, Array]:
@@ -97,7 +163,7 @@ def shared_fields(em: EM, run: Run, density: Density, n_parameters: int) -> dict
         "n_iter": state.n_iter,
         "converged": state.converged,
         "degenerate": run.degenerate,
-        "history": state.history[:, 1:],
+        "history": run.history,
     }
     return {
         "weights": rows.restore(density.weights),

@@ -1,65 +1,61 @@
 """The partitions that fits start from."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._options import check_choice, check_count
-from mvarray._random import host_generator
-from mvarray._types import RandomState
-from mvarray.cluster._kmeans import seeding
+from mvarray._fitting.driver import best_run
+from mvarray._fitting.options import check_init_labels
+from mvarray._options import check_choice
+from mvarray._types import ArrayLike
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
-from mvarray.cluster._kmeans.lloyd import lloyd
-from mvarray.cluster._kmeans.partition import shift_tolerance
-from mvarray.data._checks.shapes import broadcast_to_batch
-from mvarray.data._checks.values import check_labels
+from mvarray.cluster._kmeans.starts.options import Starts
+from mvarray.cluster._kmeans.starts.seeding import random_partition
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling
 from mvarray_backends.arrays import Array
 
-INITS = ("kmeans", "k-means++", "random_from_data", "random")
+MixtureInit: TypeAlias = Literal["kmeans", "k-means++", "random_from_data", "random"]
+INITS = get_args(MixtureInit)
 _KMEANS_MAX_ITER = 300
 _KMEANS_TOL = 1e-4
 
 
-def partitions(
+def partitioner(
     rows: Rows,
     k: int,
-    init: Any,
-    init_labels: Any,
-    n_init: Any,
-    random_state: RandomState,
+    init: MixtureInit,
+    init_labels: ArrayLike | None,
     metric: str = "euclidean",
-) -> Iterable[Labelling]:
-    """A partition for each restart. Options are checked now, and each is found when asked for."""
-    init, n_init = check_choice("init", init, INITS), check_count("n_init", n_init)
+) -> Callable[[np.random.Generator], Labelling]:
+    """Check the options, and give the function that draws one restart's partition."""
+    check_choice("init", init, INITS)
     check_choice("The family's metric", metric, METRICS)
-    rng = host_generator(random_state)
-    if init_labels is None:
-        return (_partition(rows, k, init, metric, rng) for _ in range(n_init))
-    labels = check_labels(init_labels, "init_labels", rows.like, k)
-    return [_listed(broadcast_to_batch(labels, "init_labels", rows.batch_shape, (rows.n_rows,)))]
+    if init_labels is not None:
+        given = _listed(check_init_labels(init_labels, rows, k))
+        return lambda _: given
+    if init == "random":
+        return lambda rng: _listed(random_partition(rows, k, rng))
+    return partial(_around_centers, rows, k, init, metric)
 
 
 def _listed(labels: Array) -> Labelling:
     return lambda block: labels[:, block.span]
 
 
-def _partition(rows: Rows, k: int, init: str, metric: str, rng: np.random.Generator) -> Labelling:
-    if init == "random":
-        return _listed(seeding.random_partition(rows, k, rng))
+def _around_centers(
+    rows: Rows, k: int, init: MixtureInit, metric: str, rng: np.random.Generator
+) -> Labelling:
     geometry = Geometry.of(rows, metric)
-    seed = seeding.random_centers if init == "random_from_data" else seeding.plusplus_centers
-    centers = seed(rows, geometry, k, rng)
+    starts = Starts(k, 1, "random" if init == "random_from_data" else "k-means++")
+    draw = partial(starts.draw, rows, geometry, rng)
     if init == "kmeans":  # not through kmeans(), whose warnings name options that a mixture lacks
-        centers = lloyd(
-            rows,
-            geometry,
-            centers,
-            max_iter=_KMEANS_MAX_ITER,
-            tolerance=shift_tolerance(rows, geometry, _KMEANS_TOL),
-            on_step=lambda _: None,
-        ).centers
+        lloyd = Lloyd.of(rows, geometry, k, _KMEANS_TOL)
+        centers = best_run(lloyd, draw, max_iter=_KMEANS_MAX_ITER).centers
+    else:
+        centers = draw().centers
     rows.forget()
     return lambda block: geometry.nearest(block, centers)[0]

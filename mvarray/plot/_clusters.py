@@ -9,7 +9,6 @@ import numpy as np
 
 from mvarray._magnitudes import unit_rows
 from mvarray._types import Data
-from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca.function import pca
 from mvarray.decomposition._tables import variable_names
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 _ELLIPSE_SQUARE = -2 * math.log(0.05)
 
 
-def clusters(X: Data | Rows, fit: Clustering, *, ax: Axes | None = None) -> Axes:
+def clusters(X: Data, fit: Clustering, *, ax: Axes | None = None) -> Axes:
     """The rows in their first two principal components, coloured by cluster, with the centres.
 
     Two columns are drawn as they are, and one column against the clusters. The components of a

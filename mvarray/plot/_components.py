@@ -10,7 +10,6 @@ import numpy as np
 
 from mvarray._options import check_count
 from mvarray._types import ArrayLike, Data
-from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._tables import variable_names
 from mvarray.plot._axes import (
     AS_TYPED,
@@ -36,7 +35,8 @@ from mvarray_backends.arrays import to_host
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mvarray.decomposition import ParallelAnalysisResult, RotationResult
+    from mvarray.decomposition._factors.diagnostics import ParallelAnalysisResult
+    from mvarray.decomposition._rotation.function import RotationResult
     from mvarray.plot._types import Decomposition
 
 _FITS = "the result of pca or factor_analysis, or their estimator"
@@ -148,7 +148,7 @@ def loadings(
 
 
 def biplot(
-    X: Data | Rows,
+    X: Data,
     fit: Decomposition,
     *,
     components: Sequence[int] = (0, 1),

@@ -21,8 +21,8 @@ from mvarray_backends.arrays import to_host
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mvarray.cluster import KSelection
-    from mvarray.mixture import MixtureSelection
+    from mvarray.cluster._choose_k import KSelection
+    from mvarray.mixture._gaussian.selection import MixtureSelection
     from mvarray.plot._types import FitWithHistory
 
 _SCORE_TITLES = {

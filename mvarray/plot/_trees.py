@@ -25,7 +25,7 @@ from mvarray_backends.arrays import to_host
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mvarray.cluster import AgglomerativeClustering
+    from mvarray.cluster._hierarchy.estimator import AgglomerativeClustering
 
 _LEAST_COUNTS_SHOWN = 20
 

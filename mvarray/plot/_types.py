@@ -3,9 +3,17 @@
 from typing import TypeAlias
 
 from mvarray._types import ArrayLike
-from mvarray.cluster import AgglomerativeClustering, KMeans, KMeansResult, MiniBatchKMeans
-from mvarray.decomposition import PCA, FactorAnalysis, FactorAnalysisResult, PCAResult
-from mvarray.mixture import GaussianMixture, GaussianMixtureResult, MixtureResult
+from mvarray.cluster._hierarchy.estimator import AgglomerativeClustering
+from mvarray.cluster._kmeans.estimators.kmeans import KMeans
+from mvarray.cluster._kmeans.estimators.minibatch import MiniBatchKMeans
+from mvarray.cluster._kmeans.result import KMeansResult
+from mvarray.decomposition._factors.estimator import FactorAnalysis
+from mvarray.decomposition._factors.result import FactorAnalysisResult
+from mvarray.decomposition._pca.estimator import PCA
+from mvarray.decomposition._pca.result import PCAResult
+from mvarray.mixture._function import MixtureResult
+from mvarray.mixture._gaussian.estimator import GaussianMixture
+from mvarray.mixture._gaussian.result import GaussianMixtureResult
 
 Decomposition: TypeAlias = PCAResult | PCA | FactorAnalysisResult | FactorAnalysis
 _Mixture: TypeAlias = MixtureResult | GaussianMixtureResult | GaussianMixture

@@ -2,7 +2,9 @@ import shutil
 import signal
 import subprocess
 import sys
+from collections import namedtuple
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mvarray
-from mvarray.data._storage import checkpoint as _checkpoint
+from mvarray._fitting import progress
 from tests.support.datasets import iris
 from tests.support.programs import ENVIRONMENT
 
@@ -27,6 +29,9 @@ FITS = {
     "mixture": lambda X, **options: mvarray.gaussian_mixture(
         X, 3, n_init=3, covariance_type="VVE", **options
     ),
+    "family": lambda X, **options: mvarray.fit_mixture(
+        X, 3, family=mvarray.VonMisesFisher(), n_init=3, **options
+    ),
 }
 
 
@@ -37,24 +42,28 @@ class Killed(Exception):
 @contextmanager
 def killed_after(n_iterations):
     """Write at every iteration, and stop the fit after some. Yields the iterations seen."""
-    record, seen = _checkpoint.Checkpoint.record, []
+    record, seen = progress.Progress.record, []
 
     def record_then_die(self, state):
         record(self, state)
+        if not self.is_stored:  # such as the k-means that finds a mixture's start
+            return
         seen.append(state)
         if len(seen) == n_iterations:
             raise Killed
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_checkpoint, "_WORK_PER_WRITE", 0)
-        patch.setattr(_checkpoint.Checkpoint, "record", record_then_die)
+        patch.setattr(progress, "_WORK_PER_WRITE", 0)
+        patch.setattr(progress.Progress, "record", record_then_die)
         yield seen
 
 
 def resumes_to_the_same_bits(fit, rows, host, path):
+    np.random.seed(1)  # noqa: NPY002
+    expected = fit(rows)
     with killed_after(None) as whole:
         np.random.seed(1)  # noqa: NPY002
-        expected = fit(rows)
+        fit(rows, checkpoint=path.with_name("uninterrupted"))
     stops = [2, len(whole) // 2]
     # Only the first call has the right seed: the file must supply it afterwards.
     for seed, stop in enumerate(stops, start=1):
@@ -100,11 +109,14 @@ mvarray.kmeans(source, 6, n_init=9, random_state=0, checkpoint=sys.argv[2])
     with killed_after(None) as rest:
         resumed = mvarray.KMeans(6, checkpoint=tmp_path / "progress", **options).fit(X)
     with killed_after(None) as whole:
-        assert_array_equal(resumed.history_, mvarray.kmeans(X, 6, **options).history)
+        assert_array_equal(
+            resumed.history_,
+            mvarray.kmeans(X, 6, checkpoint=tmp_path / "uninterrupted", **options).history,
+        )
     assert len(rest) < len(whole)
 
 
-@pytest.mark.parametrize("name", ["lloyd", "mixture"])
+@pytest.mark.parametrize("name", ["lloyd", "mixture", "family"])
 @pytest.mark.parametrize(
     ("rows", "options", "culprit"),
     [
@@ -132,6 +144,53 @@ def test_another_generator_or_function_is_refused(name, first, second, tmp_path)
     mvarray.kmeans(X, 2, checkpoint=tmp_path / "progress", **{name: first})
     with pytest.raises(ValueError, match=f"belongs to another fit: {name}"):
         mvarray.kmeans(X, 2, checkpoint=tmp_path / "progress", **{name: second})
+
+
+class Spheres(mvarray.MixtureFamily):
+    """Reads its own parameters and statistics by their fields' names."""
+
+    Parameters = namedtuple("Parameters", "means")
+    Sums = namedtuple("Sums", "first")
+
+    def __init__(self, variance):
+        self.variance = variance
+
+    def log_density(self, X, parameters):
+        return -((X[:, :, None] - parameters.means[:, None]) ** 2).sum(axis=3) / (2 * self.variance)
+
+    def statistics(self, X, responsibilities, parameters):
+        return self.Sums(responsibilities.mT @ X)
+
+    def maximize(self, counts, statistics, parameters):
+        return self.Parameters(statistics.first / counts[..., None])
+
+    def n_parameters(self, n_components, n_features):
+        return n_components * n_features
+
+
+def test_a_family_gets_its_own_named_tuples_back(tmp_path):
+    def fit(rows, **options):
+        result = mvarray.fit_mixture(rows, 3, family=Spheres(0.3), n_init=3, tol=1e-4, **options)
+        assert type(result.parameters) is Spheres.Parameters
+        return result
+
+    resumes_to_the_same_bits(fit, X, np.asarray, tmp_path / "progress")
+
+
+def test_another_family_or_start_is_refused(tmp_path):
+    fit = partial(mvarray.fit_mixture, X, 2, checkpoint=tmp_path / "progress")
+    start, edited = Spheres.Parameters(X[:2]), Spheres(1)
+    edited.log_density = lambda X, parameters: Spheres(2).log_density(X, parameters)
+    fit(family=Spheres(1), parameters_init=start)
+    for family, parameters, culprit in [
+        (mvarray.VonMisesFisher(), None, "family is 'Spheres' there"),
+        (Spheres(2), start, "the family's variance is 1 there, but 2 here"),
+        (edited, start, "the family's log_density"),
+        (Spheres(1), Spheres.Parameters(X[2:4]), "array 0 of parameters_init"),
+        (Spheres(1), None, "array 0 of parameters_init"),
+    ]:
+        with pytest.raises(ValueError, match=f"belongs to another fit: {culprit}"):
+            fit(family=family, parameters_init=parameters)
 
 
 def test_a_file_of_another_kind_is_never_overwritten(tmp_path):

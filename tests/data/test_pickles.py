@@ -70,7 +70,7 @@ def test_released_pickles_open_after_their_modules_have_moved(tmp_path):
         model = joblib.load({str(FOLDER / "KMeans.joblib")!r})
         print(model.fit.__wrapped__.__module__, model.predict({X[::30].tolist()}).tolist())
     """
-    expected = f"mvarray.cluster._moved.estimator {ANSWERS['KMeans']['predict']}"
+    expected = f"mvarray.cluster._moved.estimators.kmeans {ANSWERS['KMeans']['predict']}"
     assert run_python(program, cwd=tmp_path) == expected
 
 

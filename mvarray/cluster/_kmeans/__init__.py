@@ -1,1 +1,1 @@
-"""k-means. ``function`` is the way in, and ``lloyd`` is the algorithm."""
+"""k-means. ``function`` is the way in: it draws ``starts``, and runs one of the ``algorithms``."""

@@ -1,6 +1,7 @@
-"""The space that k-means works in: safe units, or the unit sphere under the cosine metric."""
+"""The working units of k-means: a safe power of two, or unit length under the cosine metric."""
 
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.search_state import SearchState
 from mvarray_backends.tiles import read_rows
 
-METRICS = ("euclidean", "cosine")
+KMeansMetric: TypeAlias = Literal["euclidean", "cosine"]
+METRICS = get_args(KMeansMetric)
 _TYPICAL_SAMPLE = 33
 
 
@@ -60,10 +62,12 @@ class Geometry:
         """All rows of a small block in this space."""
         return read_rows(block.values, slice(None), self.row_scale(block))
 
-    def nearest(self, block: Block, centers: Array, *, again: bool = False) -> tuple[Array, Array]:
-        """Labels and squared distances (b, n). With ``again``, a later call can skip work."""
+    def nearest(
+        self, block: Block, centers: Array, *, remember: bool = False
+    ) -> tuple[Array, Array]:
+        """Labels and squared distances (b, n). With ``remember``, a later call can skip work."""
         row_scale = self.row_scale(block)
-        state = search_state(block) if again else None
+        state = search_state(block) if remember else None
         labels, squares = nearest_center(block.values, centers, row_scale=row_scale, state=state)
         if self.spherical:  # only rounding would tell a zero row's centres apart
             labels = namespace(labels).where(row_scale != 0, labels, 0)
@@ -77,19 +81,19 @@ class Geometry:
         factors = inverse_row_norms(means)[..., None]
         return xp.where(factors > 0, means * factors, fallback)
 
-    def enter(self, values: Array) -> Array:
+    def to_working_units(self, values: Array) -> Array:
         """Coordinates or distances (b, ...) from the caller's units."""
         return scaled(values, self.scale)
 
-    def leave(self, values: Array) -> Array:
+    def to_data_units(self, values: Array) -> Array:
         """Coordinates or distances (b, ...) in the caller's units."""
         return scaled(values, 1 / self.scale)
 
-    def leave_inertia(self, inertia: Array, like: Array) -> Array:
+    def reported_inertia(self, inertia: Array, like: Array) -> Array:
         """Sums of squares (b, ...) in the caller's units and type. An overflow is named."""
         xp = namespace(inertia)
         with np.errstate(over="ignore"):
-            result = cast(self.leave(self.leave(inertia)), compute_dtype(like))
+            result = cast(self.to_data_units(self.to_data_units(inertia)), compute_dtype(like))
         if not bool(xp.all(xp.isfinite(result))):
             warn(
                 f"The inertia overflows {result.dtype}, so it is reported as infinite. "

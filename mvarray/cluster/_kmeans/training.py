@@ -3,18 +3,18 @@
 import numpy as np
 
 from mvarray._options import check_count
-from mvarray.cluster._kmeans import lloyd
+from mvarray.cluster._kmeans.algorithms.base import KMeansRun
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
+from mvarray.cluster._kmeans.algorithms.two_level import refinement_groups
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.starts import Starts
-from mvarray.cluster._kmeans.summary import Fit
-from mvarray.cluster._kmeans.two_level import refinement_groups
+from mvarray.cluster._kmeans.starts.options import Start, Starts
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import sample_rows
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, full, join
+from mvarray_backends.arrays import Array, join
 
 _TWO_LEVEL_ROWS_PER_CLUSTER = 128
-_MOST_REPAIRS = 3
+_MOST_REFILLS = 3
 
 
 def training_rows(
@@ -40,16 +40,15 @@ def training_rows(
 
 
 def assign_every_row(
-    rows: Rows, geometry: Geometry, fit: Fit, *, same_rows: bool
-) -> tuple[Fit, Array]:
-    """``fit`` and its inertia (b,) once every row has its nearest centre of all."""
-    state = lloyd.start(rows, geometry, fit.centers)
-    for _ in range(_MOST_REPAIRS):
+    rows: Rows, geometry: Geometry, run: KMeansRun, *, same_rows: bool
+) -> tuple[KMeansRun, Array]:
+    """``run`` and its inertia (b,) once every row has its nearest centre of all."""
+    lloyd = Lloyd.of(rows, geometry, run.centers.shape[1])
+    state = lloyd.start(Start(run.centers))
+    for _ in range(_MOST_REFILLS):
         if state.has_empty_cluster.any():
-            state = state._replace(running=state.has_empty_cluster)
-            state = lloyd.step(rows, geometry, state, full((1,), 0, state.history))
+            state = lloyd.step(state._replace(running=state.has_empty_cluster))
     inertia = state.summary.inertia
-    history = join([fit.history[:, :-1], inertia[:, None]], axis=1) if same_rows else fit.history
-    return fit._replace(
-        centers=state.centers, totals=state.summary.totals, history=history
-    ), inertia
+    history = join([run.history[:, :-1], inertia[:, None]], axis=1) if same_rows else run.history
+    run = run._replace(centers=state.centers, totals=state.summary.totals, history=history)
+    return run, inertia

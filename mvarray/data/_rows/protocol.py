@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mvarray._batches import restore_batch
+from mvarray._reporting import name_problems
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.output import write_rows
 from mvarray_backends import settings
@@ -51,6 +52,10 @@ class Rows(ABC):
     @property
     def n_problems(self) -> int:
         return math.prod(self.batch_shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.batch_shape, self.n_rows, self.n_columns)
 
     @property
     def home(self) -> Array:
@@ -111,6 +116,18 @@ class Rows(ABC):
                 start += len(piece)
                 size = max(1, settings.working_bytes() // (8 * max(8, piece[:1].nbytes)))
                 yield piece
+
+    def check_shape(self, batch_shape: tuple[int, ...], n_columns: int) -> None:
+        """Refuse new rows that do not suit a fit."""
+        if (self.batch_shape, self.n_columns) != (batch_shape, n_columns):
+            wanted = ", ".join(map(str, (*batch_shape, "m", n_columns)))
+            raise ValueError(
+                f"X must have shape ({wanted}) to match the fit, but has shape {self.shape}."
+            )
+
+    def name_problems(self, affected: np.ndarray) -> str:
+        """Words for an error about the problems of the mask ``affected`` (b,)."""
+        return name_problems(affected, self.batch_shape)
 
     def restore(self, result: Array) -> Array:
         return restore_batch(result, self.batch_shape)

@@ -3,6 +3,7 @@
 import copy
 import hashlib
 import inspect
+import re
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,7 @@ from mvarray_backends.arrays import library, to_host
 def data_fingerprint(rows: Rows) -> str:
     """A hash of every value and weight. It does not depend on how the rows are cut into blocks."""
     total = rows.reduce(_hash_block) % 2**64
-    shape = (*rows.batch_shape, rows.n_rows, rows.n_columns)
-    return f"{library(rows.like)} {to_host(rows.like).dtype} {shape} {total:016x}"
+    return f"{library(rows.like)} {to_host(rows.like).dtype} {rows.shape} {total:016x}"
 
 
 def option_fingerprint(value: Any) -> str:
@@ -31,7 +31,8 @@ def option_fingerprint(value: Any) -> str:
         numbers = [] if code is None else [c for c in code.co_consts if not inspect.iscode(c)]
         body = b"" if code is None else code.co_code + repr((numbers, code.co_names)).encode()
         return f"{getattr(value, '__qualname__', type(value).__qualname__)} {_digest(body)}"
-    return repr(value.item() if isinstance(value, np.generic) else value)
+    text = repr(value.item() if isinstance(value, np.generic) else value)
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)  # an address differs in each process
 
 
 def _digest(content: bytes) -> str:

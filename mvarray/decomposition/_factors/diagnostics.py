@@ -10,7 +10,6 @@ from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import name_problems
 from mvarray._types import Data, RandomState, Weights
-from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._factors.correlations import Correlations, chi2_test, correlations_of
 from mvarray.decomposition._sample import read_sample
 from mvarray.linalg._matrices import identity
@@ -211,7 +210,7 @@ def bartlett_sphericity(
 
 
 def parallel_analysis(
-    X: Data | Rows,
+    X: Data,
     *,
     n_draws: int = 100,
     quantile: float = 0.95,

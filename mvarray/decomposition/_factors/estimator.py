@@ -7,7 +7,6 @@ from mvarray._public import public_class
 from mvarray._reporting import warn
 from mvarray._types import ArrayLike, Data, Device, Out, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
-from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._factors.correlations import correlations_of
 from mvarray.decomposition._factors.function import fit
@@ -217,7 +216,7 @@ class FactorAnalysis(LatentTransformer):
             return []
         return [float(result.n_samples) * value for value in to_host(result.history).tolist()]
 
-    def transform(self, X: Data | Rows, *, out: Out | None = None) -> Array:
+    def transform(self, X: Data, *, out: Out | None = None) -> Array:
         """Estimate the factors of each row, by the method that ``scores`` names.
 
         Parameters

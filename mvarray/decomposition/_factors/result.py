@@ -9,7 +9,6 @@ from mvarray._options import check_choice, check_count, check_number
 from mvarray._public import result_class
 from mvarray._text import counted
 from mvarray._types import Data, Out
-from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
@@ -122,7 +121,7 @@ class FactorAnalysisResult:
         return self.loadings @ self.factor_correlation
 
     def transform(
-        self, X: Data | Rows, *, scores: ScoreMethod = "regression", out: Out | None = None
+        self, X: Data, *, scores: ScoreMethod = "regression", out: Out | None = None
     ) -> Array:
         """Estimate the factors of each row.
 

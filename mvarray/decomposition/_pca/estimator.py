@@ -197,7 +197,7 @@ class PCA(LatentTransformer):
             self._moments = rows.to_home(seen)
         return self
 
-    def transform(self, X: Data | Rows, *, out: Out | None = None) -> Array:
+    def transform(self, X: Data, *, out: Out | None = None) -> Array:
         """Project rows on the components.
 
         Parameters

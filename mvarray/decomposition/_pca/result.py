@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from mvarray._options import check_count
 from mvarray._public import result_class
 from mvarray._types import Data, Out
-from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
@@ -82,7 +81,7 @@ class PCAResult:
         """(..., p, k): the components in columns, each times its standard deviation."""
         return self.components.mT * self.standard_deviations[..., None, :]
 
-    def transform(self, X: Data | Rows, *, out: Out | None = None) -> Array:
+    def transform(self, X: Data, *, out: Out | None = None) -> Array:
         """Project rows on the components.
 
         Parameters

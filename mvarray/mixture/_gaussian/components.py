@@ -31,7 +31,7 @@ _FIRST_ROUNDS = 4  # the first M-step has no earlier one to continue
 _MISFIT_SLACK = 64  # in rounding errors
 
 
-@stored_as("Gaussians")
+@stored_as("Gaussians", singular="held", satisfies_model="obeys")
 class Gaussians(NamedTuple):
     means: Array
     """(b, k, p), in the data's units and compute type. The rest is in working units."""
@@ -40,10 +40,10 @@ class Gaussians(NamedTuple):
     """(b, p, p) if the model fits common axes, else (b, 0, 0)."""
     floor: Array
     """(b, p): what was added to the variances."""
-    held: Array
+    singular: Array
     """(b, k): whose new covariance was singular, so that the one before was kept."""
-    obeys: Array
-    """(b, 1): whether the covariances are known to obey the model, as given ones need not."""
+    satisfies_model: Array
+    """(b, 1): whether the covariances are known to be of the model, as given ones need not."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class GaussianComponents:
         else:
             flat = xp.reshape(ratios, (-1, *ratios.shape[2:]))
             shares = xp.reshape(symmetric_eigvalsh(xp.matrix_transpose(flat) @ flat), added.shape)
-        return parameters.held | (xp.max(shares, axis=2) > 0.5)
+        return parameters.singular | (xp.max(shares, axis=2) > 0.5)
 
     def _maximize(self, counts: Array, moments: Any, old: Gaussians, *, first: bool) -> Gaussians:
         xp, model = namespace(counts), self.model
@@ -148,16 +148,17 @@ class GaussianComponents:
                 covariances, axes = fit_covariances(model, floored, shares, volumes, axes)
                 factors, fine = factorize(covariances)
                 volumes = xp.exp(factors.log_volumes)
-            held = xp.broadcast_to(~fine, counts.shape)
+            singular = xp.broadcast_to(~fine, counts.shape)
             worse = self._fits_worse(factors, old, scatters, shares)
 
         # Keeping an old covariance cannot lower the likelihood. Components that share a part of
         # theirs must all keep them.
-        kept = xp.any(held | worse, axis=1, keepdims=True) if "E" in model else held | worse
+        kept = singular | worse
+        kept = xp.any(kept, axis=1, keepdims=True) if "E" in model else kept
         factors = select(kept, old.factors, factors)
         axes = xp.where(kept[:, :1, None], old.axes, axes)
-        obeys = old.obeys | ~xp.any(kept, axis=1, keepdims=True)
-        return Gaussians(means, factors, axes, floor, held, obeys)
+        satisfies_model = old.satisfies_model | ~xp.any(kept, axis=1, keepdims=True)
+        return Gaussians(means, factors, axes, floor, singular, satisfies_model)
 
     def _fits_worse(self, new: Factors, old: Gaussians, scatters: Array, shares: Array) -> Array:
         """Where the floor has spoilt the M-step, as it can once it is most of a variance."""
@@ -166,7 +167,7 @@ class GaussianComponents:
         rise = misfit(new, scatters) - misfit(old.factors, scatters)
         if "E" in self.model:
             rise = pool(rise, shares)
-        return old.obeys & (rise > _MISFIT_SLACK * epsilon(scatters))
+        return old.satisfies_model & (rise > _MISFIT_SLACK * epsilon(scatters))
 
     def _added(self, floor: Array, matrices: Array) -> Array:
         """The floor (b, k, p), raised where rounding the matrices' entries would swallow it."""

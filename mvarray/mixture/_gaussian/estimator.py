@@ -1,6 +1,6 @@
 """The Gaussian mixture estimator."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.base import DensityMixin
@@ -9,20 +9,18 @@ from sklearn.utils.validation import check_is_fitted
 from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_count
 from mvarray._public import public_class
-from mvarray._types import Path, RandomState
+from mvarray._types import ArrayLike, Data, Device, Out, Path, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._density import criteria
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import as_upper, times_transpose
-from mvarray.mixture._gaussian.fit import GaussianFit
+from mvarray.mixture._gaussian.fit import GaussianFit, fit_from_options
 from mvarray.mixture._gaussian.layout import from_public, public_shape, to_public
-from mvarray.mixture._gaussian.models import model_named
-from mvarray.mixture._gaussian.resumable import fit_with_restarts
+from mvarray.mixture._gaussian.models import CovarianceType, model_named
 from mvarray.mixture._gaussian.start import Given
-from mvarray.mixture._given import check_n_components
-from mvarray.mixture._restarts import Stopping
-from mvarray.mixture._starts import INITS
+from mvarray.mixture._given import Effort, check_n_components
+from mvarray.mixture._starts import INITS, MixtureInit
 from mvarray_backends.arrays import Array
 
 
@@ -32,61 +30,113 @@ class GaussianMixture(DensityMixin, Estimator):
 
     Parameters
     ----------
-    n_components, covariance_type, tol, reg_covar, max_iter, n_init, random_state
-        As for ``gaussian_mixture``.
-    checkpoint, device
-        Likewise.
-    init_params : str
-        The ``init`` of ``gaussian_mixture``.
-    weights_init : array (k,), optional
-    means_init : array (k, p), optional
-    precisions_init : array shaped like ``precisions_``, optional
+    n_components : int, default 1
+        k, from 1 to n.
+    covariance_type : str, default "full"
+        "full", "tied", "diag" or "spherical", or three letters that say whether volume, shape and
+        orientation are Equal, Variable or the Identity: EII, VII, EEI, VEI, EVI, VVI, EEE, VEE,
+        EVE, VVE, EEV, VEV, EVV or VVV.
+    reg_covar : float or "auto", default "auto"
+        What is added to each variance. "auto" is 10⁻⁶ of that variable's variance, or of its
+        pooled variance within components once that is smaller.
+    n_init : int, default 1
+        Restarts. The highest likelihood wins, but a degenerate fit never beats a sound one.
+    max_iter : int, default 100
+        The most iterations of one run. 0 gives the start itself.
+    tol : float, default 1e-3
+        Stop when the log-likelihood per unit of weight changes by less than this.
+    init_params : {"kmeans", "k-means++", "random_from_data", "random"}, default "kmeans"
+        The partition that the first M-step sees: that of k-means, the nearest of k-means++ seeds,
+        the nearest of random rows, or a random one.
     init_labels : integer array (n,), optional
-    warm_start : bool
+        A partition to use instead.
+    weights_init : array (k,), optional
+        Starting weights. Whatever is not given of the start comes from the partition.
+    means_init : array (k, p), optional
+        Starting means. Without ``init_labels``, the partition is then by nearest mean.
+    precisions_init : array shaped like precisions_, optional
+        The inverses of the starting covariances.
+    random_state : int, Generator or RandomState, optional
+        The source of the starts. A seed gives the same ones on every backend.
+    warm_start : bool, default False
         Let each ``fit`` after the first continue from the fitted parameters.
-    verbose : int
+    verbose : int, default 0
         Above 0, show a progress bar.
-    verbose_interval : int
-        Accepted for scikit-learn's sake. The bar moves at every iteration.
+    verbose_interval : int, default 10
+        No effect: the bar moves at every iteration.
+    checkpoint : path, optional
+        Keep the progress in this file. After a kill, the same call resumes from it.
+    device : str or device, optional
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Attributes
     ----------
     weights_ : array (k,)
+        The components' shares, which sum to 1.
     means_ : array (k, p)
+        The components' centres.
     covariances_, precisions_, precisions_cholesky_ : arrays
         (k,) for "spherical", (k, p) for "diag", (p, p) for "tied", and otherwise (k, p, p).
     labels_ : array (n,)
-    converged_, degenerate_ : bool
-    n_iter_, n_parameters_ : int
+        Each row's most probable component.
+    converged_ : bool
+        Whether ``tol`` ended the best run.
+    degenerate_ : bool
+        Whether a component is empty or has collapsed.
+    n_iter_ : int
+        The iterations of that run.
+    n_parameters_ : int
+        The free parameters, the weights included.
     log_likelihood_ : float
         The weighted sum over rows, at the fitted parameters.
     history_ : array (n_iter_,)
         That sum after each iteration.
     lower_bound_ : float
+        As in scikit-learn, the mean log-likelihood before the last iteration.
     lower_bounds_ : tuple of n_iter_ floats
-        As in scikit-learn, the mean log-likelihood before the last and before each iteration.
+        The same before each iteration.
+    n_features_in_ : int
+        p.
+    feature_names_in_ : array (p,)
+        The column names, if the data had any.
+
+    References
+    ----------
+    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm.
+    Journal of the Royal Statistical Society B 39.
+
+    Celeux and Govaert (1995), Gaussian parsimonious clustering models. Pattern Recognition 28.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> model = mvarray.GaussianMixture(2, means_init=[[0], [20]]).fit([[0], [2], [20], [24]])
+    >>> model.means_.round(3).tolist()
+    [[1.0], [22.0]]
+    >>> model.predict([[18], [3]]).tolist()
+    [1, 0]
     """
 
     def __init__(
         self,
         n_components: int = 1,
         *,
-        covariance_type: str = "full",
+        covariance_type: CovarianceType = "full",
         tol: float = 1e-3,
-        reg_covar: float | str = "auto",
+        reg_covar: float | Literal["auto"] = "auto",
         max_iter: int = 100,
         n_init: int = 1,
-        init_params: str = "kmeans",
-        weights_init: Any = None,
-        means_init: Any = None,
-        precisions_init: Any = None,
-        init_labels: Any = None,
+        init_params: MixtureInit = "kmeans",
+        weights_init: ArrayLike | None = None,
+        means_init: ArrayLike | None = None,
+        precisions_init: ArrayLike | None = None,
+        init_labels: ArrayLike | None = None,
         random_state: RandomState = None,
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
         checkpoint: Path | None = None,
-        device: Any = None,
+        device: Device | None = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -106,12 +156,27 @@ class GaussianMixture(DensityMixin, Estimator):
         self.checkpoint = checkpoint
         self.device = device
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit to ``X`` (n, p), whose rows count ``sample_weight`` (n,) times."""
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Fit the mixture by EM.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        GaussianMixture
+            This estimator.
+        """
         with self._fitting(X, sample_weight) as rows:
-            k, stopping = (
+            k, effort = (
                 check_n_components(self.n_components, rows),
-                Stopping(self.max_iter, self.tol),
+                Effort(self.n_init, self.max_iter, self.tol),
             )
             check_count("verbose_interval", self.verbose_interval)
             continues = self.warm_start and hasattr(self, "means_")
@@ -121,71 +186,182 @@ class GaussianMixture(DensityMixin, Estimator):
                 else self._given_start(rows)
             )
             init = check_choice("init_params", self.init_params, INITS)
-            fit = fit_with_restarts(
+            fit = fit_from_options(
                 rows,
                 k,
                 given,
-                stopping,
+                effort,
                 covariance_type=self.covariance_type,
                 init=init,
-                n_init=self.n_init,
                 reg_covar=self.reg_covar,
                 random_state=self.random_state,
                 checkpoint=self.checkpoint,
                 verbose=self.verbose,
             )
             self._keep(fit)
-            fit.report()
+            fit.warn_of_trouble()
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Array:
-        """Fit to ``X`` (n, p) and return ``labels_`` (n,)."""
+    def fit_predict(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Array:
+        """Fit, and label the rows.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        array (n,)
+            ``labels_``.
+        """
         return self.fit(X, sample_weight=sample_weight).labels_
 
-    def predict(self, X: Any, *, out: Any = None) -> Array:
-        """The most probable component (m,) of each row of ``X`` (m, p).
+    def predict(self, X: Data, *, out: Out | None = None) -> Array:
+        """Label rows.
 
-        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n,)
+            Each row's most probable component.
         """
         rows = self._rows_to_apply("predict", "means_", X)
         return self._density(rows).labels(rows, out)
 
-    def predict_proba(self, X: Any, *, out: Any = None) -> Array:
-        """The posteriors (m, k) of the rows of ``X`` (m, p).
+    def predict_proba(self, X: Data, *, out: Out | None = None) -> Array:
+        """Share rows among the components.
 
-        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n, k)
+            The posterior probabilities.
         """
         rows = self._rows_to_apply("predict_proba", "means_", X, keep_gradients=True)
         return self._density(rows).posteriors(rows, out)
 
-    def score_samples(self, X: Any, *, out: Any = None) -> Array:
-        """The log-density (m,) at each row of ``X`` (m, p).
+    def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
+        """Evaluate the mixture's density.
 
-        ``out``, a memory map or the path of a new ``.npy`` file, takes the result block by block.
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n,)
+            The log-density at each row.
         """
         rows = self._rows_to_apply("score_samples", "means_", X, keep_gradients=True)
         return self._density(rows).log_densities(rows, out)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean log-density of the rows of ``X`` (m, p), by ``sample_weight`` (m,)."""
+    def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:
+        """How well the mixture fits these rows. Higher is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            The mean log-density.
+        """
         rows = self._rows_to_apply("score", "means_", X, sample_weight)
         weight, log_likelihood, _ = self._density(rows).totals(rows)
         return float(log_likelihood[0] / weight[0])
 
-    def bic(self, X: Any, sample_weight: Any = None) -> float:
-        """The Bayesian information criterion on ``X`` (m, p). Lower is better."""
+    def bic(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """The Bayesian information criterion (Schwarz 1978). Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            d log n − 2L, for d parameters and the log-likelihood L.
+        """
         return self._criterion("bic", X, sample_weight)
 
-    def aic(self, X: Any, sample_weight: Any = None) -> float:
-        """Akaike's information criterion on ``X`` (m, p). Lower is better."""
+    def aic(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """Akaike's (1974) information criterion. Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            2d − 2L, for d parameters and the log-likelihood L.
+        """
         return self._criterion("aic", X, sample_weight)
 
-    def icl(self, X: Any, sample_weight: Any = None) -> float:
-        """BIC minus twice the summed log posteriors of the predicted labels. Lower is better."""
+    def icl(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """The integrated completed likelihood (Biernacki et al. 2000). Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            BIC minus twice the summed log posteriors of the predicted labels.
+        """
         return self._criterion("icl", X, sample_weight)
 
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
-        """Random rows (n_samples, p) and their components (n_samples,), in that order."""
+        """Draw rows from the mixture, by ``random_state``.
+
+        Parameters
+        ----------
+        n_samples : int, default 1
+            How many rows to draw.
+
+        Returns
+        -------
+        rows : array (n_samples, p)
+            In the order of their components.
+        labels : array (n_samples,)
+            Each row's component.
+        """
         check_is_fitted(self, "means_")
         # As in scikit-learn, draws follow covariances_, which people assign or edit themselves.
         self._check_fitted_shapes(*self.means_.shape, name="covariances_")
@@ -224,15 +400,15 @@ class GaussianMixture(DensityMixin, Estimator):
             )
 
     def _given_start(self, rows: Rows) -> Given:
-        def beside(name: str) -> Any:
+        def moved(name: str) -> Any:
             value = getattr(self, name)
             return None if value is None else move_argument(value, name, rows.like)
 
         return Given(
-            beside("weights_init"),
-            beside("means_init"),
-            precisions=beside("precisions_init"),
-            labels=beside("init_labels"),
+            moved("weights_init"),
+            moved("means_init"),
+            precisions=moved("precisions_init"),
+            labels=moved("init_labels"),
         )
 
     def _fitted_start(self, rows: Rows, n_components: int) -> Given:

@@ -1,77 +1,37 @@
 """One Gaussian fit, as the function, the estimator and model selection share it."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from mvarray._batches import trailing
-from mvarray._public import result_class
+from mvarray._batches import join_problems, trailing
+from mvarray._fitting.driver import best_run
+from mvarray._fitting.progress import Progress
 from mvarray._reporting import name_problems, warn
+from mvarray._types import Path, RandomState
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._storage.checkpoint import RestartLog
-from mvarray.mixture._density import Density
-from mvarray.mixture._em import EM, Labelling
+from mvarray.data._rows.repeated import RepeatedRows, copies_at_once
+from mvarray.mixture._em import EM, Labelling, Run
 from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import diagonal_of
 from mvarray.mixture._gaussian.layout import to_public
 from mvarray.mixture._gaussian.models import model_named
-from mvarray.mixture._gaussian.start import Given, gaussian_starts
-from mvarray.mixture._gaussian.units import Units
-from mvarray.mixture._restarts import Run, Stopping, best_run, report
-from mvarray.mixture._result import FittedMixture, shared_fields
+from mvarray.mixture._gaussian.result import GaussianMixtureResult
+from mvarray.mixture._gaussian.start import Given, gaussian_starter
+from mvarray.mixture._gaussian.units import Units, measure
+from mvarray.mixture._given import Effort
+from mvarray.mixture._result import shared_fields, warn_of_trouble
+from mvarray.mixture._starts import MixtureInit, partitioner
 from mvarray_backends.arrays import Array, cast, namespace, to_host
 
 COLLAPSE_REMEDY = (
     "Drop constant or dependent columns, or use fewer components, a simpler covariance_type "
     "or a larger reg_covar."
 )
-
-
-@result_class
-@dataclass(frozen=True, eq=False)
-class GaussianMixtureResult(FittedMixture):
-    """A fitted Gaussian mixture. Its methods score, label and draw rows.
-
-    Attributes
-    ----------
-    weights : array (..., k)
-    means : array (..., k, p)
-    covariances : array
-        (..., k) for "spherical", (..., k, p) for "diag", (..., p, p) for "tied", and
-        (..., k, p, p) for "full" and every three-letter code.
-    precisions_cholesky : array, shaped like ``covariances``
-        Upper triangular U with U Uᵀ the inverse of the covariance.
-    covariance_type : str
-    labels : array (..., n)
-        Each row's most probable component.
-    log_likelihood : array (...)
-        The weighted sum over rows, at the returned parameters.
-    n_parameters : int
-    bic, aic, icl : arrays (...)
-        Lower is better. The sample size is the sum of the sample weights.
-    n_iter, converged : arrays (...)
-    degenerate : array (...)
-        Whether a component is empty or has collapsed.
-    history : array (..., iterations)
-        The log-likelihood after each iteration. A problem that stops early repeats its last.
-    feature_names : tuple of p strings, or None
-        The columns of a frame.
-    """
-
-    means: Array
-    covariances: Array
-    precisions_cholesky: Array
-    covariance_type: str
-
-    def _density(self) -> Density:
-        return GaussianDensity.from_public(
-            self.weights, self.means, self.precisions_cholesky, self.covariance_type
-        )
-
-    def _n_columns(self) -> int:
-        return self.means.shape[-1]
 
 
 @dataclass(frozen=True)
@@ -86,8 +46,8 @@ class GaussianFit:
     def n_parameters(self) -> int:
         return self.components.model.n_parameters(*self.run.state.parameters.means.shape[1:])
 
-    def report(self) -> None:
-        report(self.run, self.em.rows.batch_shape, self.max_iter, COLLAPSE_REMEDY)
+    def warn_of_trouble(self) -> None:
+        warn_of_trouble(self.em, self.run, self.max_iter, COLLAPSE_REMEDY)
 
     def result(self) -> GaussianMixtureResult:
         rows, gaussians = self.em.rows, self.run.state.parameters
@@ -122,22 +82,68 @@ class GaussianFit:
         return covariances
 
 
+@dataclass(frozen=True)
+class GaussianEM(EM):
+    """Unlike a caller's own family, Gaussians can run their restarts as a batch axis."""
+
+    components: GaussianComponents
+    n_components: int
+
+    def restarts_at_once(self) -> int:
+        n_rows, p = self.rows.n_rows, self.rows.n_columns
+        entries = self.n_components * (p if self.components.model.is_diagonal else p * p)
+        # With very few rows, the M-step's eigenproblems are the larger job.
+        return copies_at_once(self.rows, entries * math.ceil((p + 8) / n_rows))
+
+    def repeated(self, times: int) -> "GaussianEM":
+        components = join_problems([self.components] * times)
+        rows, total_weight = RepeatedRows(self.rows, times), components.units.total_weight
+        return GaussianEM(rows, components, total_weight, self.tol, self.n_components)
+
+
 def fit_gaussians(
     rows: Rows,
-    n_components: int,
+    k: int,
     covariance_type: str,
     units: Units,
     given: Given,
-    labellings: Iterable[Labelling],
-    stopping: Stopping,
+    draw_partition: Callable[[], Labelling],
+    effort: Effort,
+    progress: Progress | None = None,
     verbose: bool | int = False,
-    log: RestartLog | None = None,
 ) -> GaussianFit:
-    """Run EM from what is ``given``, completed from each partition in ``labellings``."""
+    """Run EM from what is ``given``, completed from a new partition in each restart."""
     components = GaussianComponents(model_named(covariance_type), units)
-    em = EM(rows, components, units.total_weight, stopping.tol)
-    starts = gaussian_starts(rows, components, covariance_type, n_components, given, labellings)
-    # A given start is the only one, so it is spent once the log has any run.
-    spent = given.is_fixed and log is not None and (log.run or log.state is not None)
-    run = best_run(em, () if spent else starts, stopping.max_iter, bool(verbose), log)
-    return GaussianFit(em, components, run, covariance_type, stopping.max_iter)
+    em = GaussianEM(rows, components, units.total_weight, effort.tol, k)
+    run = best_run(
+        em,
+        gaussian_starter(rows, components, covariance_type, k, given, draw_partition),
+        max_iter=effort.max_iter,
+        n_init=1 if given.is_fixed else effort.n_init,
+        progress=progress,
+        verbose=verbose,
+    )
+    return GaussianFit(em, components, run, covariance_type, effort.max_iter)
+
+
+def fit_from_options(
+    rows: Rows,
+    k: int,
+    given: Given,
+    effort: Effort,
+    *,
+    covariance_type: str,
+    init: MixtureInit,
+    reg_covar: float | str,
+    random_state: RandomState,
+    checkpoint: Path | None,
+    verbose: bool | int,
+) -> GaussianFit:
+    """``fit_gaussians`` for the options that the function and the estimator share."""
+    partition, units = partitioner(rows, k, init, given.labels), measure(rows, reg_covar)
+    model_named(covariance_type)
+    options = {"n_components": k, "covariance_type": covariance_type, "init": init}
+    options |= {"reg_covar": reg_covar, **vars(effort), **given.as_options()}
+    progress = Progress.open(checkpoint, rows, random_state, options)
+    draw = partial(partition, progress.rng)
+    return fit_gaussians(rows, k, covariance_type, units, given, draw, effort, progress, verbose)

@@ -1,96 +1,120 @@
 """Fit a Gaussian mixture."""
 
-from typing import Any
+from typing import Literal
 
-from mvarray._types import Path, RandomState
+from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.data._sources import as_rows
-from mvarray.mixture._gaussian.fit import GaussianMixtureResult
-from mvarray.mixture._gaussian.resumable import fit_with_restarts
+from mvarray.mixture._gaussian.fit import fit_from_options
+from mvarray.mixture._gaussian.models import CovarianceType
+from mvarray.mixture._gaussian.result import GaussianMixtureResult
 from mvarray.mixture._gaussian.start import Given
-from mvarray.mixture._given import check_n_components
-from mvarray.mixture._restarts import Stopping
+from mvarray.mixture._given import Effort, check_n_components
+from mvarray.mixture._starts import MixtureInit
 
 
 def gaussian_mixture(
-    X: Any,
+    X: Data,
     n_components: int,
     *,
-    covariance_type: str = "full",
-    init: str = "kmeans",
-    init_labels: Any = None,
-    weights_init: Any = None,
-    means_init: Any = None,
-    covariances_init: Any = None,
-    precisions_init: Any = None,
-    reg_covar: float | str = "auto",
+    covariance_type: CovarianceType = "full",
+    init: MixtureInit = "kmeans",
+    init_labels: ArrayLike | None = None,
+    weights_init: ArrayLike | None = None,
+    means_init: ArrayLike | None = None,
+    covariances_init: ArrayLike | None = None,
+    precisions_init: ArrayLike | None = None,
+    reg_covar: float | Literal["auto"] = "auto",
     n_init: int = 1,
     max_iter: int = 100,
     tol: float = 1e-3,
-    sample_weight: Any = None,
+    sample_weight: Weights | None = None,
     random_state: RandomState = None,
     verbose: bool | int = False,
     checkpoint: Path | None = None,
-    device: Any = None,
+    device: Device | None = None,
 ) -> GaussianMixtureResult:
     """Fit a mixture of ``n_components`` Gaussians by EM.
 
     Parameters
     ----------
     X : array (..., n, p)
-        One observation a row. Leading axes are separate problems.
+        One observation a row. Leading axes hold independent problems. One problem may also be a
+        ``.npy`` path, a list of shards, a source of blocks or a Dask array.
     n_components : int
-    covariance_type : str
+        k, from 1 to n.
+    covariance_type : str, default "full"
         "full", "tied", "diag" or "spherical", or three letters that say whether volume, shape and
         orientation are Equal, Variable or the Identity: EII, VII, EEI, VEI, EVI, VVI, EEE, VEE,
         EVE, VVE, EEV, VEV, EVV or VVV.
-    init : "kmeans", "k-means++", "random_from_data" or "random"
+    init : {"kmeans", "k-means++", "random_from_data", "random"}, default "kmeans"
         The partition that the first M-step sees: that of k-means, the nearest of k-means++ seeds,
         the nearest of random rows, or a random one.
     init_labels : integer array (..., n), optional
         A partition to use instead.
     weights_init : array (..., k), optional
+        Starting weights. Whatever is not given of the start comes from the partition.
     means_init : array (..., k, p), optional
-    covariances_init, precisions_init : array shaped like the result's covariances, optional
-        Starting parameters. What is missing comes from the partition, which with ``means_init``
-        and no ``init_labels`` is by nearest mean. Pass an earlier result's to continue it.
-    reg_covar : "auto" or float
+        Starting means. Without ``init_labels``, the partition is then by nearest mean.
+    covariances_init : array shaped like the result's covariances, optional
+        Starting covariances. Pass an earlier result's weights, means and these to continue it.
+    precisions_init : array shaped like the result's covariances, optional
+        Their inverses, in place of them.
+    reg_covar : float or "auto", default "auto"
         What is added to each variance. "auto" is 10⁻⁶ of that variable's variance, or of its
         pooled variance within components once that is smaller.
-    n_init : int
+    n_init : int, default 1
         Restarts. The highest likelihood wins, but a degenerate fit never beats a sound one.
-    max_iter : int
-    tol : float
+    max_iter : int, default 100
+        The most iterations of one run. 0 gives the start itself.
+    tol : float, default 1e-3
         Stop when the log-likelihood per unit of weight changes by less than this.
-    sample_weight : array (..., n), optional
+    sample_weight : array (n,) or (..., n), optional
         How many times each row counts.
-    random_state : int, Generator, RandomState or None
-    verbose : bool
+    random_state : int, Generator or RandomState, optional
+        The source of the starts. A seed gives the same ones on every backend.
+    verbose : bool, default False
         Show a progress bar.
-    checkpoint : path
-        Keep the progress in this file. The same call resumes from it.
-    device : str or device
+    checkpoint : path, optional
+        Keep the progress in this file. After a kill, the same call resumes from it.
+    device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Returns
     -------
     GaussianMixtureResult
+        The best run, for each problem.
+
+    References
+    ----------
+    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm.
+    Journal of the Royal Statistical Society B 39.
+
+    Celeux and Govaert (1995), Gaussian parsimonious clustering models. Pattern Recognition 28.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> fit = mvarray.gaussian_mixture([[0], [2], [20], [24]], 2, random_state=0)
+    >>> sorted(fit.means[:, 0].round(3).tolist())
+    [1.0, 22.0]
+    >>> sorted(fit.covariances[:, 0, 0].round(3).tolist())
+    [1.0, 4.0]
     """
     rows = as_rows(X, sample_weight, device=device)
-    k, stopping = check_n_components(n_components, rows), Stopping(max_iter, tol)
+    k, effort = check_n_components(n_components, rows), Effort(n_init, max_iter, tol)
     given = Given(weights_init, means_init, covariances_init, precisions_init, labels=init_labels)
     given = given if device is None else given.moved_to(rows.like)
-    fit = fit_with_restarts(
+    fit = fit_from_options(
         rows,
         k,
         given,
-        stopping,
+        effort,
         covariance_type=covariance_type,
         init=init,
-        n_init=n_init,
         reg_covar=reg_covar,
         random_state=random_state,
         checkpoint=checkpoint,
         verbose=verbose,
     )
-    fit.report()
+    fit.warn_of_trouble()
     return fit.result()

@@ -6,7 +6,7 @@ diagonal. Inner iterations continue from the previous M-step and have a fixed co
 raises the likelihood, none reads from the device, and no problem waits on another.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from mvarray._batches import trailing
 from mvarray._options import check_choice
@@ -14,10 +14,11 @@ from mvarray.mixture._gaussian.axes import principal_axes, sweep_common_axes
 from mvarray_backends.arrays import Array, namespace
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 
-CODES = (
-    *("EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE"),
-    *("VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"),
-)
+Code: TypeAlias = Literal[
+    "EII", "VII", "EEI", "VEI", "EVI", "VVI", "EEE", "VEE", "EVE", "VVE", "EEV", "VEV", "EVV", "VVV"
+]
+CovarianceType: TypeAlias = Literal["spherical", "diag", "tied", "full", Code]
+CODES = get_args(Code)
 NAMES = {"spherical": "VII", "diag": "VVI", "tied": "EEE", "full": "VVV"}
 _ALTERNATIONS = 4
 _MOST_CANDIDATE_AXES = 10
@@ -52,7 +53,7 @@ class Model(NamedTuple):
 
 
 def model_named(covariance_type: Any, name: str = "covariance_type") -> Model:
-    known = check_choice(name, covariance_type, (*NAMES, *CODES))
+    known = check_choice(name, covariance_type, get_args(CovarianceType))
     return Model(*NAMES.get(known, known))
 
 

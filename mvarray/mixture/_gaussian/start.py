@@ -1,7 +1,8 @@
 """Gaussian starts from given parameters, completed from a partition where some are missing."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from mvarray._reporting import name_problems
 from mvarray.data._checks.convert import move_options
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.protocol import Rows
-from mvarray.mixture._em import Labelling, proportions
-from mvarray.mixture._gaussian.components import GaussianComponents, Gaussians
+from mvarray.mixture._em import Labelling, Start, proportions
+from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose
 from mvarray.mixture._gaussian.layout import from_public, public_shape
@@ -40,20 +41,25 @@ class Given:
         named = {f"{name}_init": value for name, value in vars(self).items()}
         return Given(*move_options(like, **named))
 
+    def as_options(self) -> dict[str, Any]:
+        """For a checkpoint, whose files know the fields by these names."""
+        return {f"the start's {name}": value for name, value in vars(self).items()}
+
     @property
     def is_fixed(self) -> bool:
         """Whether the start leaves nothing to chance."""
         return self.means is not None or self.labels is not None
 
 
-def gaussian_starts(
+def gaussian_starter(
     rows: Rows,
     components: GaussianComponents,
     covariance_type: str,
     k: int,
     given: Given,
-    labellings: Iterable[Labelling],
-) -> Iterator[tuple[Array, Gaussians, Any]]:
+    draw_partition: Callable[[], Labelling],
+) -> Callable[[], Start]:
+    """Check what is ``given``, and give the function that draws one restart's start."""
     xp, units = namespace(rows.like), components.units
     weights = given_weights(given.weights, rows, k)
     covariances = _given_covariances(given, covariance_type, rows, k, units)
@@ -63,20 +69,21 @@ def gaussian_starts(
         means = cast(given_array(given.means, "means_init", rows), rows.like.dtype)
         means = broadcast_to_batch(means, "means_init", rows.batch_shape, (k, rows.n_columns))
         if weights is not None and covariances is not None:
-            yield weights, components.at(means, covariances), earlier
-            return
+            return lambda: Start(weights, components.at(means, covariances), earlier)
         if given.labels is None:
-            labellings = [_nearest_means(means, units)]
+            draw_partition = partial(_nearest_means, means, units)
 
-    for labels in labellings:
-        counts, gaussians = components.from_labels(rows, labels, k)
+    def draw() -> Start:
+        counts, gaussians = components.from_labels(rows, draw_partition(), k)
         shares = proportions(counts)
         if means is not None:
             gaussians = gaussians._replace(means=means)
             shares = proportions(xp.where(shares > 0, shares, 1 / k))  # a weight of 0 stays 0
         if covariances is not None:
             gaussians = components.at(gaussians.means, covariances)
-        yield shares if weights is None else weights, gaussians, earlier
+        return Start(shares if weights is None else weights, gaussians, earlier)
+
+    return draw
 
 
 def _nearest_means(means: Array, units: Units) -> Labelling:

@@ -90,17 +90,17 @@ def measure(rows: Rows, reg_covar: Any) -> Units:
     weight_scale = safe_scale(weight / rows.n_rows, rows.like)
     root = math.sqrt(rows.n_columns)
 
-    def beside(values: np.ndarray) -> Array:
+    def on_device(values: np.ndarray) -> Array:
         return from_host(values, found.weight)
 
     return Units(
         total_weight=weight,
-        weight_scale=None if (weight_scale == 1).all() else beside(weight_scale),
-        scale=beside(scale[:, 0]),
+        weight_scale=None if (weight_scale == 1).all() else on_device(weight_scale),
+        scale=on_device(scale[:, 0]),
         mean=found.mean,
-        variances=beside(variances),
-        resolution=beside(resolution),
-        first_floor=beside(np.maximum(floor, resolution)),
+        variances=on_device(variances),
+        resolution=on_device(resolution),
+        first_floor=on_device(np.maximum(floor, resolution)),
         adapts=isinstance(reg_covar, str),
         rounding=max((1 + root / 2) * eps, (4 + root) * epsilon(found.weight)),
     )

@@ -15,8 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mvarray import config
-from mvarray.cluster._kmeans.estimator import KMeans
-from mvarray.cluster._kmeans.minibatch_estimator import MiniBatchKMeans
+from mvarray.cluster._kmeans.estimators.kmeans import KMeans
+from mvarray.cluster._kmeans.estimators.minibatch import MiniBatchKMeans
 from tests.support.datasets import blobs
 from tests.support.estimators import run_check
 

@@ -9,9 +9,9 @@ from scipy.stats import chisquare
 from sklearn.metrics import adjusted_rand_score
 
 import mvarray
-from mvarray.cluster._kmeans import seeding
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.plusplus import greedy_plusplus
+from mvarray.cluster._kmeans.starts import seeding
+from mvarray.cluster._kmeans.starts.plusplus import greedy_plusplus
 from mvarray.data._rows.block import Block
 from mvarray.data._sources import as_rows
 from tests.support.datasets import blobs

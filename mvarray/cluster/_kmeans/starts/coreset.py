@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.summary import inertia_and_weight
+from mvarray.cluster._kmeans.statistics import inertia_and_weight
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import host_weights, row_uniforms, top_rows

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.summary import Summary
+from mvarray.cluster._kmeans.statistics import Summary
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import top_rows
@@ -17,7 +17,7 @@ def _rounding_floor(geometry: Geometry, centers: Array) -> float:
     return (8 * epsilon(centers)) ** 2 if geometry.spherical else 0.0
 
 
-def needs_repair(geometry: Geometry, centers: Array, summary: Summary) -> Array:
+def needs_refill(geometry: Geometry, centers: Array, summary: Summary) -> Array:
     """Whether each problem (b,) has an empty cluster, and a row away from its centre to fill it."""
     xp = namespace(centers)
     floor = _rounding_floor(geometry, centers) * xp.sum(summary.totals, axis=1)
@@ -32,7 +32,7 @@ def refill_empty_clusters(
     empty = to_host(summary.totals == 0)
 
     def distance(block: Block) -> np.ndarray:
-        _, squares = geometry.nearest(block, centers, again=True)
+        _, squares = geometry.nearest(block, centers, remember=True)
         weights = geometry.weights(block)
         return to_host(squares if weights is None else xp.where(weights > 0, squares, 0.0))
 

@@ -52,7 +52,7 @@ def greedy_plusplus(
     return np.concatenate(chosen)
 
 
-class RowLottery:
+class RowSampler:
     """Draws rows in proportion to weight × mass.
 
     Rows stand in the order of their first column, so that shuffling them, or repeating a row in
@@ -77,7 +77,7 @@ class RowLottery:
 class _Seeder:
     def __init__(self, block: Block, row_scale: Array | None, n_trials: int) -> None:
         self._values, self._row_scale, self._n_trials = block.values, row_scale, n_trials
-        self._lottery = RowLottery(block)
+        self._sampler = RowSampler(block)
         self._weights = None
         if block.weights is not None:
             xp = namespace(block.weights)
@@ -86,7 +86,7 @@ class _Seeder:
 
     def choose(self, n_clusters: int, most_steps: int, seed: int) -> np.ndarray:
         rng = np.random.default_rng(seed)
-        first = self._lottery.draw(None, rng.random(1))
+        first = self._sampler.draw(None, rng.random(1))
         chosen = [list(own) for own in first]
         closest = self._distances_from(first)[:, 0, :]
         masses, managed = to_host(closest), np.ones(len(chosen), int)
@@ -94,7 +94,7 @@ class _Seeder:
             steps = np.minimum(np.minimum(_GROWTH * managed, most_steps), missing)
             # A stream of its own makes a round's draws independent of the other problems' pools.
             uniforms = rng.spawn(1)[0].random((steps.max() * self._n_trials, 2))
-            pool = self._lottery.draw(masses, uniforms[:, 0])
+            pool = self._sampler.draw(masses, uniforms[:, 0])
             winners, closest = self._play_round(pool, uniforms[:, 1], steps, closest)
             # One trip to the host for both. Places in the pool are small, so floats hold them.
             both = to_host(join([cast(winners, closest.dtype), closest], axis=1))

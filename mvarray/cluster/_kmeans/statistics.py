@@ -1,24 +1,68 @@
-"""Centres and inertia for given labels (b, n)."""
+"""Sums over clusters, of the nearest centres or of given labels (b, n)."""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.summary import cluster_means, inertia_and_weight
+from mvarray.cluster._kmeans.geometry import Geometry, search_state
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
+from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import (
     Array,
+    cast,
     full,
     index_dtype,
     item_bytes,
     join,
     namespace,
-    widest_float,
 )
-from mvarray_backends.portable.clusters import weighted_sum
+from mvarray_backends.portable.clusters import cluster_statistics, weighted_sum
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.tiles import read_rows, tiles
+
+
+@stored_as("k-means summary")
+class Summary(NamedTuple):
+    """Sufficient statistics, in the widest float type. Those of two blocks merge by addition."""
+
+    sums: Array  # (b, k, p): weight × (row − centre) over each cluster
+    totals: Array  # (b, k): each cluster's weight
+    inertia: Array  # (b,)
+    changes: Array  # (b,): 0 if no row has changed its label since the last pass
+
+
+def summarize(
+    block: Block, geometry: Geometry, centers: Array, *, remember: bool = True
+) -> Summary:
+    """With ``remember``, the next call on this block can skip work and report changed labels."""
+    statistics = cluster_statistics(
+        block.values,
+        centers,
+        weights=geometry.weights(block),
+        row_scale=geometry.row_scale(block),
+        state=search_state(block) if remember else None,
+    )
+    return Summary(*statistics)
+
+
+def inertia_and_weight(rows: Rows, geometry: Geometry, centers: Array) -> tuple[Array, Array]:
+    """The inertia (b,) of all rows around their nearest ``centers``, and their total weight."""
+
+    def totals(block: Block) -> tuple[Array, Array]:
+        _, squares = geometry.nearest(block, centers)
+        weights, ones = geometry.weights(block), namespace(squares).ones_like(squares)
+        return weighted_sum(squares, weights), weighted_sum(ones, weights)
+
+    return rows.reduce(totals)
+
+
+def cluster_means(origins: Array, sums: Array, totals: Array) -> Array:
+    """The means (b, k, p) from sums around ``origins``. An empty cluster stays at its origin."""
+    xp = namespace(origins)
+    offsets = sums / xp.where(totals > 0, totals, 1.0)[..., None]
+    return cast(cast(origins, sums.dtype) + offsets, origins.dtype)
 
 
 def partition_sums(
@@ -58,11 +102,3 @@ def partition_inertia(rows: Rows, geometry: Geometry, labels: Array, centers: Ar
         return weighted_sum(join(squares, axis=1), geometry.weights(block))
 
     return rows.reduce(summarize)
-
-
-def shift_tolerance(rows: Rows, geometry: Geometry, tol: float) -> Array:
-    """scikit-learn's meaning of ``tol``: that share of the mean variance of the columns (b,)."""
-    if tol == 0:
-        return full((rows.n_problems,), 0, rows.like, widest_float(rows.like))
-    inertia, total = inertia_and_weight(rows, geometry, partition_means(rows, geometry, None, 1))
-    return tol * inertia / (rows.n_columns * namespace(total).where(total > 0, total, 1.0))

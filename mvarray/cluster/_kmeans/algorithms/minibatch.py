@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.plusplus import RowLottery
-from mvarray.cluster._kmeans.summary import cluster_means, summarize
+from mvarray.cluster._kmeans.starts.plusplus import RowSampler
+from mvarray.cluster._kmeans.statistics import cluster_means, summarize
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import host_weights
@@ -19,7 +19,7 @@ from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.tiles import spans
 
 
-class Progress(NamedTuple):
+class RunningMeans(NamedTuple):
     centers: Array  # (1, k, p)
     counts: Array  # (1, k): the weight that each centre has absorbed
 
@@ -46,20 +46,22 @@ def random_batches(rows: Rows, size: int, rng: np.random.Generator) -> Iterator[
         yield from map(drawn.part, spans(len(shares), size))
 
 
-def absorb(batch: Block, geometry: Geometry, state: Progress) -> tuple[Progress, float, float]:
+def absorb(
+    batch: Block, geometry: Geometry, state: RunningMeans
+) -> tuple[RunningMeans, float, float]:
     """The state after ``batch``, the batch's mean squared distance, and the squared shift."""
     xp = namespace(state.centers)
-    summary = summarize(batch, geometry, state.centers, again=False)
+    summary = summarize(batch, geometry, state.centers, remember=False)
     counts = state.counts + summary.totals
     centers = geometry.project(cluster_means(state.centers, summary.sums, counts), state.centers)
     shift = xp.sum((centers - state.centers) ** 2, dtype=counts.dtype)
     inertia, weight, shift = to_host(xp.stack([summary.inertia[0], xp.sum(summary.totals), shift]))
-    return Progress(centers, counts), inertia / weight if weight > 0 else math.nan, shift
+    return RunningMeans(centers, counts), inertia / weight if weight > 0 else math.nan, shift
 
 
 def reseed_starved(
-    batch: Block, geometry: Geometry, state: Progress, ratio: float, rng: np.random.Generator
-) -> Progress:
+    batch: Block, geometry: Geometry, state: RunningMeans, ratio: float, rng: np.random.Generator
+) -> RunningMeans:
     """Move centres with under ``ratio`` of the largest count to rows that are poorly served."""
     xp = namespace(state.centers)
     counts = to_host(state.counts)[0]
@@ -67,8 +69,8 @@ def reseed_starved(
     if not starved.any():
         return state
     squares = to_host(geometry.nearest(batch, state.centers)[1])
-    lottery = RowLottery(Block(batch.values, geometry.weights(batch)))
-    drawn = lottery.draw(squares, rng.random(len(counts)))[0]
+    sampler = RowSampler(Block(batch.values, geometry.weights(batch)))
+    drawn = sampler.draw(squares, rng.random(len(counts)))[0]
     # Each starved centre needs a row of its own, away from the present centres.
     first_draws = np.flatnonzero(starved)[np.unique(drawn[starved], return_index=True)[1]]
     moves = np.isin(np.arange(len(counts)), first_draws) & (squares[0, drawn] > 0)
@@ -76,7 +78,7 @@ def reseed_starved(
     moved = from_host(moves[None], state.centers)
     # With the smallest count that is not starved, the centre gets time to settle.
     fresh_count = float(counts[~starved].min()) if not starved.all() else 0.0
-    return Progress(
+    return RunningMeans(
         xp.where(moved[..., None], rows, state.centers), xp.where(moved, fresh_count, state.counts)
     )
 

@@ -1,7 +1,7 @@
 """The ``MiniBatchKMeans`` estimator."""
 
 import math
-from typing import Any, Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -9,19 +9,20 @@ from mvarray._options import check_choice, check_count, check_number
 from mvarray._public import public_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar, warn_convergence
-from mvarray._types import RandomState
-from mvarray.cluster._kmeans.geometry import METRICS, Geometry
-from mvarray.cluster._kmeans.minibatch import (
+from mvarray._types import Data, Device, RandomState, Weights
+from mvarray.cluster._kmeans.algorithms.lloyd import shift_tolerance
+from mvarray.cluster._kmeans.algorithms.minibatch import (
     Plateau,
-    Progress,
+    RunningMeans,
     absorb,
     random_batches,
     reseed_starved,
 )
-from mvarray.cluster._kmeans.model import CentersModel
-from mvarray.cluster._kmeans.partition import shift_tolerance
-from mvarray.cluster._kmeans.starts import check_starts
-from mvarray.cluster._kmeans.summary import inertia_and_weight
+from mvarray.cluster._kmeans.estimators.base import CentersModel
+from mvarray.cluster._kmeans.geometry import METRICS, Geometry, KMeansMetric
+from mvarray.cluster._kmeans.starts.options import Init, check_starts
+from mvarray.cluster._kmeans.statistics import inertia_and_weight
+from mvarray.data._checks.convert import move_options
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import draw_seed, sample_rows
@@ -36,40 +37,73 @@ class MiniBatchKMeans(CentersModel):
 
     Parameters
     ----------
-    n_clusters, init, metric, random_state, verbose, device
-        As in :func:`kmeans`.
-    max_iter : int
+    n_clusters : int, default 8
+        k, from 1 to n.
+    init : str, array or callable, default "k-means++"
+        As in ``KMeans``.
+    max_iter : int, default 100
         The most passes over the data.
-    batch_size : int
-    compute_labels : bool
+    batch_size : int, default 1024
+        The rows of one step.
+    verbose : bool, default False
+        Show a progress bar.
+    compute_labels : bool, default True
         Whether to end with ``labels_`` and the exact ``inertia_``. If not, ``fit`` estimates
         ``inertia_`` from three batches.
-    tol : float
+    random_state : int, Generator or RandomState, optional
+        The source of the start and the batches.
+    tol : float, default 0
         Stop when a step's squared shift is at most this share of the columns' mean variance.
-    max_no_improvement : int or None
+    max_no_improvement : int or None, default 10
         Stop when the smoothed inertia has not fallen for this many steps.
-    init_size : int
+    init_size : int, optional
         Rows to choose the start from. The default is three batches.
-    n_init : int or "auto"
+    n_init : int or "auto", default "auto"
         Starts to choose the best of. ``"auto"`` is 1 for k-means++ or given centres, else 3.
-    reassignment_ratio : float
+    reassignment_ratio : float, default 0.01
         A centre with under this share of the largest count moves to a poorly served row.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        Under ``"cosine"``, rows and centres are scaled to unit length. A row of zeros gets label 0
+        and counts for nothing.
+    device : str or device, optional
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
     Attributes
     ----------
-    cluster_centers_ : (k, p)
-    labels_ : (n,)
+    cluster_centers_ : array (k, p)
+        Each is the running mean of the rows that were assigned to it.
+    labels_ : array (n,)
+        Each row's nearest centre.
     inertia_ : float
+        The weighted sum of squared distances from every row to its centre.
     n_iter_, n_steps_ : int
         Passes and batches.
     converged_ : bool
+        False if ``max_iter`` ended the fit.
+    n_features_in_ : int
+        p.
+    feature_names_in_ : array (p,)
+        The column names, if the data had any.
+
+    References
+    ----------
+    Sculley (2010), Web-scale k-means clustering. WWW.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> model = mvarray.MiniBatchKMeans(2, init=[[0.0], [10.0]])
+    >>> for batch in ([[0.0], [10.0]], [[2.0], [14.0]]):
+    ...     model = model.partial_fit(batch)
+    >>> model.cluster_centers_.tolist()
+    [[1.0], [12.0]]
     """
 
     def __init__(
         self,
         n_clusters: int = 8,
         *,
-        init: Any = "k-means++",
+        init: Init = "k-means++",
         max_iter: int = 100,
         batch_size: int = 1024,
         verbose: bool | int = 0,
@@ -78,10 +112,10 @@ class MiniBatchKMeans(CentersModel):
         tol: float = 0.0,
         max_no_improvement: int | None = 10,
         init_size: int | None = None,
-        n_init: int | str = "auto",
+        n_init: int | Literal["auto"] = "auto",
         reassignment_ratio: float = 0.01,
-        metric: str = "euclidean",
-        device: Any = None,
+        metric: KMeansMetric = "euclidean",
+        device: Device | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -98,8 +132,23 @@ class MiniBatchKMeans(CentersModel):
         self.metric = metric
         self.device = device
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Cluster the rows of ``X`` (n, p), with optional weights (n,)."""
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Find the clusters.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        MiniBatchKMeans
+            This estimator.
+        """
         self._check_options()
         with self._fitting(X, sample_weight) as rows:
             rng = host_generator(self.random_state)
@@ -127,19 +176,35 @@ class MiniBatchKMeans(CentersModel):
             if not self.compute_labels:
                 sample = sample_rows(rows, 3 * self.batch_size, rng)
                 inertia = inertia_and_weight(sample, geometry, state.centers)[0]
-                self.inertia_ = float(geometry.leave_inertia(inertia, rows.like)[0])
-                self.inertia_ *= rows.n_rows / sample.n_rows
+                of_sample = float(geometry.reported_inertia(inertia, rows.like)[0])
+                self.inertia_ = of_sample * rows.n_rows / sample.n_rows
             return self._finish(rows, geometry, state)
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Take one step on the batch ``X`` (n, p). The first batch needs ``n_clusters`` rows."""
+    def partial_fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Take one step on a batch. The first batch needs ``n_clusters`` rows.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        MiniBatchKMeans
+            This estimator.
+        """
         self._check_options()
         continues = hasattr(self, "cluster_centers_")
         with self._fitting(X, sample_weight, reset=not continues) as rows:
             if continues:
                 self._check_same_place("partial_fit", rows.home, self.cluster_centers_)
-                geometry, centers = self._centers_for(rows, rows.like.dtype)
-                state = Progress(centers, rows.from_home(self._counts))
+                fitted = self._assign(rows, rows.like.dtype)
+                geometry = fitted.geometry
+                state = RunningMeans(fitted.centers, rows.from_home(self._counts))
             else:
                 geometry, state = self._start(rows, host_generator(self.random_state))
             for block in rows.blocks():
@@ -157,21 +222,21 @@ class MiniBatchKMeans(CentersModel):
         if self.init_size is not None:
             check_count("init_size", self.init_size)
 
-    def _start(self, rows: Rows, rng: np.random.Generator) -> tuple[Geometry, Progress]:
-        init = self._init_beside(rows)
+    def _start(self, rows: Rows, rng: np.random.Generator) -> tuple[Geometry, RunningMeans]:
+        (init,) = move_options(rows.like, init=self.init)
         starts = check_starts(rows, self.n_clusters, init, self.n_init, random_restarts=3)
         geometry = Geometry.of(rows, self.metric, starts.centers)
         size = self.init_size or 3 * self.batch_size
         sample = sample_rows(rows, size if size >= self.n_clusters else 3 * self.n_clusters, rng)
-        drawn = [starts.draw(sample, geometry, rng)[0] for _ in range(starts.count)]
+        drawn = [starts.draw(sample, geometry, rng).centers for _ in range(starts.count)]
         centers = min(drawn, key=lambda own: float(inertia_and_weight(sample, geometry, own)[0][0]))
         self._seed, self.n_steps_, self._unchecked_rows = draw_seed(rng), 0, 0
         counts = full((1, self.n_clusters), 0, centers, widest_float(centers))
-        return geometry, Progress(centers, counts)
+        return geometry, RunningMeans(centers, counts)
 
     def _step(
-        self, batch: Block, geometry: Geometry, state: Progress
-    ) -> tuple[Progress, float, float]:
+        self, batch: Block, geometry: Geometry, state: RunningMeans
+    ) -> tuple[RunningMeans, float, float]:
         state, mean_square, shift = absorb(batch, geometry, state)
         self.n_steps_ += 1
         # Counts are compared only once there have been enough rows to feed every centre.
@@ -182,12 +247,12 @@ class MiniBatchKMeans(CentersModel):
             self._unchecked_rows = 0
         return state, mean_square, shift
 
-    def _finish(self, rows: Rows, geometry: Geometry, state: Progress) -> Self:
-        self.cluster_centers_ = rows.to_home(geometry.leave(state.centers)[0, ...])
+    def _finish(self, rows: Rows, geometry: Geometry, state: RunningMeans) -> Self:
+        self.cluster_centers_ = rows.to_home(geometry.to_data_units(state.centers)[0, ...])
         self._counts = rows.to_home(state.counts)
         if self.compute_labels:
             self.labels_ = rows.collect(lambda block: geometry.nearest(block, state.centers)[0])
-            self.inertia_ = self._inertia(rows)
+            self.inertia_ = float(self._assign(rows).inertia()[0])
         elif hasattr(self, "labels_"):
             del self.labels_
         return self

@@ -6,15 +6,17 @@ their centres, and runs a few of Lloyd's iterations within each group.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mvarray.cluster._kmeans import seeding
+from mvarray._fitting.driver import best_run
+from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.geometry import Geometry, search_state
-from mvarray.cluster._kmeans.lloyd import lloyd
-from mvarray.cluster._kmeans.summary import Fit
+from mvarray.cluster._kmeans.starts import seeding
+from mvarray.cluster._kmeans.starts.options import Start
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
@@ -36,38 +38,40 @@ class TwoLevelState(NamedTuple):
     labels: np.ndarray  # (n,), on the host: each row's nearest centre within its group
     history: list[float]
 
+    @property
+    def n_steps(self) -> int:
+        return len(self.history)
 
-def two_level(
-    rows: Rows,
-    geometry: Geometry,
-    n_clusters: int,
-    rng: np.random.Generator,
-    *,
-    max_iter: int,
-    on_step: Callable[[TwoLevelState], None],
-    state: TwoLevelState | None = None,
-) -> Fit:
-    """Refine until a round lowers the inertia by under 0.5%."""
-    if state is None:
-        on_step(state := _split(rows, geometry, n_clusters, rng))
-    while not _has_settled(state.history) and len(state.history) < max_iter:
-        on_step(state := _refine(rows, geometry, state, rng))
-    (block,) = rows.blocks()
-    search_state(block).guess = state.labels[None]  # speeds up the exact assignment that follows
-    history = from_host([state.history], rows.like, widest_float(rows.like))
-    n_iter, converged = (
-        from_host([value], rows.like) for value in (len(state.history), _has_settled(state.history))
-    )
-    unknown_totals = full((1, n_clusters), 1, history)
-    return Fit(state.centers, unknown_totals, history, n_iter, converged)
+    @property
+    def is_running(self) -> bool:
+        return self.n_steps < 2 or self.history[-1] < (1 - _LEAST_GAIN) * self.history[-2]
+
+
+@dataclass(frozen=True)
+class TwoLevel(KMeansMethod[TwoLevelState]):
+    n_clusters: int
+    rng: np.random.Generator
+
+    def start(self, start: None) -> TwoLevelState:
+        return _split(self.rows, self.geometry, self.n_clusters, self.rng)
+
+    def step(self, state: TwoLevelState) -> TwoLevelState:
+        return _refine(self.rows, self.geometry, state, self.rng)
+
+    def finish(self, state: TwoLevelState) -> KMeansRun:
+        (block,), like = self.rows.blocks(), self.rows.like
+        search_state(block).guess = state.labels[None]  # speeds up the exact assignment to come
+        history = from_host([state.history], like, widest_float(like))
+        n_iter, converged = (
+            from_host([state.n_steps], like),
+            from_host([not state.is_running], like),
+        )
+        unknown_totals = full((1, self.n_clusters), 1, history)
+        return KMeansRun(state.centers, unknown_totals, history, n_iter, converged)
 
 
 def refinement_groups(n_clusters: int) -> int:
     return max(1, math.isqrt(n_clusters) // _ROUND_WIDENING)
-
-
-def _has_settled(history: list[float]) -> bool:
-    return len(history) > 1 and history[-1] >= (1 - _LEAST_GAIN) * history[-2]
 
 
 def _split(
@@ -76,7 +80,7 @@ def _split(
     n_groups = math.isqrt(n_clusters)
     sample = sample_rows(rows, _ROWS_PER_GROUP * n_groups, rng)
     start = seeding.plusplus_centers(sample, geometry, n_groups, rng)
-    group_centers = _briefly(sample, geometry, start, _FIRST_ITERATIONS)[0]
+    group_centers = _few_iterations(sample, geometry, start, _FIRST_ITERATIONS)[0]
 
     (block,) = rows.blocks()
     groups, squares = (to_host(part)[0] for part in geometry.nearest(block, group_centers))
@@ -91,7 +95,7 @@ def _split(
         own = _subset(rows, members)
         sample = sample_rows(own, _SEEDING_ROWS_PER_CENTER * counts[group], rng)
         start = seeding.plusplus_centers(sample, geometry, int(counts[group]), rng)
-        found, own_labels, own_inertia = _briefly(own, geometry, start, _FIRST_ITERATIONS)
+        found, own_labels, own_inertia = _few_iterations(own, geometry, start, _FIRST_ITERATIONS)
         labels[members] = own_labels + counts[:group].sum()
         centers.append(found)
         inertia += own_inertia
@@ -105,7 +109,7 @@ def _refine(
     n_groups = refinement_groups(n_clusters)
     points, plain = ArrayRows(Block(state.centers), (), rows.largest), Geometry(False, np.ones(1))
     start = seeding.random_centers(points, plain, n_groups, rng)
-    group_of_center = _briefly(points, plain, start, _FIRST_ITERATIONS)[1]
+    group_of_center = _few_iterations(points, plain, start, _FIRST_ITERATIONS)[1]
     groups = group_of_center[state.labels]
 
     centers, labels, inertia, first = [], np.empty_like(state.labels), 0.0, 0
@@ -114,7 +118,9 @@ def _refine(
         found, members = xp.take(state.centers, chosen, axis=1), np.flatnonzero(groups == group)
         if len(members):
             own = _subset(rows, members)
-            found, own_labels, own_inertia = _briefly(own, geometry, found, _ROUND_ITERATIONS)
+            found, own_labels, own_inertia = _few_iterations(
+                own, geometry, found, _ROUND_ITERATIONS
+            )
             labels[members] = own_labels + first
             inertia += own_inertia
         centers.append(found)
@@ -122,22 +128,15 @@ def _refine(
     return TwoLevelState(join(centers, axis=1), labels, [*state.history, inertia])
 
 
-def _briefly(
+def _few_iterations(
     rows: Rows, geometry: Geometry, centers: Array, max_iter: int
 ) -> tuple[Array, np.ndarray, float]:
     """The centres, host labels and inertia after a few of Lloyd's iterations."""
+    lloyd = Lloyd.of(rows, geometry, centers.shape[1])
+    run = best_run(lloyd, lambda: Start(centers), max_iter=max_iter)
+    labels = rows.collect(lambda block: geometry.nearest(block, run.centers, remember=True)[0])
     rows.forget()
-    fit = lloyd(
-        rows,
-        geometry,
-        centers,
-        max_iter=max_iter,
-        tolerance=full((1,), 0, centers),
-        on_step=lambda _: None,
-    )
-    labels = rows.collect(lambda block: geometry.nearest(block, fit.centers, again=True)[0])
-    rows.forget()
-    return fit.centers, to_host(labels), float(fit.history[0, -1])
+    return run.centers, to_host(labels), float(run.history[0, -1])
 
 
 def _subset(rows: Rows, members: np.ndarray) -> Rows:

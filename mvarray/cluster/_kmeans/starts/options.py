@@ -1,22 +1,33 @@
 """Check the options that choose a start, and produce the starts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
+from mvarray._fitting.options import check_init_labels
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._reporting import warn
-from mvarray.cluster._kmeans import seeding
+from mvarray._types import ArrayLike
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.partition import partition_means
+from mvarray.cluster._kmeans.starts import seeding
+from mvarray.cluster._kmeans.statistics import partition_means
 from mvarray.data._checks.convert import as_companion, move_argument
 from mvarray.data._checks.shapes import broadcast_to_batch
-from mvarray.data._checks.values import check_finite, check_labels
+from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import Array, cast, detach
 
-NAMED_STARTS = ("k-means++", "random", "random-partition", "spaced")
+NamedInit: TypeAlias = Literal["k-means++", "random", "random-partition", "spaced"]
+Init: TypeAlias = NamedInit | ArrayLike | Callable[..., ArrayLike]
+
+
+class Start(NamedTuple):
+    centers: Array
+    """(b, k, p), in working units."""
+    labels: Array | None = None
+    """(b, n): the partition that they are the means of, if any."""
 
 
 @dataclass(frozen=True)
@@ -40,27 +51,24 @@ class Starts:
             "min_distance": self.min_distance,
         }
 
-    def draw(
-        self, rows: Rows, geometry: Geometry, rng: np.random.Generator
-    ) -> tuple[Array, Array | None]:
-        """Centres in the geometry's units, and the partition that they came from, if any."""
+    def draw(self, rows: Rows, geometry: Geometry, rng: np.random.Generator) -> Start:
         k, centers, labels = self.n_clusters, self.centers, self.labels
         if callable(self.method):
             centers = _call_user_start(self.method, rows, k, rng)
         elif self.method == "k-means++":
-            return seeding.plusplus_centers(rows, geometry, k, rng), None
+            return Start(seeding.plusplus_centers(rows, geometry, k, rng))
         elif self.method == "random":
-            return seeding.random_centers(rows, geometry, k, rng), None
+            return Start(seeding.random_centers(rows, geometry, k, rng))
         elif self.method == "spaced":
-            return seeding.spaced_centers(rows, geometry, k, rng, self.min_distance), None
+            return Start(seeding.spaced_centers(rows, geometry, k, rng, self.min_distance))
         elif self.method == "random-partition":
             labels = seeding.random_partition(rows, k, rng)
         means = (
             partition_means(rows, geometry, labels, k)
             if centers is None
-            else geometry.enter(centers)
+            else geometry.to_working_units(centers)
         )
-        return geometry.project(means, means), labels
+        return Start(geometry.project(means, means), labels)
 
 
 def check_starts(
@@ -81,7 +89,7 @@ def check_starts(
         )
     named = isinstance(init, str)
     if named:
-        check_choice("init", init, NAMED_STARTS)
+        check_choice("init", init, get_args(NamedInit))
     if min_distance is not None:
         if not (named and init == "spaced"):
             raise ValueError("min_distance applies only to init='spaced'. Pass both or neither.")
@@ -98,9 +106,7 @@ def check_starts(
     if init_labels is not None:
         if not plusplus:
             raise ValueError("init and init_labels both choose the start. Pass only one.")
-        labels = check_labels(init_labels, "init_labels", rows.like, k)
-        labels = broadcast_to_batch(labels, "init_labels", rows.batch_shape, (rows.n_rows,))
-        return Starts(k, 1, labels=labels)
+        return Starts(k, 1, labels=check_init_labels(init_labels, rows, k))
     if given:
         return Starts(k, 1, centers=_check_centers(as_companion(init, "init", rows.like), rows, k))
     return Starts(k, count, method=init, min_distance=min_distance)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mvarray.cluster._kmeans.coreset import coreset
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.plusplus import greedy_plusplus
-from mvarray.cluster._kmeans.spaced import spaced_rows
+from mvarray.cluster._kmeans.starts.coreset import coreset
+from mvarray.cluster._kmeans.starts.plusplus import greedy_plusplus
+from mvarray.cluster._kmeans.starts.spaced import spaced_rows
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import Ranking, draw_seed, host_weights, row_uniforms, top_rows

@@ -1,0 +1,107 @@
+"""Lloyd's algorithm: assign all rows, move all centres, and repeat."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mvarray._batches import join_problems, select
+from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
+from mvarray.cluster._kmeans.algorithms.empty_clusters import needs_refill, refill_empty_clusters
+from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.starts.options import Start
+from mvarray.cluster._kmeans.statistics import (
+    Summary,
+    cluster_means,
+    inertia_and_weight,
+    partition_means,
+    summarize,
+)
+from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.repeated import RepeatedRows, copies_at_once
+from mvarray.data._storage.records import stored_as
+from mvarray_backends.arrays import Array, cast, from_host, full, namespace, to_host, widest_float
+
+
+@stored_as("Lloyd state")
+class LloydState(NamedTuple):
+    centers: Array  # (b, k, p)
+    summary: Summary  # of the rows around these centres
+    history: Array  # (b, iterations)
+    n_iter: np.ndarray  # (b,), on the host like the two below
+    running: np.ndarray
+    has_empty_cluster: np.ndarray
+
+    @property
+    def n_steps(self) -> int:
+        return self.history.shape[1]
+
+    @property
+    def is_running(self) -> bool:
+        return bool(self.running.any())
+
+
+@dataclass(frozen=True)
+class Lloyd(KMeansMethod[LloydState]):
+    n_clusters: int
+    tolerance: Array
+    """(b,): the sum of the centres' squared shifts at which a problem has converged."""
+
+    @classmethod
+    def of(cls, rows: Rows, geometry: Geometry, n_clusters: int, tol: float = 0) -> "Lloyd":
+        return cls(rows, geometry, n_clusters, shift_tolerance(rows, geometry, tol))
+
+    def start(self, start: Start) -> LloydState:
+        centers, n_problems = start.centers, self.rows.n_problems
+        summary = self.rows.reduce(partial(summarize, geometry=self.geometry, centers=centers))
+        history = full((n_problems, 0), 0, summary.inertia)
+        empty = to_host(needs_refill(self.geometry, centers, summary))
+        running = np.ones(n_problems, bool)
+        return LloydState(centers, summary, history, np.zeros(n_problems, int), running, empty)
+
+    def step(self, state: LloydState) -> LloydState:
+        rows, geometry, xp = self.rows, self.geometry, namespace(state.centers)
+        before = state.summary
+        if state.has_empty_cluster.any():
+            before = refill_empty_clusters(rows, geometry, state.centers, before)
+
+        means = cluster_means(state.centers, before.sums, before.totals)
+        centers = select(state.running, geometry.project(means, state.centers), state.centers)
+        after = rows.reduce(partial(summarize, geometry=geometry, centers=centers))
+
+        shift = cast(xp.sum((centers - state.centers) ** 2, axis=(1, 2)), self.tolerance.dtype)
+        settled = (before.changes == 0) | (shift <= self.tolerance)
+        settled, empty = to_host(xp.stack([settled, needs_refill(geometry, centers, after)]))
+        running = state.running & (~settled | empty | state.has_empty_cluster)
+        history = xp.concat([state.history, after.inertia[:, None]], axis=1)
+        return LloydState(centers, after, history, state.n_iter + state.running, running, empty)
+
+    def finish(self, state: LloydState) -> KMeansRun:
+        centers, summary = state.centers, state.summary
+        # The last permitted iteration may have been the one that settled the labels.
+        settled = (summary.changes == 0) & from_host(~state.has_empty_cluster, centers)
+        converged, n_iter = (
+            from_host(~state.running, centers) | settled,
+            from_host(state.n_iter, centers),
+        )
+        return KMeansRun(centers, summary.totals, state.history, n_iter, converged)
+
+    def resume(self, state: LloydState) -> LloydState:
+        self.start(Start(state.centers))  # gives the blocks the labels to compare with
+        return state
+
+    def restarts_at_once(self) -> int:
+        return copies_at_once(self.rows, self.n_clusters * self.rows.n_columns)
+
+    def repeated(self, times: int) -> "Lloyd":
+        geometry, tolerance = join_problems([(self.geometry, self.tolerance)] * times)
+        return Lloyd(RepeatedRows(self.rows, times), geometry, self.n_clusters, tolerance)
+
+
+def shift_tolerance(rows: Rows, geometry: Geometry, tol: float) -> Array:
+    """scikit-learn's meaning of ``tol``: that share of the mean variance of the columns (b,)."""
+    if tol == 0:
+        return full((rows.n_problems,), 0, rows.like, widest_float(rows.like))
+    inertia, total = inertia_and_weight(rows, geometry, partition_means(rows, geometry, None, 1))
+    return tol * inertia / (rows.n_columns * namespace(total).where(total > 0, total, 1.0))

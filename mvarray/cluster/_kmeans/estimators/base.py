@@ -1,0 +1,133 @@
+"""What an estimator can do once it has centres."""
+
+from typing import Any
+
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
+
+from mvarray._estimator import Estimator
+from mvarray._types import Data, Out, Weights
+from mvarray.cluster._kmeans.assignment import Assignment
+from mvarray.cluster._kmeans.geometry import KMeansMetric
+from mvarray.data._checks.values import check_finite
+from mvarray.data._rows.protocol import Rows
+from mvarray_backends.arrays import Array, DType
+
+
+class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Estimator):
+    metric: KMeansMetric
+    cluster_centers_: Array
+    labels_: Array
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def fit_predict(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Array:
+        """Fit, and label the rows.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        array (n,)
+            ``labels_``.
+        """
+        return self.fit(X, sample_weight=sample_weight).labels_
+
+    def fit_transform(
+        self, X: Data, y: object = None, sample_weight: Weights | None = None
+    ) -> Array:
+        """Fit, and measure the rows as ``transform`` does.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        array (n, k)
+            The distance from each row to each centre.
+        """
+        return self.fit(X, sample_weight=sample_weight).transform(X)
+
+    def predict(self, X: Data, *, out: Out | None = None) -> Array:
+        """Label rows.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n,)
+            Each row's nearest centre. The first of equals wins.
+        """
+        return self._assign(self._rows_to_apply("predict", "cluster_centers_", X)).labels(out)
+
+    def transform(self, X: Data, *, out: Out | None = None) -> Array:
+        """Measure rows against the centres, at unit length under ``metric="cosine"``.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n, k)
+            The Euclidean distance from each row to each centre.
+        """
+        rows = self._rows_to_apply("transform", "cluster_centers_", X, keep_gradients=True)
+        return self._assign(rows).distances(out)
+
+    def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:
+        """How closely the centres fit these rows. Higher is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            Minus the inertia.
+        """
+        rows = self._rows_to_apply("score", "cluster_centers_", X, sample_weight)
+        return -float(self._assign(rows).inertia()[0])
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.cluster_centers_.shape[0]
+
+    def _assign(self, rows: Rows, dtype: DType | None = None) -> Assignment:
+        centers = rows.from_home(self.cluster_centers_)
+        if centers.ndim != 2 or centers.shape[1] != rows.n_columns:  # people assign it themselves
+            raise ValueError(
+                f"X has {rows.n_columns} features, but cluster_centers_ has shape "
+                f"{tuple(centers.shape)}. Fit again."
+            )
+        check_finite(centers, "cluster_centers_")
+        return Assignment(rows, centers[None, ...], self.metric, dtype)

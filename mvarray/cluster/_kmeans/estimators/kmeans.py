@@ -1,0 +1,168 @@
+"""The ``KMeans`` estimator."""
+
+from typing import Literal, Self
+
+from mvarray._public import public_class
+from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
+from mvarray.cluster._kmeans.estimators.base import CentersModel
+from mvarray.cluster._kmeans.function import Algorithm, kmeans
+from mvarray.cluster._kmeans.geometry import KMeansMetric
+from mvarray.cluster._kmeans.starts.options import Init
+from mvarray.data._checks.convert import move_options
+
+
+@public_class
+class KMeans(CentersModel):
+    """k-means clustering with scikit-learn's interface, on any array library.
+
+    Parameters
+    ----------
+    n_clusters : int, default 8
+        k, from 1 to n.
+    init : str, array or callable, default "k-means++"
+        ``"k-means++"``, ``"random"`` rows, the means of a ``"random-partition"``, ``"spaced"``
+        rows, centres (k, p), or ``init(X, n_clusters, random_state)`` that returns centres.
+    init_labels : integer array (n,), optional
+        Start from the means of this partition instead.
+    min_distance : float, optional
+        How far apart the rows of ``"spaced"`` lie. By default it is chosen from the data.
+    n_init : int or "auto", default "auto"
+        How many runs to keep the best of. ``"auto"`` is 1 for k-means++ or a given start, else 10.
+    algorithm : {"lloyd", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
+        ``"elkan"`` means ``"lloyd"``, which prunes by itself. ``"two-level"`` is far faster for
+        thousands of clusters, at a little more inertia; it makes its own start.
+    metric : {"euclidean", "cosine"}, default "euclidean"
+        Under ``"cosine"``, rows and centres are scaled to unit length. A row of zeros gets label 0
+        and counts for nothing.
+    max_iter : int, default 300
+        The most iterations of one run.
+    tol : float, default 1e-4
+        Lloyd's algorithm also stops when the centres' squared shifts sum to at most ``tol`` times
+        the mean variance of the columns. The other algorithms ignore it.
+    random_state : int, Generator or RandomState, optional
+        The source of the starts. A seed gives the same ones on every backend.
+    verbose : bool, default False
+        Show a progress bar.
+    train_size : int, optional
+        Find the centres from a random sample of this many rows. The labels and the inertia still
+        cover every row, while the history is the sample's.
+    checkpoint : path, optional
+        Keep the progress in this file. After a kill, the same call resumes from it.
+    device : str or device, optional
+        Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    copy_x : bool, default True
+        No effect, as the input is never written to.
+
+    Attributes
+    ----------
+    cluster_centers_ : array (k, p)
+        The centres of the run of least inertia.
+    labels_ : array (n,)
+        Each row's nearest centre.
+    inertia_ : float
+        The weighted sum of squared distances from every row to its centre.
+    n_iter_ : int
+        The iterations of that run.
+    converged_ : bool
+        False if ``max_iter`` ended it.
+    history_ : array (n_iter_,)
+        The inertia after each iteration.
+    n_features_in_ : int
+        p.
+    feature_names_in_ : array (p,)
+        The column names, if the data had any.
+
+    References
+    ----------
+    Lloyd (1982), Least squares quantization in PCM. IEEE Transactions on Information Theory 28.
+
+    Arthur and Vassilvitskii (2007), k-means++: the advantages of careful seeding. SODA.
+
+    Examples
+    --------
+    >>> import mvarray
+    >>> X = [[0, 0], [0, 2], [9, 0], [9, 2]]
+    >>> model = mvarray.KMeans(2, init_labels=[0, 0, 1, 1]).fit(X)
+    >>> model.cluster_centers_.tolist()
+    [[0.0, 1.0], [9.0, 1.0]]
+    >>> model.predict([[8, 5], [1, 1]]).tolist()
+    [1, 0]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        init: Init = "k-means++",
+        init_labels: ArrayLike | None = None,
+        n_init: int | Literal["auto"] = "auto",
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        verbose: bool | int = 0,
+        random_state: RandomState = None,
+        copy_x: bool = True,
+        algorithm: Algorithm = "lloyd",
+        metric: KMeansMetric = "euclidean",
+        min_distance: float | None = None,
+        train_size: int | None = None,
+        checkpoint: Path | None = None,
+        device: Device | None = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.init = init
+        self.init_labels = init_labels
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
+        self.copy_x = copy_x
+        self.algorithm = algorithm
+        self.metric = metric
+        self.min_distance = min_distance
+        self.train_size = train_size
+        self.checkpoint = checkpoint
+        self.device = device
+
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
+        """Find the clusters.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        KMeans
+            This estimator.
+        """
+        with self._fitting(X, sample_weight) as rows:
+            init, labels = move_options(rows.like, init=self.init, init_labels=self.init_labels)
+            result = kmeans(
+                rows,
+                self.n_clusters,
+                init=init,
+                init_labels=labels,
+                min_distance=self.min_distance,
+                n_init=self.n_init,
+                algorithm=self.algorithm,
+                metric=self.metric,
+                max_iter=self.max_iter,
+                tol=self.tol,
+                random_state=self.random_state,
+                verbose=self.verbose,
+                train_size=self.train_size,
+                checkpoint=self.checkpoint,
+            )
+            self.cluster_centers_ = result.centers
+            self.labels_ = result.labels
+            self.inertia_ = float(result.inertia)
+            self.n_iter_ = int(result.n_iter)
+            self.converged_ = bool(result.converged)
+            self.history_ = result.history
+        return self
