@@ -1,11 +1,10 @@
 """The state that a library must be in while mvarray computes, whatever the caller has set.
 
-Every public call and every primitive runs inside it. A library defines its own state in
-``<backend>/state.py``: full-precision products, no autocast, the input's device, solver errors.
+Every public call and every primitive runs inside it. A library's adapter defines the state in
+``computing``: full-precision products, no autocast, the input's device, solver errors.
 """
 
 import functools
-import importlib
 import inspect
 import sys
 import threading
@@ -15,12 +14,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mvarray_backends import budget, settings, transfer
-from mvarray_backends.arrays import Array, full, library
+from mvarray_backends import memory, transfer
+from mvarray_backends.adapters import ADAPTERS, StandardAdapter, adapter_named
+from mvarray_backends.arrays import Array, full
+from mvarray_backends.libraries import LIBRARIES
 
 Class = TypeVar("Class", bound=type)
-
-_LIBRARIES = ("torch", "cupy", "jax")
 
 
 class _Entered(threading.local):
@@ -32,26 +31,20 @@ _entered = _Entered()
 
 def around(x: Array) -> AbstractContextManager[None]:
     """The state for computing on ``x``."""
-    return _enter(_library_name(x), x)
+    return _enter(ADAPTERS[type(x)], x)
 
 
-def _library_name(x: Any) -> str:
-    name = library(x)
-    return "jax" if name == "jaxlib" else name
-
-
-def _enter(name: str, x: Array | None) -> AbstractContextManager[None]:
-    # CuPy makes new arrays on the current device, so its state depends on the array.
-    place = (name, x.device.id if name == "cupy" and x is not None else None)
-    if name not in _LIBRARIES or place in _entered.places:
+def _enter(adapter: StandardAdapter, x: Array | None) -> AbstractContextManager[None]:
+    place = (adapter.name, adapter.state_key(x))
+    if not adapter.scoped or place in _entered.places:
         return nullcontext()
-    return _entering(place, x)
+    return _entering(adapter, place, x)
 
 
 @contextmanager
-def _entering(place: tuple[str, Any], x: Array | None) -> Iterator[None]:
-    name, previous = place[0], _entered.places
-    with budget.one_call(), _state_of(name, x):
+def _entering(adapter: StandardAdapter, place: tuple[str, Any], x: Array | None) -> Iterator[None]:
+    name, previous = adapter.name, _entered.places
+    with memory.one_call(), adapter.computing(x):
         _entered.places = frozenset({place, *(other for other in previous if other[0] != name)})
         try:
             yield
@@ -59,31 +52,23 @@ def _entering(place: tuple[str, Any], x: Array | None) -> Iterator[None]:
             _entered.places = previous
 
 
-def _state_of(name: str, x: Array | None) -> AbstractContextManager[None]:
-    if name != "jax":
-        return importlib.import_module(f"mvarray_backends.{name}.state").computing(x)
-    if settings.current().tf32:
-        return nullcontext()
-    return sys.modules["jax"].default_matmul_precision("highest")
-
-
 def _libraries_in_use(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Array | None]:
     """The libraries that a public call may compute in, each with one of its arrays if in sight."""
-    loaded = [name for name in _LIBRARIES if sys.modules.get(name) is not None]
+    loaded = [name for name, entry in LIBRARIES.items() if entry.scoped and sys.modules.get(name)]
     # Estimators, results and sources of rows hold their arrays and options as attributes.
     named = [kwargs, *(getattr(value, "__dict__", {}) for value in args)]
     targets = [options["device"] for options in named if options.get("device") is not None]
     if not loaded and not targets:
         return {}
     values = [*args, *(value for options in named for value in options.values())]
-    arrays = {_library_name(x): x for x in reversed(values) if hasattr(type(x), "ndim")}
+    arrays = {ADAPTERS[type(x)].name: x for x in reversed(values) if hasattr(type(x), "ndim")}
     found = {name: arrays[name] for name in loaded if name in arrays}
     if targets:
         home = next((full((0,), 0, x) for x in found.values()), np.empty(0, np.float32))
         with suppress(ValueError):  # the call itself will say what is wrong with the device
             like = transfer.empty_on(targets[0], home)
-            found[_library_name(like)] = like
-    if found or any(library(value) == "numpy" for value in args):
+            found[ADAPTERS[type(like)].name] = like
+    if found or any(ADAPTERS[type(value)].host_only for value in args):
         return found
     return dict.fromkeys(loaded)
 
@@ -102,7 +87,7 @@ def public_call(function: Callable[..., Any], *, repeatable: bool = True) -> Cal
         read_once = any(isinstance(value, Iterator) for value in (*args, *kwargs.values()))
         with _entering_all(libraries):
             if repeatable and not read_once:
-                result = budget.retrying(function, args, kwargs)
+                result = memory.retrying(function, args, kwargs)
             else:
                 result = function(*args, **kwargs)
         return _stepping(result, libraries) if isinstance(result, Iterator) else result
@@ -114,7 +99,7 @@ def public_call(function: Callable[..., Any], *, repeatable: bool = True) -> Cal
 def _entering_all(libraries: dict[str, Array | None]) -> Iterator[None]:
     with ExitStack() as stack:
         for name, x in libraries.items():
-            stack.enter_context(_enter(name, x))
+            stack.enter_context(_enter(adapter_named(name), x))
         yield
 
 

@@ -1,10 +1,36 @@
 """What a search for the nearest centres keeps about its rows, so that the next can skip work."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from mvarray_backends.arrays import Array
+
+
+class HamerlyBounds(NamedTuple):
+    """One lower bound for each row, and each tile's sums. The next pass updates them in place."""
+
+    centers: np.ndarray  # (b, k, p)
+    labels: np.ndarray  # (b, n)
+    squares: np.ndarray  # (b, n)
+    lower: np.ndarray  # (b, n)
+    sums: np.ndarray  # (b, tiles, k, p)
+    totals: np.ndarray  # (b, tiles, k)
+    inertia: np.ndarray  # (b, tiles, k)
+    changes: np.ndarray  # (b, tiles)
+
+
+class YinyangBounds(NamedTuple):
+    """One lower bound for each row and each group of centres."""
+
+    is_warm: bool
+    centers: np.ndarray  # (b, k, p)
+    order: np.ndarray  # (b, k): the centres, group by group
+    group_panels: int
+    labels: np.ndarray  # (b, n)
+    squares: np.ndarray  # (b, n)
+    lower: np.ndarray  # (b, groups, n)
 
 
 @dataclass(eq=False)
@@ -12,6 +38,8 @@ class SearchState:
     """No label or distance depends on it.
 
     It refers to the last centres and results, so the caller must not change those in place.
+    A primitive that fails can be called again: it stores ``labels`` as its last step, and takes
+    ``bounds`` out until its pass is complete.
     """
 
     share: float = 1.0
@@ -20,5 +48,5 @@ class SearchState:
     """Likely labels (b, n) on the host, for the first search."""
     labels: Array | None = None
     """Those of the last ``cluster_statistics``, to tell whether any has changed."""
-    bounds: object = None
-    """A backend's own record of distances that cannot win."""
+    bounds: HamerlyBounds | YinyangBounds | None = None
+    """What the last pruned search knew of the distances that cannot win."""

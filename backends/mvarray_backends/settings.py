@@ -21,7 +21,7 @@ class Settings:
     # The last three let tests reach, with small CPU arrays, the code of large or GPU arrays.
     always_compile: bool = False
     as_accelerator: bool = False
-    interpret_triton: bool = False
+    interpret_gpu_kernels: bool = False
 
 
 class _ThreadState(threading.local):

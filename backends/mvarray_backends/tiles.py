@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from mvarray_backends import budget, settings
+from mvarray_backends import memory, settings
 from mvarray_backends.arrays import Array, cast, compute_dtype, on_accelerator
 from mvarray_backends.cpu.loader import LEAST_COMPILED_WORK
 
@@ -13,7 +13,7 @@ _CPU_TILE_BYTES = 8 * 2**20
 def tile_bytes(like: Array) -> int:
     """How much the temporaries of one tile may take."""
     if on_accelerator(like):
-        return budget.device_tile_bytes(like)
+        return memory.device_tile_bytes(like)
     return min(settings.working_bytes() // 2, _CPU_TILE_BYTES)
 
 

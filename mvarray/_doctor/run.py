@@ -1,5 +1,7 @@
 """Run every algorithm on every device, against the portable code on NumPy in float64."""
 
+import importlib
+import importlib.util
 import math
 import time
 import warnings
@@ -13,9 +15,11 @@ from mvarray._doctor.cases import CASES, HALF_PRECISION_CASES, Sample, make_samp
 from mvarray._doctor.report import Check, Report
 from mvarray._options import check_choice
 from mvarray_backends import scope, settings
+from mvarray_backends.adapters import Target, adapter_named
 from mvarray_backends.arrays import to_host
-from mvarray_backends.discovery import ARRAY_LIBRARIES, Target, discover
+from mvarray_backends.libraries import LIBRARIES
 
+ARRAY_LIBRARIES = tuple(name for name, entry in LIBRARIES.items() if entry.doctor)
 _NARROW_TOLERANCE = 1e-3
 _WIDE_TOLERANCE = 1e-7
 
@@ -44,6 +48,25 @@ def run_doctor(
                         on_check(checks[-1])
     devices = {f"{target.library} {target.device}": target.description for target in targets}
     return Report({"mvarray": mvarray.__version__, **states}, devices, tuple(checks))
+
+
+def discover(libraries: Collection[str]) -> tuple[dict[str, str], list[Target]]:
+    """Each package's version, or why it cannot be used, and every device of the ``libraries``."""
+    states: dict[str, str] = {}
+    targets: list[Target] = []
+    for library in libraries:
+        for name in LIBRARIES[library].doctor:
+            if importlib.util.find_spec(name) is None:
+                states[name] = "not installed"
+                continue
+            states[name] = "installed"
+            try:
+                states[name] = importlib.import_module(name).__version__
+                if name == library:
+                    targets += adapter_named(name).targets()
+            except Exception as error:  # missing drivers and mismatched builds fail in many ways
+                states[name] += f", but unusable: {' '.join(str(error).split())}"
+    return states, targets
 
 
 def run_check(target: Target, dtype: str, name: str) -> Check:

@@ -44,8 +44,8 @@ def test_a_distance_matrix_with_a_margin(backend, rng, kind):
 
 
 def test_triangles(backend, rng):
-    strip, vectors = rng.random((2, 4, 9), np.float32), rng.random((2, 36), np.float32)
-    assert_array_equal(*both(backend, triangles.upper_triangle, strip)[0])
+    tile, vectors = rng.random((2, 4, 9), np.float32), rng.random((2, 36), np.float32)
+    assert_array_equal(*both(backend, triangles.upper_triangle, tile)[0])
     ((found, expected),) = both(backend, triangles.expand_condensed, vectors, 9, 2)
     assert_array_equal(found[:, :9, :9], expected[:, :9, :9])
 

@@ -15,8 +15,8 @@ from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import JITFunction, create_function_from_signature
 
 from mvarray_backends import settings
+from mvarray_backends.gpu import distances, eigh, euclidean, gaussian, nearest, segments
 from mvarray_backends.portable.distances import COORDINATE_KINDS
-from mvarray_backends.triton import distances, eigh, euclidean, gaussian, nearest, segments
 
 
 def launch_everything():

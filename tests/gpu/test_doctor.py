@@ -9,7 +9,7 @@ import pytest
 import mvarray
 from mvarray._doctor import cases, run
 from mvarray._doctor.run import run_doctor
-from mvarray_backends.discovery import Target
+from mvarray_backends.adapters import Target
 from tests.support import cupy_stand_in
 
 
@@ -60,7 +60,7 @@ def test_cupy_devices_are_found_and_checked(monkeypatch):
 
 
 def test_a_kernel_that_gave_way_is_a_failure(gpu, monkeypatch):
-    from mvarray_backends.triton import distances, first_use
+    from mvarray_backends.gpu import distances, first_use
 
     monkeypatch.setattr(first_use, "_failed", set())
     monkeypatch.setattr(distances, "launch", None)

@@ -13,11 +13,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import mvarray
 from mvarray._doctor.cases import CASES, make_sample
-from mvarray_backends import dispatch, scope, settings
+from mvarray_backends import scope, settings
 from mvarray_backends.portable import clusters
 from mvarray_backends.portable.distances import coordinate_distances
 from mvarray_backends.portable.euclidean import squared_distances
 from mvarray_backends.search_state import SearchState
+from mvarray_backends.torch import routes
 from tests.support.backends import Backend
 from tests.support.datasets import blobs
 
@@ -27,7 +28,7 @@ TORCH = Backend("torch", "torch", "cpu")
 @pytest.fixture
 def launches(gpu, monkeypatch):
     """The distance kernel's launches, none of them checked yet. ``after`` runs after each."""
-    from mvarray_backends.triton import distances, first_use
+    from mvarray_backends.gpu import distances, first_use
 
     monkeypatch.setattr(first_use, "_passed", set())
     monkeypatch.setattr(first_use, "_failed", set())
@@ -48,7 +49,7 @@ def manhattan(gpu):
 
 
 def test_a_kernel_is_checked_once_on_each_device(gpu, launches):
-    from mvarray_backends.triton import first_use
+    from mvarray_backends.gpu import first_use
 
     for _ in range(3):
         manhattan(gpu)
@@ -85,7 +86,7 @@ def test_a_kernel_that_fails_later_gives_way_too(gpu, launches):
 
 
 def test_a_launch_makes_the_device_of_its_input_current(monkeypatch):
-    from mvarray_backends.triton.launch import launch
+    from mvarray_backends.gpu.launch import launch
 
     current, seen = [], []
 
@@ -106,9 +107,9 @@ def test_a_launch_makes_the_device_of_its_input_current(monkeypatch):
 def test_cuda_tensors_reach_triton_from_sm_80(monkeypatch, capability, first):
     pytest.importorskip("triton")
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
-    monkeypatch.setattr(dispatch, "_triton_serves", dispatch._triton_serves.__wrapped__)
+    monkeypatch.setattr(routes, "_triton_serves", routes._triton_serves.__wrapped__)
     members = {"__module__": "torch", "is_cuda": True, "device": torch.device("cuda:1")}
-    assert dispatch._backends_for(type("Tensor", (), members)())[0] == first
+    assert routes.overrides(type("Tensor", (), members)())[0].name == first
 
 
 class SmallMemory(TorchDispatchMode):

@@ -87,7 +87,7 @@ def test_differences_decide_what_products_cannot(gpu, both, kind, dtype):
 
 @pytest.mark.parametrize("dtype", ALL, ids=str)
 def test_the_product_alone_settles_nearly_all_ordinary_rows(gpu, monkeypatch, dtype):
-    from mvarray_backends.triton import nearest
+    from mvarray_backends.gpu import nearest
 
     rng, doubts, launch = np.random.default_rng(0), [], nearest.launch
     X, centers = (gpu.array(rng.normal(size=(1, m, 40)) + 3) for m in (200, 50))

@@ -98,7 +98,7 @@ TRITON_INTERPRETED = Backend(
     "triton-interpreted",
     "torch",
     "cpu",
-    {"as_accelerator": True, "interpret_triton": True},
+    {"as_accelerator": True, "interpret_gpu_kernels": True},
     setting=triton_interpreter.interpreting,
 )
 

@@ -60,7 +60,7 @@ def counting():
     """Yield the ``Counts`` of the block. An interpreted Triton launch is one operation."""
     counts = Counts()
     with ExitStack() as stack:
-        if settings.current().interpret_triton:
+        if settings.current().interpret_gpu_kernels:
             from triton.runtime.interpreter import InterpretedFunction
 
             run = InterpretedFunction.run

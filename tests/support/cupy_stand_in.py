@@ -17,7 +17,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from mvarray_backends import dispatch
+from mvarray_backends import adapters
 
 state = types.SimpleNamespace(device=0, free_bytes=2**30, host_reads=0, solvers_fail=False)
 _ACCEPT_HOST_DATA = {"array", "asarray"}
@@ -244,7 +244,8 @@ def _swap(modules):
         parent.pop("cupy", None)
         if name in modules:
             parent["cupy"] = modules[name]
-    dispatch._find_override.cache_clear()
+    adapters.adapter_named.cache_clear()
+    adapters.ADAPTERS.clear()
     return previous
 
 

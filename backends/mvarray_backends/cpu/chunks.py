@@ -11,6 +11,7 @@ from mvarray_backends.tiles import spans
 _CHUNK_BYTES = 4 * 2**20
 _LEAST_CHUNKS = 8
 _LEAST_CHUNK_ROWS = 384
+_MOST_ACCUMULATORS = 32
 
 
 class Chunk(NamedTuple):
@@ -33,6 +34,19 @@ def chunks(
     evened = -(-n_rows // -(-n_rows // size))
     size = -(-evened // multiple) * multiple
     return [Chunk(slice(b, b + 1), span) for b in range(n_problems) for span in spans(n_rows, size)]
+
+
+def deal(
+    row_chunks: list[Chunk], n_problems: int, most: int
+) -> tuple[int, list[tuple[int, list[Chunk]]]]:
+    """Deal each problem's chunks to at ``most`` accumulators. Give their count, and the tasks."""
+    each = max(1, len(row_chunks) // n_problems)
+    count = max(1, min(_MOST_ACCUMULATORS, each, most))
+    return count, [
+        (accumulator, row_chunks[span][accumulator::count])
+        for span in spans(len(row_chunks), each)
+        for accumulator in range(count)
+    ]
 
 
 def read_only(array: np.ndarray, dtype: np.typing.DTypeLike | None = None) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mvarray_backends.cpu import few_centers
+from mvarray_backends.cpu import hamerly
+from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.search_state import SearchState
 
 
@@ -14,14 +15,18 @@ def cluster_statistics(
     row_scale: np.ndarray | None = None,
     state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    if not few_centers.suits(centers):
+    if not hamerly.suits(centers):
         return NotImplemented
-    memory = few_centers.search(X, centers, weights, row_scale, state, summarize=True)
-    if memory is None:
+    search = hamerly.prepare(X, centers, weights, row_scale, state, summarize=True)
+    if search is None:
         return NotImplemented
+    run_tasks(search.assign, search.chunks)
+    bounds = search.bounds
+    if state is not None:
+        state.bounds = bounds
     return (
-        memory.sums.sum(axis=1),
-        memory.totals.sum(axis=1),
-        memory.inertia.sum(axis=(1, 2)),
-        memory.changes.sum(axis=1),
+        bounds.sums.sum(axis=1),
+        bounds.totals.sum(axis=1),
+        bounds.inertia.sum(axis=(1, 2)),
+        bounds.changes.sum(axis=1),
     )

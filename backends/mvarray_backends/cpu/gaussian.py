@@ -1,4 +1,4 @@
-"""The Gaussian E-step in fixed stripes of rows, so that the bits do not depend on the threads."""
+"""The Gaussian E-step in fixed accumulators, so that the bits do not depend on the threads."""
 
 import threading
 from collections.abc import Callable
@@ -9,14 +9,12 @@ import numpy as np
 
 from mvarray_backends import settings
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
-from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
+from mvarray_backends.cpu.chunks import Chunk, chunks, deal, read_chunk, read_only
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.gaussian import WhitenedMoments, farthest
 from mvarray_backends.portable.posterior import log_negligible
-from mvarray_backends.tiles import spans
 
-_MOST_STRIPES = 32
 _TILE_ROWS = 256
 
 
@@ -75,7 +73,7 @@ def gaussian_e_step(
         own = tuple(array[chunk.problems] for array in parameters)
         kernels.add_e_step(*data, own, *limits, sums, scratch)
 
-    scores, moments = _sum_stripes(add, X, weights, means, whiteners)
+    scores, moments = _accumulate(add, X, weights, means, whiteners)
     return scores[:, 0], scores[:, 1], moments
 
 
@@ -96,10 +94,10 @@ def labelled_moments(
         own = (read_only(labels[chunk], np.intp), centers[chunk.problems], upper[chunk.problems])
         kernels.add_labelled(*data, *own, sums, scratch)
 
-    return _sum_stripes(add, X, weights, means, whiteners)[1]
+    return _accumulate(add, X, weights, means, whiteners)[1]
 
 
-def _sum_stripes(
+def _accumulate(
     add: Callable[[Chunk, Any, Any, Scratch], None],
     X: np.ndarray,
     weights: np.ndarray | None,
@@ -107,31 +105,24 @@ def _sum_stripes(
     whiteners: np.ndarray,
 ) -> tuple[np.ndarray, WhitenedMoments]:
     n_problems, n_components, n_columns = means.shape
-    pieces = _chunks(X, whiteners)
-    pieces_each = max(1, len(pieces) // n_problems)
     affordable = settings.working_bytes() // (2 * 8 * whiteners.size)
-    n_stripes = max(1, min(_MOST_STRIPES, pieces_each, affordable))
+    n_accumulators, tasks = deal(_chunks(X, whiteners), n_problems, affordable)
     second_shape = (n_components, n_columns if whiteners.ndim == 4 else 1, n_columns)
     shapes = ((2,), (n_components,), (n_components, n_columns), second_shape)
-    sums = [np.zeros((n_stripes, n_problems, *shape)) for shape in shapes]
+    sums = [np.zeros((n_accumulators, n_problems, *shape)) for shape in shapes]
     no_weights = read_only(np.empty((n_problems, 0), means.dtype))
     scratch = _scratch_by_thread(means)
 
-    def add_stripe(task: tuple[int, list[Chunk]]) -> None:
-        stripe, own_pieces = task
-        for chunk in own_pieces:
+    def add_chunks(task: tuple[int, list[Chunk]]) -> None:
+        accumulator, own_chunks = task
+        for chunk in own_chunks:
             data = (
                 read_chunk(X, chunk, means.dtype),
                 no_weights if weights is None else read_only(weights[chunk], means.dtype),
             )
-            add(chunk, data, tuple(part[stripe, chunk.problems] for part in sums), scratch())
+            add(chunk, data, tuple(part[accumulator, chunk.problems] for part in sums), scratch())
 
-    tasks = [
-        (stripe, pieces[span][stripe::n_stripes])
-        for span in spans(len(pieces), pieces_each)
-        for stripe in range(n_stripes)
-    ]
-    run_tasks(add_stripe, tasks)
+    run_tasks(add_chunks, tasks)
     scores, counts, first, second = (part.sum(axis=0) for part in sums)
     if whiteners.ndim == 3:
         return scores, WhitenedMoments(counts, first, second[:, :, 0])

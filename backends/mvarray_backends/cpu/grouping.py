@@ -21,7 +21,7 @@ def order_by_proximity(points: np.ndarray, run_length: int) -> np.ndarray:
 
 
 def _along_widest_direction(points: np.ndarray) -> np.ndarray:
-    # einsum, because a BLAS call would leave its threads spinning beside ours.
+    # einsum, because a BLAS call would leave its threads competing with ours.
     spread = points - points.mean(axis=0)
     direction = spread[0]
     for _ in range(_POWER_STEPS):

@@ -26,7 +26,7 @@ def largest_magnitude(X: np.ndarray) -> np.ndarray:
         return np.abs(extremes).max(axis=0)
 
     largest = np.zeros(len(X), compute_dtype(X))
-    pieces = chunks(X.shape, X.shape[2] * X.itemsize)
-    for chunk, found in zip(pieces, run_tasks(measure, pieces), strict=True):
+    row_chunks = chunks(X.shape, X.shape[2] * X.itemsize)
+    for chunk, found in zip(row_chunks, run_tasks(measure, row_chunks), strict=True):
         largest[chunk.problems] = np.maximum(largest[chunk.problems], found)
     return largest

@@ -37,8 +37,10 @@ def column_extents(
         return found
 
     low, half_mean, high = blank(n_problems)
-    pieces = chunks(X.shape, n_columns * dtype.itemsize + 8)
-    for (problems, _), found in _in_waves(measure, pieces, 3 * low[pieces[0].problems].nbytes):
+    row_chunks = chunks(X.shape, n_columns * dtype.itemsize + 8)
+    for (problems, _), found in _in_waves(
+        measure, row_chunks, 3 * low[row_chunks[0].problems].nbytes
+    ):
         np.minimum(low[problems], found[0], out=low[problems])
         half_mean[problems] += found[1]
         np.maximum(high[problems], found[2], out=high[problems])
@@ -74,13 +76,13 @@ def shifted_moments(
     first = np.zeros((n_problems, n_columns))
     second = np.zeros(first.shape if diagonal else (*first.shape, n_columns))
     row_bytes = n_columns * dtype.itemsize + 8
-    pieces = chunks(X.shape, row_bytes) if diagonal else _long_chunks(X.shape, row_bytes)
-    task_bytes = X[pieces[0]].size * dtype.itemsize + second[pieces[0].problems].nbytes
+    row_chunks = chunks(X.shape, row_bytes) if diagonal else _long_chunks(X.shape, row_bytes)
+    task_bytes = X[row_chunks[0]].size * dtype.itemsize + second[row_chunks[0].problems].nbytes
 
     # With too few chunks to share out, BLAS's own threads work on one at a time.
-    shared_out = min(_affordable(task_bytes), len(pieces)) >= settings.thread_count()
+    shared_out = min(_affordable(task_bytes), len(row_chunks)) >= settings.thread_count()
     with single_threaded_blas() if shared_out else nullcontext():
-        for (problems, _), (sums, products) in _in_waves(multiply, pieces, task_bytes):
+        for (problems, _), (sums, products) in _in_waves(multiply, row_chunks, task_bytes):
             first[problems] += sums
             second[problems] += products
     if shares is None:
@@ -103,23 +105,23 @@ def _affordable(task_bytes: int) -> int:
 
 
 def _in_waves(
-    work: Callable[[Chunk], Result], pieces: list[Chunk], task_bytes: int
+    work: Callable[[Chunk], Result], row_chunks: list[Chunk], task_bytes: int
 ) -> Iterator[tuple[Chunk, Result]]:
     """Each chunk with its result, in order, with no more under way than the memory allows."""
     n_threads = settings.thread_count()
-    at_once = min(_affordable(task_bytes), len(pieces))
-    size = at_once if at_once == len(pieces) >= n_threads else at_once // n_threads * n_threads
-    for span in spans(len(pieces), size):
-        yield from zip(pieces[span], run_tasks(work, pieces[span]), strict=True)
+    at_once = min(_affordable(task_bytes), len(row_chunks))
+    size = at_once if at_once == len(row_chunks) >= n_threads else at_once // n_threads * n_threads
+    for span in spans(len(row_chunks), size):
+        yield from zip(row_chunks[span], run_tasks(work, row_chunks[span]), strict=True)
 
 
 def _long_chunks(shape: tuple[int, ...], row_bytes: int) -> list[Chunk]:
     n_problems, n_rows, n_columns = shape
-    pieces = chunks(shape, row_bytes)
+    row_chunks = chunks(shape, row_bytes)
     affordable = settings.working_bytes() // (8 * row_bytes)
     wanted = min(_ROWS_PER_COLUMN * n_columns, _MOST_CHUNK_ROWS, affordable, n_rows)
-    if pieces[0].rows.stop >= wanted:
-        return pieces
+    if row_chunks[0].rows.stop >= wanted:
+        return row_chunks
     count = 2 * -(-n_rows // (2 * wanted))  # an even number shares out better
     cuts = list(spans(n_rows, -(-n_rows // count)))
     return [Chunk(slice(b, b + 1), span) for b in range(n_problems) for span in cuts]

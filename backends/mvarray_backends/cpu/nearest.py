@@ -1,79 +1,11 @@
-"""Nearest centres with exact pruning.
-
-Nearby centres form groups, and each row remembers a lower bound on its distance to the centres
-of every group, its own centre aside. When the centres move, a bound falls by its group's largest
-drift, and a group is scanned only for the rows whose own centre is not within the bound.
-
-One centre that moves far would open its whole group for every row. So the farthest movers are
-taken out of the drift and scanned for all rows, as many as a sample of the rows shows to be
-cheapest. Few far movers suit embeddings, where most centres come to rest; none suit images, where
-all move a little.
-
-A scan gives lower bounds that allow for rounding, and any centre that could win is then measured
-directly. The labels are therefore those of a search with no memory, bit for bit.
-"""
-
-from functools import partial
-from types import ModuleType
-from typing import NamedTuple
+"""Nearest centres by a pruned search: Hamerly's among few short centres, and otherwise Yinyang."""
 
 import numpy as np
 
-from mvarray_backends import settings
-from mvarray_backends.cpu import few_centers
-from mvarray_backends.cpu.buffers import aligned_empty, lane_count
-from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
-from mvarray_backends.cpu.drift import center_drift
-from mvarray_backends.cpu.grouping import order_by_proximity
-from mvarray_backends.cpu.indexing import take_rows
-from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu import hamerly, yinyang
+from mvarray_backends.cpu.pruning import Search
 from mvarray_backends.cpu.threads import run_tasks
-from mvarray_backends.portable.euclidean import central_row
-from mvarray_backends.portable.nearest import rounding_slack
-from mvarray_backends.search_state import SearchState
-
-# A scan of this many columns in all outweighs its bookkeeping, and fits the first-level cache.
-_SCAN_COLUMNS = 256
-_MOST_SCAN_PANELS = 32
-_TILE_BYTES = 384 * 2**10
-_TASK_WORK = 2**31
-
-
-class _Memory(NamedTuple):
-    """What one pass leaves for the next."""
-
-    is_warm: bool
-    centers: np.ndarray  # (b, k, p)
-    order: np.ndarray  # (b, k): the centres, group by group
-    group_panels: int
-    labels: np.ndarray  # (b, n)
-    squares: np.ndarray  # (b, n)
-    lower: np.ndarray  # (b, groups, n)
-
-
-class _Plan(NamedTuple):
-    """The centres of one pass. Slots hold them group by group, then the far movers again."""
-
-    centers: np.ndarray  # (b, k, p)
-    origins: np.ndarray  # (b, p)
-    drift: np.ndarray  # (b, k)
-    group_drift: np.ndarray  # (b, groups)
-    group_of_center: np.ndarray  # (b, k)
-    center_of_slot: np.ndarray  # (b, slots), -1 for padding
-    center_terms: np.ndarray  # (b, slots)
-    panels: np.ndarray  # (b, slots / lanes, p, lanes)
-    n_panels: int
-    n_mover_panels: np.ndarray  # (b,)
-    group_panels: int
-    scan_panels: int
-    slack: float
-
-
-class _Scratch(NamedTuple):
-    rows: np.ndarray
-    row_terms: np.ndarray
-    todo: np.ndarray
-    scores: np.ndarray
+from mvarray_backends.search_state import HamerlyBounds, SearchState, YinyangBounds
 
 
 def nearest_center(
@@ -83,137 +15,18 @@ def nearest_center(
     row_scale: np.ndarray | None = None,
     state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    if few_centers.suits(centers):
-        return few_centers.nearest_center(X, centers, row_scale, state)
-    work = X.size * centers.shape[1]
-    kernels, planner = compiled("nearest", work), compiled("nearest_plan", work)
-    if kernels is None or planner is None:
+    search: Search[HamerlyBounds] | Search[YinyangBounds] | None
+    if hamerly.suits(centers):
+        # These bounds go with sums, which only ``cluster_statistics`` brings up to date.
+        last, state = state and state.bounds, None
+        if isinstance(last, HamerlyBounds) and np.array_equal(last.centers, centers):
+            return last.labels.copy(), last.squares.copy()
+        search = hamerly.prepare(X, centers, None, row_scale, None, summarize=False)
+    else:
+        search = yinyang.prepare(X, centers, row_scale, state)
+    if search is None:
         return NotImplemented
-    centers, state = read_only(centers), state or SearchState(share=0)
-    search = partial(_search, kernels, planner, centers)
-    # Out of the state until the pass is complete, so that an interrupted one is not trusted.
-    old, guess, state.bounds, state.guess = state.bounds, state.guess, None, None
-    if not isinstance(old, _Memory) or old.centers.shape != centers.shape:
-        old = _blank_memory(X.shape[1], centers, state.share)
-    drift = center_drift(old.centers, centers)
-    if guess is not None and not old.is_warm:
-        among_centers = search(centers, None, _resized(old, centers.shape[1]), drift)
-        old = _from_guess(X, row_scale, guess, old, among_centers)
-        drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
-    state.bounds = new = search(X, row_scale, old, drift)
-    return new.labels, new.squares
-
-
-def _search(
-    kernels: ModuleType,
-    planner: ModuleType,
-    centers: np.ndarray,
-    X: np.ndarray,
-    row_scale: np.ndarray | None,
-    old: _Memory,
-    drift: np.ndarray,
-) -> _Memory:
-    dtype, n_columns = centers.dtype, centers.shape[2]
-    new = old._replace(
-        is_warm=True,
-        centers=centers,
-        labels=np.empty_like(old.labels),
-        squares=np.empty_like(old.squares),
-    )
-    plan = _empty_plan(centers, old, drift)
-    by_drift = np.argsort(-plan.drift, axis=1)
-    sorted_drift = np.take_along_axis(plan.drift, by_drift, axis=1)
-    planner.plan_pass(plan, old, np.argsort(by_drift, axis=1), sorted_drift)
-
-    row_bytes = n_columns * dtype.itemsize
-    tile_rows = int(np.clip(_TILE_BYTES // row_bytes, 48, 384))
-
-    def assign(chunk: Chunk) -> None:
-        scratch = _Scratch(
-            aligned_empty((tile_rows, n_columns), dtype),
-            np.empty(tile_rows, dtype),
-            np.empty(tile_rows + kernels.ROWS_AT_ONCE, np.uintp),
-            aligned_empty((kernels.ROWS_AT_ONCE, plan.scan_panels * lane_count(dtype)), dtype),
-        )
-        rows = read_chunk(X, chunk, dtype, row_scale)
-        kernels.assign_rows(rows, chunk.problems.start, chunk.rows.start, plan, old, new, scratch)
-
-    most_rows = max(tile_rows, _TASK_WORK // centers[0].size)
-    run_tasks(assign, chunks(X.shape, row_bytes, most_rows=most_rows))
-    return new
-
-
-def _from_guess(
-    X: np.ndarray, row_scale: np.ndarray | None, guess: np.ndarray, blank: _Memory, apart: _Memory
-) -> _Memory:
-    """Bounds by the triangle inequality, from guessed labels and the centres' own bounds."""
-    centers, shrink = blank.centers, 1 - rounding_slack(X)
-    # A centre that has an earlier twin lost to it, so its bounds leave out the twin, not itself.
-    apart.lower[:] *= (apart.labels == np.arange(centers.shape[1]))[:, None, :] * shrink
-
-    def bound(chunk: Chunk) -> None:
-        labels = guess[chunk]
-        gaps = read_chunk(X, chunk, centers.dtype, row_scale) - take_rows(
-            centers[chunk.problems], labels
-        )
-        blank.squares[chunk] = squares = np.einsum("bnp,bnp->bn", gaps, gaps)
-        between = np.take_along_axis(apart.lower[chunk.problems], labels[:, None, :], axis=2)
-        blank.lower[chunk.problems, :, chunk.rows] = between - np.sqrt(squares)[:, None, :] / shrink
-
-    run_tasks(bound, chunks(X.shape, 8 * (X.shape[2] + blank.lower.shape[1])))
-    return blank._replace(is_warm=True, labels=guess.astype(np.intp, order="C"))
-
-
-def _resized(memory: _Memory, n_rows: int) -> _Memory:
-    """A blank memory with the same groups, for another number of rows."""
-    n_problems, n_groups, _ = memory.lower.shape
-    return memory._replace(
-        is_warm=False,
-        labels=np.empty((n_problems, n_rows), np.intp),
-        squares=np.empty((n_problems, n_rows), memory.centers.dtype),
-        lower=np.empty((n_problems, n_groups, n_rows), memory.centers.dtype),
-    )
-
-
-def _panel_counts(centers: np.ndarray) -> tuple[int, int]:
-    """How many panels hold the centres, and how many one scan takes."""
-    n_centers, n_columns = centers.shape[1:]
-    n_panels = -(-n_centers // lane_count(centers.dtype))
-    return n_panels, min(-(-_SCAN_COLUMNS // n_columns), _MOST_SCAN_PANELS, n_panels)
-
-
-def _blank_memory(n_rows: int, centers: np.ndarray, share: float) -> _Memory:
-    n_problems, n_centers, _ = centers.shape
-    n_panels, scan_panels = _panel_counts(centers)
-    budget = int(share * settings.working_bytes() / 2)
-    most_groups = max(1, budget // (n_problems * n_rows * centers.itemsize))
-    group_panels = -(-n_panels // (most_groups * scan_panels)) * scan_panels
-    n_groups = -(-n_panels // group_panels)
-    order = np.tile(np.arange(n_centers), (n_problems, 1))
-    if n_groups > 1:
-        for b in range(n_problems):
-            order[b] = order_by_proximity(centers[b], group_panels * lane_count(centers.dtype))
-    nothing = np.empty((n_problems, n_groups, 0))
-    return _resized(_Memory(False, centers, order, group_panels, nothing, nothing, nothing), n_rows)
-
-
-def _empty_plan(centers: np.ndarray, old: _Memory, drift: np.ndarray) -> _Plan:
-    n_problems, _, n_columns = centers.shape
-    dtype, width, slack = centers.dtype, lane_count(centers.dtype), rounding_slack(centers)
-    n_panels, scan_panels = _panel_counts(centers)
-    room = 2 * n_panels if old.is_warm else n_panels
-    return _Plan(
-        centers=centers,
-        origins=read_only(central_row(centers)[:, 0]),
-        drift=drift,
-        group_drift=np.zeros(old.lower.shape[:2], dtype),
-        group_of_center=np.argsort(old.order, axis=1) // (old.group_panels * width),
-        center_of_slot=np.empty((n_problems, room * width), np.intp),
-        center_terms=np.empty((n_problems, room * width), dtype),
-        panels=aligned_empty((n_problems, room, n_columns, width), dtype),
-        n_panels=n_panels,
-        n_mover_panels=np.empty(n_problems, np.intp),
-        group_panels=old.group_panels,
-        scan_panels=scan_panels,
-        slack=slack,
-    )
+    run_tasks(search.assign, search.chunks)
+    if state is not None:
+        state.bounds = search.bounds
+    return search.bounds.labels, search.bounds.squares

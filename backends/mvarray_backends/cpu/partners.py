@@ -38,8 +38,8 @@ def cheapest_partners(
     slack, queries = rounding_slack(coarse), read_only(queries)
     width = lane_count(dtype)
     queries_each = width * min(panel_count(n_queries, n_columns, dtype), _MOST_PANELS)
-    pieces = list(spans(n_queries, queries_each))
-    n_parts = _part_count(coarse.size * min(n_queries, queries_each), len(pieces))
+    query_spans = list(spans(n_queries, queries_each))
+    n_parts = _part_count(coarse.size * min(n_queries, queries_each), len(query_spans))
     costs = np.full((n_parts, n_queries), np.inf)
     partners = np.zeros((n_parts, n_queries), keys.dtype)
 
@@ -63,18 +63,18 @@ def cheapest_partners(
         )
         kernels.search_by_panels(*job, *best, scratch)
 
-    run_tasks(search, [(span, part) for span in pieces for part in range(n_parts)])
+    run_tasks(search, [(span, part) for span in query_spans for part in range(n_parts)])
     if n_parts == 1:
         return costs[0], partners[0]
     winner = np.lexsort((partners, costs), axis=0)[0], np.arange(n_queries)
     return costs[winner], partners[winner]
 
 
-def _part_count(work: int, n_pieces: int) -> int:
-    """How many ranges to cut the slots into, given the ``work`` of each piece of the queries.
+def _part_count(work: int, n_spans: int) -> int:
+    """How many ranges to cut the slots into, given the ``work`` of each span of the queries.
 
     Costs are exact, so the answer does not depend on the cut.
     """
     threads = settings.thread_count()
-    worthwhile = min(threads, work // _LEAST_TASK_NUMBERS) if n_pieces < 4 * threads else 1
+    worthwhile = min(threads, work // _LEAST_TASK_NUMBERS) if n_spans < 4 * threads else 1
     return max(1, worthwhile, min(work // _MOST_TASK_WORK, _MOST_PARTS))

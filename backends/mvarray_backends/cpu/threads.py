@@ -46,13 +46,15 @@ def run_tasks(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Res
     order, so sums over them do not depend on the scheduling.
     """
     n_threads = min(settings.thread_count(), len(tasks))
-    if n_threads <= 1:
-        return [work(task) for task in tasks]
     results: list[Any] = [None] * len(tasks)
+    if n_threads <= 1:
+        for position, task in enumerate(tasks):
+            results[position] = work(task)
+        return results
     pending = list(reversed(range(len(tasks))))
     caller_settings = settings.current()
 
-    def drain() -> None:
+    def help_out() -> None:
         with settings.using(caller_settings, n_threads=1):
             try:
                 while (index := _pop(pending)) is not None:
@@ -60,10 +62,13 @@ def run_tasks(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Res
             finally:
                 pending.clear()  # after a failure or Ctrl-C, stops the other threads too
 
-    helpers = [_shared.pool.submit(drain) for _ in range(n_threads - 1)]
+    helpers = [_shared.pool.submit(help_out) for _ in range(n_threads - 1)]
     try:
-        drain()
+        with settings.using(n_threads=1):
+            while (index := _pop(pending)) is not None:
+                results[index] = work(tasks[index])
     finally:
+        pending.clear()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()

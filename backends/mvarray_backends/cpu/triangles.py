@@ -9,8 +9,8 @@ from mvarray_backends.tiles import spans
 _TILE_SIDE = 256
 
 
-def upper_triangle(strip: np.ndarray) -> np.ndarray:
-    return np.concatenate([strip[:, row, row + 1 :] for row in range(strip.shape[1])], axis=1)
+def upper_triangle(tile: np.ndarray) -> np.ndarray:
+    return np.concatenate([tile[:, row, row + 1 :] for row in range(tile.shape[1])], axis=1)
 
 
 def expand_condensed(

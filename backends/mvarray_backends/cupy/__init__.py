@@ -1,1 +1,1 @@
-"""Primitives in CuPy's own operations, where the standard lacks one."""
+"""CuPy: its adapter, and primitives in its own operations where the standard lacks one."""

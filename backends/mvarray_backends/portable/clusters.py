@@ -21,8 +21,20 @@ def cluster_statistics(
     A problem's changes are 0 if every row that has weight keeps the label of the last call with
     this ``state``, and positive otherwise. All four results have the widest float type.
     """
-    xp = namespace(X)
     labels, squares = nearest_center(X, centers, row_scale=row_scale, state=state)
+    return summarize_assignment(X, centers, labels, squares, weights, row_scale, state)
+
+
+def summarize_assignment(
+    X: Array,
+    centers: Array,
+    labels: Array,
+    squares: Array,
+    weights: Array | None,
+    row_scale: Array | None,
+    state: SearchState | None,
+) -> tuple[Array, Array, Array, Array]:
+    """``cluster_statistics``, given the results of ``nearest_center``."""
     sums, totals = segment_sums(X, labels, centers, weights=weights, row_scale=row_scale)
     inertia = weighted_sum(squares, weights)
     changes = full((X.shape[0],), 1, totals)
@@ -30,7 +42,7 @@ def cluster_statistics(
         if state.labels is not None:
             changed = labels != state.labels
             changed = changed if weights is None else changed & (weights > 0)
-            changes = cast(xp.any(changed, axis=1), totals.dtype)
+            changes = cast(namespace(X).any(changed, axis=1), totals.dtype)
         state.labels = labels  # last, so that a call that fails can be made again
     return sums, totals, inertia, changes
 

@@ -92,6 +92,6 @@ def _solve(solver: Callable[[Array], Any], A: Array) -> Any:
     """float32 solvers can give up on badly scaled matrices, so use float64 if cheap or needed."""
     wide = widest_float(A)
     if A.dtype != wide and (on_accelerator(A) or A.shape[1] > _LARGEST_WIDENED):
-        with suppress(RuntimeError):  # PyTorch's LinAlgError
+        with suppress(RuntimeError):  # the base of a GPU library's LinAlgError
             return solver(A)
     return solver(cast(A, wide))

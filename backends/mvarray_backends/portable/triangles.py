@@ -12,15 +12,15 @@ def row_start(row: Array, n: int) -> Array:
 
 
 @primitive
-def upper_triangle(strip: Array) -> Array:
-    """The entries right of the diagonal of ``strip`` (b, t, m), t ≤ m, row by row."""
-    xp = namespace(strip)
-    n_problems, height, width = strip.shape
-    starts = row_start(arange(height, strip), width)
-    entries = arange(row_start(height, width), strip)
+def upper_triangle(tile: Array) -> Array:
+    """The entries right of the diagonal of ``tile`` (b, t, m), t ≤ m, row by row."""
+    xp = namespace(tile)
+    n_problems, height, width = tile.shape
+    starts = row_start(arange(height, tile), width)
+    entries = arange(row_start(height, width), tile)
     rows = xp.searchsorted(starts, entries, side="right") - 1
     places = entries - xp.take(starts, rows) + rows * (width + 1) + 1
-    return xp.take(xp.reshape(strip, (n_problems, height * width)), places, axis=1)
+    return xp.take(xp.reshape(tile, (n_problems, height * width)), places, axis=1)
 
 
 @primitive
@@ -38,7 +38,7 @@ def expand_condensed(condensed: Array, n: int, margin: int = 0, widen: bool = Fa
         rows = columns[span, None]
         low, high = xp.minimum(rows, columns), xp.maximum(rows, columns)
         places = xp.where(low < high, row_start(low, n) + high - low - 1, 0)
-        strip = cast(xp.take(condensed, xp.reshape(places, (-1,)), axis=1), dtype)
-        strip = xp.reshape(strip, (n_problems, *places.shape))
-        out = put(out, (..., span, slice(0, n)), xp.where(low < high, strip, xp.zeros_like(strip)))
+        tile = cast(xp.take(condensed, xp.reshape(places, (-1,)), axis=1), dtype)
+        tile = xp.reshape(tile, (n_problems, *places.shape))
+        out = put(out, (..., span, slice(0, n)), xp.where(low < high, tile, xp.zeros_like(tile)))
     return out

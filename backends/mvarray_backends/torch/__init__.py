@@ -1,1 +1,1 @@
-"""Primitives in PyTorch's own operations, where the standard lacks one."""
+"""PyTorch: its adapter, and primitives in its own operations where the standard lacks one."""

@@ -13,7 +13,7 @@ _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 @contextmanager
-def computing(_: torch.Tensor | None) -> Iterator[None]:
+def computing(x: torch.Tensor | None) -> Iterator[None]:
     with ExitStack() as stack:
         for kind in _AUTOCAST_DEVICES:
             if torch.is_autocast_enabled(kind):
@@ -25,7 +25,7 @@ def computing(_: torch.Tensor | None) -> Iterator[None]:
 
 
 def _switches() -> list[Any]:
-    """The settings by backend that PyTorch 2.9 added beside the overall one."""
+    """The settings by backend that PyTorch 2.9 added to the overall one."""
     if not hasattr(torch.backends, "fp32_precision"):
         return []
     return [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]

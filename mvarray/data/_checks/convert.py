@@ -9,6 +9,7 @@ import array_api_compat
 import numpy as np
 
 from mvarray.data._checks.frames import frame_values, is_frame
+from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import (
     Array,
     from_host,
@@ -24,7 +25,7 @@ from mvarray_backends.nested import map_leaves
 def as_array(value: Any, name: str = "X") -> Array:
     """``value`` as an array of real numbers in its stored type. Lists and frames become NumPy."""
     if is_sparse(value):
-        remedy = "to_dense" if library(value) == "torch" else "toarray"
+        remedy = ADAPTERS[type(value)].dense_method
         raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.{remedy}().")
     if library(value) == "dask":
         raise TypeError(
@@ -100,8 +101,8 @@ def is_array(value: Any) -> bool:
 
 
 def is_sparse(value: Any) -> bool:
-    if library(value) == "torch":
-        return "sparse" in str(getattr(value, "layout", ""))
+    if ADAPTERS[type(value)].is_sparse(value):
+        return True
     scipy_sparse = sys.modules.get("scipy.sparse")
     return scipy_sparse is not None and scipy_sparse.issparse(value)
 

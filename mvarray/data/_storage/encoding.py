@@ -12,6 +12,7 @@ import numpy as np
 from mvarray.data._checks.convert import is_array
 from mvarray.data._checks.frames import is_frame
 from mvarray.data._storage import records
+from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import Array, library, to_host
 
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
@@ -45,8 +46,8 @@ class Encoder:
             return {"random_state": self.encode(_as_lists(value.get_state(legacy=False)), path)}
         if hasattr(value, "__fspath__"):
             return str(value)
-        if library(value) in ("torch", "cupy"):  # a device
-            return f"cuda:{value.id}" if library(value) == "cupy" else str(value)
+        if device := ADAPTERS[type(value)].device_name(value):
+            return device
         raise TypeError(
             f"{path} is a {type(value).__name__}, which only pickle could store. "
             "Set it to a number, a string or an array before saving."

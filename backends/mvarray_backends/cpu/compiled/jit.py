@@ -2,9 +2,6 @@
 
 Kernels allocate nothing: callers pass scratch arrays. That lets them drop Numba's reference
 counting, whose atomic operations on shared arrays would make the threads wait for each other.
-
-Numba checks a cached kernel against its own file alone. After a change to a file that kernels
-import, delete the ``*.nbi`` files in ``__pycache__``.
 """
 
 from collections.abc import Callable
@@ -12,14 +9,16 @@ from typing import Any
 
 import numba
 
+from mvarray_backends.cpu.compiled.cache import cached_kernel
+
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and keep the machine code on disk."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder that Numba can write to
+        return cached_kernel(function, _OPTIONS)
+    except (RuntimeError, OSError, AttributeError):  # no folder or source, or a changed Numba
         return numba.njit(**_OPTIONS)(function)
 
 

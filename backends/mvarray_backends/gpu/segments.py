@@ -6,10 +6,10 @@ import torch
 from torch.nn.functional import pad
 
 from mvarray_backends.arrays import compute_dtype
+from mvarray_backends.gpu.first_use import Draw, Example, checked
+from mvarray_backends.gpu.kernels.segments import add_runs, sum_runs
+from mvarray_backends.gpu.launch import FULL_TYPES, HALF_TYPES, blocks, launch, row_factors
 from mvarray_backends.portable import segments as portable
-from mvarray_backends.triton.first_use import Draw, Example, checked
-from mvarray_backends.triton.kernels.segments import add_runs, sum_runs
-from mvarray_backends.triton.launch import FULL_TYPES, HALF_TYPES, blocks, launch, row_factors
 
 _RUN = 512  # a large cluster is cut into runs, so that many programs share it
 _COLUMNS = 32

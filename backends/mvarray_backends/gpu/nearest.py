@@ -8,12 +8,12 @@ from torch.nn.functional import pad
 
 from mvarray_backends import settings
 from mvarray_backends.arrays import compute_dtype
+from mvarray_backends.gpu.first_use import Draw, Example, checked
+from mvarray_backends.gpu.kernels.nearest import propose, settle
+from mvarray_backends.gpu.launch import FULL_TYPES, HALF_TYPES, blocks, launch, row_factors
 from mvarray_backends.portable import nearest as portable
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.search_state import SearchState
-from mvarray_backends.triton.first_use import Draw, Example, checked
-from mvarray_backends.triton.kernels.nearest import propose, settle
-from mvarray_backends.triton.launch import FULL_TYPES, HALF_TYPES, blocks, launch, row_factors
 
 _SETTLED_ROWS = 32
 _FEW_CENTERS = 32

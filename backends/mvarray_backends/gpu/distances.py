@@ -2,10 +2,10 @@
 
 import torch
 
+from mvarray_backends.gpu.first_use import Draw, Example, checked
+from mvarray_backends.gpu.kernels.distances import pair_distances
+from mvarray_backends.gpu.launch import FULL_TYPES, blocks, by_column, launch
 from mvarray_backends.portable import distances as portable
-from mvarray_backends.triton.first_use import Draw, Example, checked
-from mvarray_backends.triton.kernels.distances import pair_distances
-from mvarray_backends.triton.launch import FULL_TYPES, blocks, by_column, launch
 
 
 def suits(X: torch.Tensor, Y: torch.Tensor) -> bool:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 from mvarray_backends.arrays import compute_dtype, item_bytes, join
+from mvarray_backends.gpu.first_use import Draw, Example, checked
+from mvarray_backends.gpu.kernels.gaussian import log_joint, posterior_moments
+from mvarray_backends.gpu.launch import blocks, by_column, launch
 from mvarray_backends.portable import gaussian as portable
 from mvarray_backends.portable.posterior import log_negligible
 from mvarray_backends.tiles import read_rows, tiles
-from mvarray_backends.triton.first_use import Draw, Example, checked
-from mvarray_backends.triton.kernels.gaussian import log_joint, posterior_moments
-from mvarray_backends.triton.launch import blocks, by_column, launch
 
 _ROWS = 128
 _RUN = 1024

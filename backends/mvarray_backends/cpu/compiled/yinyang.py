@@ -1,4 +1,4 @@
-"""The pruned search for nearest centres. ``cpu/nearest.py`` gives the method."""
+"""The Yinyang search (Ding et al., 2015). ``cpu/yinyang.py`` gives the method."""
 
 from typing import Any, NamedTuple
 
@@ -47,7 +47,7 @@ class _Tile(NamedTuple):
 def assign_rows(
     X: np.ndarray, first_problem: int, first_row: int, plan: Any, old: Any, new: Any, scratch: Any
 ) -> None:
-    """Assign the chunk ``X`` (b, n, p): from the memory ``old``, fill the memory ``new``."""
+    """Assign the chunk ``X`` (b, n, p): from the bounds ``old``, fill the bounds ``new``."""
     tile_rows = len(scratch.row_terms)
     for problem in range(len(X)):
         b = first_problem + problem
@@ -69,7 +69,9 @@ def assign_rows(
                 X.dtype.type(1 - plan.slack),
             )
             if old.is_warm:
-                _recall(tile, old.labels[b, start:stop], old.squares[b, start:stop], plan.drift[b])
+                _warm_start(
+                    tile, old.labels[b, start:stop], old.squares[b, start:stop], plan.drift[b]
+                )
             else:
                 tile.labels[:] = -1
                 tile.squares[:] = np.inf
@@ -77,7 +79,7 @@ def assign_rows(
 
 
 @step
-def _recall(tile: Any, labels: np.ndarray, squares: np.ndarray, drift: np.ndarray) -> None:
+def _warm_start(tile: Any, labels: np.ndarray, squares: np.ndarray, drift: np.ndarray) -> None:
     """Start each row at its last centre, measured again if that has moved."""
     n_columns = tile.X.shape[1]
     for row in range(len(labels)):
@@ -175,7 +177,9 @@ def _scan(tile: Any, first_panel: int, n_panels: int, count: int, scratch: Any) 
                 least = minimum(least, load(line, panel * width))
             others = min_of(least) + scratch.row_terms[row]
             if others <= tile.squares[row]:
-                others = _challenge(tile, row, line, first_slot, n_panels, scratch.row_terms[row])
+                others = _measure_candidates(
+                    tile, row, line, first_slot, n_panels, scratch.row_terms[row]
+                )
             _tighten(tile, row, first_group, last_group, others)
 
 
@@ -188,7 +192,7 @@ def _tighten(tile: Any, row: Any, first_group: Any, last_group: Any, square: Any
 
 
 @step
-def _challenge(
+def _measure_candidates(
     tile: Any, row: Any, line: np.ndarray, first_slot: int, n_panels: int, row_term: Any
 ) -> Any:
     """Measure directly each centre that could win. Return a bound on those that did not."""
@@ -200,35 +204,35 @@ def _challenge(
         next_least = minimum(next_least, maximum(least, scores))
         least = minimum(least, scores)
     lowest = filled(line, min_of(least))
-    holders = lanes_at_most(least, lowest)
-    position = lowest_bit(holders | 1 << (width - 1))
+    least_lanes = lanes_at_most(least, lowest)
+    position = lowest_bit(least_lanes | 1 << (width - 1))
     first = lane(lowest, 0) + row_term
     second = min_of(where_less(lowest, least, least, next_least)) + row_term
-    if holders & (holders - 1):
+    if least_lanes & (least_lanes - 1):
         second = first
 
     slot = first_slot + np.intp(lane(panel_of_least, position)) * width + position
-    favourite = tile.center_of_slot[np.uintp(slot)]
-    _offer(tile, row, favourite)
+    likeliest = tile.center_of_slot[np.uintp(slot)]
+    _reassign_if_nearer(tile, row, likeliest)
     if second <= tile.squares[row]:
         for at in range(n_panels * width):
             if line[at] + row_term <= tile.squares[row]:
-                _offer(tile, row, tile.center_of_slot[first_slot + at])
-    return second if tile.labels[row] == favourite else first
+                _reassign_if_nearer(tile, row, tile.center_of_slot[first_slot + at])
+    return second if tile.labels[row] == likeliest else first
 
 
 @step
-def _offer(tile: Any, row: Any, center: Any) -> None:
+def _reassign_if_nearer(tile: Any, row: Any, center: Any) -> None:
     """Give the row to ``center`` if that is nearer, or as near and earlier."""
-    holder, held = tile.labels[row], tile.squares[row]
-    if center == holder or center < 0:
+    current, current_square = tile.labels[row], tile.squares[row]
+    if center == current or center < 0:
         return
     n_columns = tile.X.shape[1]
     square = squared_gap(
         tile.X, np.intp(row) * n_columns, tile.centers, center * n_columns, n_columns
     )
-    if holder < 0 or square < held or (square == held and center < holder):
+    if current < 0 or square < current_square or (square == current_square and center < current):
         tile.labels[row], tile.squares[row] = center, square
-        if holder >= 0:
-            group = tile.group_of_center[np.uintp(holder)]
-            _tighten(tile, row, group, group, held * tile.shrink)
+        if current >= 0:
+            group = tile.group_of_center[np.uintp(current)]
+            _tighten(tile, row, group, group, current_square * tile.shrink)

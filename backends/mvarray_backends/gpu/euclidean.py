@@ -2,9 +2,9 @@
 
 import torch
 
+from mvarray_backends.gpu.distances import example_rows, measure, suits
+from mvarray_backends.gpu.first_use import Draw, Example, checked
 from mvarray_backends.portable import euclidean as portable
-from mvarray_backends.triton.distances import example_rows, measure, suits
-from mvarray_backends.triton.first_use import Draw, Example, checked
 
 _MOST_DIRECT_COLUMNS = 32  # up to here, differences cost less than a second pass over the result
 

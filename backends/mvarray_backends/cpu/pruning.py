@@ -1,8 +1,22 @@
-"""How far centres have moved, for lowering the bounds on distances to them."""
+"""What the pruned searches for nearest centres share."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from mvarray_backends.cpu.chunks import Chunk
 from mvarray_backends.portable.nearest import rounding_slack
+
+Bounds = TypeVar("Bounds")
+
+
+class Search(NamedTuple, Generic[Bounds]):
+    """One pass, ready to run. ``bounds`` are valid once ``assign`` has had all the ``chunks``."""
+
+    assign: Callable[[Chunk], None]
+    chunks: list[Chunk]
+    bounds: Bounds
 
 
 def center_drift(old: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -3,11 +3,11 @@
 import torch
 
 from mvarray_backends.arrays import compute_dtype, epsilon, item_bytes, join
+from mvarray_backends.gpu.first_use import Draw, Example, checked
+from mvarray_backends.gpu.kernels.eigh import jacobi
+from mvarray_backends.gpu.launch import blocks, launch
 from mvarray_backends.portable import eigh as portable
 from mvarray_backends.tiles import tiles
-from mvarray_backends.triton.first_use import Draw, Example, checked
-from mvarray_backends.triton.kernels.eigh import jacobi
-from mvarray_backends.triton.launch import blocks, launch
 
 _SIDES = (4, 8, 16, 32)
 _ENTRIES_A_PROGRAM = 256  # one warp's worth: its rotations then need no barrier

@@ -1,4 +1,4 @@
-"""Lay out the centres for one pass of the pruned search. ``cpu/nearest.py`` gives the method."""
+"""Lay out the centres for one pass of the Yinyang search. ``cpu/yinyang.py`` gives the method."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ _TRIALS = 8
 
 
 @kernel
-def plan_pass(plan: Any, memory: Any, drift_rank: np.ndarray, sorted_drift: np.ndarray) -> None:
+def plan_pass(plan: Any, bounds: Any, drift_rank: np.ndarray, sorted_drift: np.ndarray) -> None:
     """Fill ``plan``: the groups' panels and drifts, then the panels of the far movers.
 
     ``drift_rank`` (b, k) is each centre's place in ``sorted_drift``, which falls.
@@ -23,14 +23,14 @@ def plan_pass(plan: Any, memory: Any, drift_rank: np.ndarray, sorted_drift: np.n
     first_mover = plan.n_panels * width
     for b in range(n_problems):
         n_movers = 0
-        if memory.is_warm:
-            n_movers = _cheapest_mover_count(plan, memory, b, drift_rank[b], sorted_drift[b])
+        if bounds.is_warm:
+            n_movers = _cheapest_mover_count(plan, bounds, b, drift_rank[b], sorted_drift[b])
             _set_group_drifts(plan, b, drift_rank[b], n_movers)
         plan.n_mover_panels[b] = (n_movers + width - 1) // width
         plan.center_of_slot[b, :] = -1
         mover_slot = first_mover
         for slot in range(n_centers):
-            center = memory.order[b, slot]
+            center = bounds.order[b, slot]
             plan.center_of_slot[b, slot] = center
             if drift_rank[b, center] < n_movers:
                 plan.center_of_slot[b, mover_slot] = center
@@ -59,10 +59,10 @@ def _set_group_drifts(plan: Any, b: int, drift_rank: np.ndarray, n_movers: int) 
 
 @step
 def _cheapest_mover_count(
-    plan: Any, memory: Any, b: int, drift_rank: np.ndarray, sorted_drift: np.ndarray
+    plan: Any, bounds: Any, b: int, drift_rank: np.ndarray, sorted_drift: np.ndarray
 ) -> int:
     """Weigh the movers that every row must meet against the groups that their drift would open."""
-    _, n_groups, n_rows = memory.lower.shape
+    _, n_groups, n_rows = bounds.lower.shape
     n_centers, width = len(sorted_drift), lanes(plan.panels)
     n_moved = 0
     while n_moved < n_centers and sorted_drift[n_moved] > 0:
@@ -76,9 +76,9 @@ def _cheapest_mover_count(
         _set_group_drifts(plan, b, drift_rank, count)
         opened = 0
         for row in range(0, n_rows, stride):
-            own = np.sqrt(memory.squares[b, row])
+            own = np.sqrt(bounds.squares[b, row])
             for group in range(n_groups):
-                opened += memory.lower[b, group, row] - plan.group_drift[b, group] <= own
+                opened += bounds.lower[b, group, row] - plan.group_drift[b, group] <= own
         cost = slots + opened * cost_of_opening
         if cost < best_cost:
             best_count, best_cost = count, cost

@@ -1,4 +1,4 @@
-"""The search with rows in the vector lanes. ``cpu/few_centers.py`` gives the method."""
+"""Hamerly's (2010) search, with rows in the vector lanes. ``cpu/hamerly.py`` gives the method."""
 
 from typing import Any
 
@@ -27,33 +27,33 @@ def assign_rows(
     weights: np.ndarray,
     first_problem: int,
     first_row: int,
-    piece_rows: int,
+    tile_rows: int,
     this: Any,
-    memory: Any,
+    bounds: Any,
     scratch: Any,
 ) -> None:
-    """Update ``memory`` for the chunk ``X`` (b, n, p). Empty ``weights`` mean all ones."""
+    """Update ``bounds`` for the chunk ``X`` (b, n, p). Empty ``weights`` mean all ones."""
     for problem in range(len(X)):
         b = first_problem + problem
-        drift, centers = this.drift[b], memory.centers[b]
+        drift, centers = this.drift[b], bounds.centers[b]
         farthest = X.dtype.type(0)
         for moved in drift:
             farthest = max(farthest, moved)
         if this.is_warm and farthest == 0:
             continue
-        for top in range(0, X.shape[1], piece_rows):
-            rows = X[problem, top : top + piece_rows]
-            shares = weights[problem if weights.size else 0, top : top + piece_rows]
+        for top in range(0, X.shape[1], tile_rows):
+            rows = X[problem, top : top + tile_rows]
+            shares = weights[problem if weights.size else 0, top : top + tile_rows]
             start, stop = first_row + top, first_row + top + len(rows)
-            labels, squares = memory.labels[b, start:stop], memory.squares[b, start:stop]
-            lower, piece = memory.lower[b, start:stop], start // piece_rows
+            labels, squares = bounds.labels[b, start:stop], bounds.squares[b, start:stop]
+            lower, tile = bounds.lower[b, start:stop], start // tile_rows
             for center in range(len(drift)):
                 scratch.stale[center] = drift[center] > 0 or not this.is_warm
             count = _list_unsure(labels, squares, lower, farthest, this, scratch)
             if _search(rows, shares, centers, count, labels, squares, lower, scratch):
-                memory.changes[b, piece] = 1
+                bounds.changes[b, tile] = 1
             if this.summarize:
-                sums = (memory.sums[b, piece], memory.totals[b, piece], memory.inertia[b, piece])
+                sums = (bounds.sums[b, tile], bounds.totals[b, tile], bounds.inertia[b, tile])
                 _sum_stale_clusters(rows, shares, centers, labels, squares, sums, scratch)
 
 

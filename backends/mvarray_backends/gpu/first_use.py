@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from mvarray_backends import budget, settings
+from mvarray_backends import memory, settings
 from mvarray_backends.arrays import to_host, tracks_gradients
 from mvarray_backends.dispatch import USE_PORTABLE
 from mvarray_backends.torch.state import computing
@@ -53,7 +53,7 @@ def checked(
                 # Triton compiles again for new alignments, so any later launch can fail too.
                 return launcher(*args, **kwargs)
             except Exception as error:
-                if budget.is_out_of_memory(error):
+                if memory.is_out_of_memory(error):
                     raise
                 _give_up(name, lead.device, error)
                 return USE_PORTABLE

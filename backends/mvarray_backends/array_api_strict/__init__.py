@@ -1,0 +1,1 @@
+"""Arrays of the standard's strict implementation, which the portable primitives serve."""

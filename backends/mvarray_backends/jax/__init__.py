@@ -1,0 +1,1 @@
+"""JAX arrays, which the portable primitives serve."""

@@ -1,0 +1,1 @@
+"""NumPy arrays, which the ``cpu`` kernels take as they are."""

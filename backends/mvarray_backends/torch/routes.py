@@ -1,0 +1,63 @@
+"""Which kernels serve a tensor: Triton's on a recent GPU, and Numba's through views on a CPU."""
+
+import importlib
+import importlib.util
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from mvarray_backends import settings
+from mvarray_backends.adapters import Overrides
+from mvarray_backends.arrays import on_accelerator, tracks_gradients
+from mvarray_backends.nested import map_leaves
+
+
+def overrides(x: torch.Tensor) -> tuple[Overrides, ...]:
+    if settings.current().interpret_gpu_kernels or (x.is_cuda and _triton_serves(x.device)):
+        return _GPU, _OWN
+    return (_OWN,) if on_accelerator(x) else (_CPU, _OWN)
+
+
+@cache
+def _triton_serves(device: torch.device) -> bool:
+    """Whether Triton loads, and ``device`` is an NVIDIA GPU as recent as the kernels' targets."""
+    if torch.version.hip or torch.cuda.get_device_capability(device) < (8, 0):
+        return False
+    if importlib.util.find_spec("triton") is None:
+        return False
+    try:
+        importlib.import_module("triton.language")
+    except Exception as error:  # a mismatched build fails in many ways
+        message = f"Triton could not be loaded ({error}), so slower PyTorch code runs instead."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return False
+    return True
+
+
+def _call_on_views(override: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    """Run a NumPy override on views of CPU tensors, unless NumPy would lose a type or gradient."""
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, torch.Tensor) and (
+            value.dtype == torch.bfloat16 or tracks_gradients(value)
+        ):
+            return NotImplemented
+    views = {name: _to_numpy(value) for name, value in kwargs.items()}
+    return map_leaves(_to_tensor, override(*map(_to_numpy, args), **views), tuples_only=True)
+
+
+def _to_numpy(value: Any) -> Any:
+    return value.numpy(force=True) if isinstance(value, torch.Tensor) else value
+
+
+def _to_tensor(value: Any) -> Any:
+    is_array = isinstance(value, (np.ndarray, np.generic))
+    return torch.from_numpy(np.asarray(value)) if is_array else value
+
+
+_CPU = Overrides("cpu", ".cpu", _call_on_views)
+_GPU = Overrides("triton", ".gpu")
+_OWN = Overrides("torch", ".torch")
