@@ -35,12 +35,11 @@ plugins:
         python:
           paths: [., backends]
           options:
-            extensions: [docs/public_names.py]
+            extensions: [dataclasses, docs/public_names.py]  # the second undoes part of the first
             docstring_style: numpy
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
-            members_order: source
             merge_init_into_class: true
             separate_signature: true
             line_length: 88
@@ -71,16 +70,16 @@ nav:
       - command-line.md
   - Reference:
       - api.md
-      - reference/kmeans.md
-      - reference/mixtures.md
-      - reference/hierarchical.md
-      - reference/distances.md
-      - reference/partitions.md
-      - reference/summaries.md
-      - reference/pca.md
-      - reference/factor-analysis.md
-      - reference/plots.md
-      - reference/settings-and-files.md
+      - k-means: reference/kmeans.md
+      - Mixtures: reference/mixtures.md
+      - Hierarchical clustering: reference/hierarchical.md
+      - Distances: reference/distances.md
+      - Scores and choosing k: reference/partitions.md
+      - Summaries and eigh: reference/summaries.md
+      - PCA: reference/pca.md
+      - Factor analysis: reference/factor-analysis.md
+      - Plots: reference/plots.md
+      - Settings and files: reference/settings-and-files.md
   - The project:
       - backends.md
       - benchmarks.md
