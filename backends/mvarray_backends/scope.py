@@ -68,9 +68,10 @@ def _libraries_in_use(args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str
         with suppress(ValueError):  # the call itself will say what is wrong with the device
             like = transfer.empty_on(targets[0], home)
             found[ADAPTERS[type(like)].name] = like
-    if found or any(ADAPTERS[type(value)].host_only for value in args):
-        return found
-    return dict.fromkeys(loaded)
+    for value in args:
+        if ADAPTERS[type(value)].host_only:
+            return found
+    return found or dict.fromkeys(loaded)
 
 
 def public_call(function: Callable[..., Any], *, repeatable: bool = True) -> Callable[..., Any]:

@@ -13,7 +13,6 @@ import torch
 from mvarray_backends import settings
 from mvarray_backends.adapters import Overrides
 from mvarray_backends.arrays import on_accelerator, tracks_gradients
-from mvarray_backends.nested import map_leaves
 
 
 def overrides(x: torch.Tensor) -> tuple[Overrides, ...]:
@@ -46,7 +45,7 @@ def _call_on_views(override: Callable[..., Any], /, *args: Any, **kwargs: Any) -
         ):
             return NotImplemented
     views = {name: _to_numpy(value) for name, value in kwargs.items()}
-    return map_leaves(_to_tensor, override(*map(_to_numpy, args), **views), tuples_only=True)
+    return _to_tensor(override(*map(_to_numpy, args), **views))
 
 
 def _to_numpy(value: Any) -> Any:
@@ -54,6 +53,10 @@ def _to_numpy(value: Any) -> Any:
 
 
 def _to_tensor(value: Any) -> Any:
+    # ``map_leaves`` would add several per cent to a small call.
+    if isinstance(value, tuple):
+        items = map(_to_tensor, value)
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
     is_array = isinstance(value, (np.ndarray, np.generic))
     return torch.from_numpy(np.asarray(value)) if is_array else value
 
