@@ -1,6 +1,5 @@
 """What all estimators share: scikit-learn's protocol on any array library."""
 
-import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,12 +20,6 @@ class Estimator(BaseEstimator):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         public_methods(cls)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A parameter that is newer than the pickle takes its default."""
-        parameters = inspect.signature(type(self)).parameters.values()
-        defaults = {p.name: p.default for p in parameters if p.default is not p.empty}
-        super().__setstate__(defaults | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -60,14 +53,15 @@ class Estimator(BaseEstimator):
         """Check data for ``method`` against the fit, whose place ``fitted_attribute`` shows."""
         check_is_fitted(self, fitted_attribute)
         rows = self._check_rows(X, sample_weight, reset=False, keep_gradients=keep_gradients)
-        self._check_same_place(method, rows.home, getattr(self, fitted_attribute))
+        self._check_same_place(method, rows, getattr(self, fitted_attribute))
         return rows
 
-    def _check_same_place(self, method: str, X: Array, fitted: Array) -> None:
-        if place(X) != place(fitted):
+    def _check_same_place(self, method: str, rows: Rows, fitted: Array) -> None:
+        """Under ``device=``, the model may be with the data or on that device."""
+        if place(fitted) not in (place(rows.like), place(rows.home)):
             raise ValueError(
                 f"{type(self).__name__}.{method}() must use the same namespace and device as the "
-                f"fit: X is an array of {place(X)}, but the model is of {place(fitted)}. "
+                f"fit: X is an array of {place(rows.home)}, but the model is of {place(fitted)}. "
                 "Convert X, or fit again."
             )
 

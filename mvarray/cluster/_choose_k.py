@@ -121,11 +121,11 @@ def choose_k(
 
     References
     ----------
-    Rousseeuw (1987), Silhouettes: a graphical aid to the interpretation and validation of cluster
-    analysis. Journal of Computational and Applied Mathematics 20.
+    Rousseeuw, P. J. (1987). Silhouettes: a graphical aid to the interpretation and validation of
+    cluster analysis. Journal of Computational and Applied Mathematics 20.
 
-    Tibshirani, Walther and Hastie (2001), Estimating the number of clusters in a data set via the
-    gap statistic. Journal of the Royal Statistical Society B 63.
+    Tibshirani, R., Walther, G. and Hastie, T. (2001). Estimating the number of clusters in a data
+    set via the gap statistic. Journal of the Royal Statistical Society B 63.
 
     Examples
     --------

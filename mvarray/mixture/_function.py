@@ -11,7 +11,7 @@ from mvarray._fitting.driver import best_run
 from mvarray._fitting.progress import Progress
 from mvarray._public import result_class
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
-from mvarray.data._checks.convert import move_options
+from mvarray.data._checks.convert import move_arrays, move_options
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
@@ -151,8 +151,8 @@ def fit_mixture(
 
     References
     ----------
-    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm.
-    Journal of the Royal Statistical Society B 39.
+    Dempster, A. P., Laird, N. M. and Rubin, D. B. (1977). Maximum likelihood from incomplete data
+    via the EM algorithm. Journal of the Royal Statistical Society B 39.
 
     Examples
     --------
@@ -169,12 +169,10 @@ def fit_mixture(
         )
     rows = as_rows(X, sample_weight, device=device)
     if device is not None:
-        init_labels, weights_init, parameters_init = move_options(
-            rows.like,
-            init_labels=init_labels,
-            weights_init=weights_init,
-            parameters_init=parameters_init,
+        init_labels, weights_init = move_options(
+            rows.like, init_labels=init_labels, weights_init=weights_init
         )
+        parameters_init = move_arrays(parameters_init, rows.like)
     k, effort = check_n_components(n_components, rows), Effort(n_init, max_iter, tol)
     components = FamilyComponents(family)
     weights = given_weights(weights_init, rows, k)

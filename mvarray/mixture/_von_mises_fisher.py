@@ -51,8 +51,8 @@ class VonMisesFisher(MixtureFamily[Shaped, VonMisesFisherParameters, Shaped]):
 
     References
     ----------
-    Banerjee, Dhillon, Ghosh and Sra (2005), Clustering on the unit hypersphere using von
-    Mises-Fisher distributions. Journal of Machine Learning Research 6.
+    Banerjee, A., Dhillon, I. S., Ghosh, J. and Sra, S. (2005). Clustering on the unit hypersphere
+    using von Mises-Fisher distributions. Journal of Machine Learning Research 6.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -191,6 +192,27 @@ def test_another_family_or_start_is_refused(tmp_path):
     ]:
         with pytest.raises(ValueError, match=f"belongs to another fit: {culprit}"):
             fit(family=family, parameters_init=parameters)
+
+
+@pytest.mark.parametrize(
+    "holding",
+    [
+        lambda x: (np.ones(2), x),
+        lambda x: {"table": x},
+        lambda x: [Spheres(x)],
+        lambda x: pd.DataFrame({"a": x}),
+    ],
+    ids=["ragged", "dict", "objects", "frame"],
+)
+def test_a_family_is_compared_by_all_that_it_holds(holding, tmp_path):
+    def fit(middle):
+        family = Spheres(1)
+        family.extra = holding(np.r_[np.zeros(5000), middle, np.zeros(5000)])
+        return mvarray.fit_mixture(X, 2, family=family, checkpoint=tmp_path / "progress")
+
+    assert_array_equal(fit(1).history, fit(1).history)
+    with pytest.raises(ValueError, match="belongs to another fit: the family's extra"):
+        fit(2)
 
 
 def test_a_file_of_another_kind_is_never_overwritten(tmp_path):

@@ -43,8 +43,21 @@ def test_estimators_stay_with_the_data(name, device):
     assert_same([getattr(model.set_params(device=None), method)(X)], [getattr(expected, method)(X)])
 
 
-def test_a_given_start_goes_to_the_device():
-    found = mvarray.kmeans(X, 3, init=X[:3], device=DEVICES[1])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_a_model_on_its_device_takes_host_data(name):
+    model = ESTIMATORS[name](device=DEVICES[0]).fit(torch.from_numpy(X))
+    expected = ESTIMATORS[name]().fit(X)
+    for method in row_methods(model):
+        found = getattr(model, method)(X)
+        assert isinstance(found, np.ndarray)
+        assert_same([found], [getattr(expected, method)(X)])
+    if hasattr(model, "partial_fit"):
+        assert_same(*([own.partial_fit(X[:99]).transform(X)] for own in (model, expected)))
+
+
+@pytest.mark.parametrize("start", [X[:3], tuple(X[:3])], ids=["array", "tuple"])
+def test_a_given_start_goes_to_the_device(start):
+    found = mvarray.kmeans(X, 3, init=start, device=DEVICES[1])
     assert_same([found.centers], [mvarray.kmeans(X, 3, init=X[:3]).centers])
 
 

@@ -39,7 +39,7 @@ def test_a_released_estimator_opens(name):
     model = joblib.load(FOLDER / f"{name}.joblib")
     assert type(model) is getattr(mvarray, name)
     assert_answers(model, ANSWERS[name])
-    assert vars(model).keys() >= vars(clone(model).fit(X)).keys()
+    assert set(dir(model)) >= vars(clone(model).fit(X)).keys()
     if hasattr(model, "partial_fit"):
         expected = ANSWERS[name]["transform after partial_fit"]
         assert_allclose(model.partial_fit(X[:50]).transform(X[::30]), expected, atol=1e-9)

@@ -62,6 +62,18 @@ def test_the_best_restart_is_the_best_of_lone_runs():
     assert_allclose(best.history, min(lone, key=lambda run: run.inertia).history, rtol=1e-12)
 
 
+def test_a_start_may_reuse_its_buffer():
+    def fresh(rows, k, random_state):
+        return rows[random_state.choice(len(rows), k, replace=False)]
+
+    def reusing(*args, buffer=np.empty((7, 3)), **options):  # noqa: B008
+        buffer[:] = fresh(*args, **options)
+        return buffer
+
+    found, expected = (mvarray.kmeans(X[0], 7, init=f, random_state=0) for f in (reusing, fresh))
+    assert_array_equal(found.centers, expected.centers)
+
+
 def test_a_fit_reaches_its_primitive_in_six_frames():
     """tests/backends holds the way from there to the kernel to four more."""
     depths = []

@@ -95,14 +95,15 @@ def kmeans(
 
     References
     ----------
-    Lloyd (1982), Least squares quantization in PCM. IEEE Transactions on Information Theory 28.
+    Lloyd, S. P. (1982). Least squares quantization in PCM. IEEE Transactions on Information Theory
+    28.
 
-    Arthur and Vassilvitskii (2007), k-means++: the advantages of careful seeding. SODA.
+    Arthur, D. and Vassilvitskii, S. (2007). k-means++: the advantages of careful seeding. SODA.
 
-    MacQueen (1967), Some methods for classification and analysis of multivariate observations.
+    MacQueen, J. (1967). Some methods for classification and analysis of multivariate observations.
     Fifth Berkeley Symposium.
 
-    Hartigan (1975), Clustering Algorithms. Wiley.
+    Hartigan, J. A. (1975). Clustering Algorithms. Wiley.
 
     Examples
     --------
@@ -178,8 +179,8 @@ def _result(
         n_iter=rows.restore(run.n_iter),
         converged=rows.restore(run.converged),
         history=rows.restore(both[:, :-1]),
-        metric=metric,
-        feature_names=rows.column_names,
+        _metric=metric,
+        _feature_names=rows.column_names,
     )
 
 

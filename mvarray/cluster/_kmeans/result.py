@@ -1,6 +1,6 @@
 """The result of ``kmeans``."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 
 from mvarray._batches import flatten_batch
 from mvarray._public import result_class
@@ -30,10 +30,6 @@ class KMeansResult:
         False if ``max_iter`` ended it.
     history : array (..., iterations)
         The inertia after each iteration. A problem that stops early repeats its last value.
-    metric : str
-        That of the fit.
-    feature_names : tuple of p strings, or None
-        The columns of a frame.
 
     Examples
     --------
@@ -51,9 +47,15 @@ class KMeansResult:
     n_iter: Array
     converged: Array
     history: Array
-    # Older pickles have neither. Centres of length 1 give the same labels by both metrics.
-    metric: KMeansMetric = "euclidean"
-    feature_names: tuple[str, ...] | None = None
+    # Not fields, so that ``astuple`` and ``asdict`` give arrays alone. Older pickles take the
+    # defaults, and centres of length 1 give the same labels by both metrics.
+    _metric: InitVar[KMeansMetric] = "euclidean"
+    _feature_names: InitVar[tuple[str, ...] | None] = None
+
+    def __post_init__(self, _metric: KMeansMetric, _feature_names: tuple[str, ...] | None) -> None:
+        for name, value in (("_metric", _metric), ("_feature_names", _feature_names)):
+            if value != getattr(self, name):
+                object.__setattr__(self, name, value)
 
     def predict(self, X: Data) -> Array:
         """Label new rows.
@@ -69,6 +71,7 @@ class KMeansResult:
             Each row's nearest centre. The first of equals wins.
         """
         batch_shape, n_columns = tuple(self.centers.shape[:-2]), self.centers.shape[-1]
-        rows = rows_for_fit(X, self.centers, batch_shape, self.feature_names)
+        metric, names = self._metric, self._feature_names  # type: ignore[attr-defined]
+        rows = rows_for_fit(X, self.centers, batch_shape, names)
         rows.check_shape(batch_shape, n_columns)
-        return Assignment(rows, flatten_batch(self.centers), self.metric).labels()
+        return Assignment(rows, flatten_batch(self.centers), metric).labels()

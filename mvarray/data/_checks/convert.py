@@ -1,8 +1,7 @@
 """Turn what users pass into real-valued arrays, or say why that cannot be done."""
 
-import numbers
 import sys
-from functools import partial
+from numbers import Number
 from typing import Any
 
 import array_api_compat
@@ -64,17 +63,16 @@ def move_argument(value: Any, name: str, like: Array) -> Array:
 
 
 def move_options(like: Array, **options: Any) -> list[Any]:
-    """The options, with those that are arrays or tuples of them moved to where ``like`` is.
+    """The options, with those that are arrays moved to where ``like`` is.
 
     That is scikit-learn's rule for estimators, and the rule of ``device=``.
     """
-
-    def move(name: str, value: Any) -> Any:
-        if value is None or isinstance(value, str | numbers.Number) or callable(value):
-            return value
-        return value if isinstance(value, list) else move_argument(value, name, like)
-
-    return [map_leaves(partial(move, name), v, tuples_only=True) for name, v in options.items()]
+    return [
+        value
+        if value is None or callable(value) or isinstance(value, str | list | tuple | Number)
+        else move_argument(value, name, like)
+        for name, value in options.items()
+    ]
 
 
 def move_arrays(value: Any, target: Array, *, only_from: Array | None = None) -> Any:
@@ -84,6 +82,8 @@ def move_arrays(value: Any, target: Array, *, only_from: Array | None = None) ->
         if not is_array(leaf) or (isinstance(leaf, np.ndarray) and leaf.dtype.kind == "O"):
             return leaf
         if only_from is not None and place(leaf) != place(only_from):
+            return leaf
+        if place(leaf) == place(target):
             return leaf
         host = to_host(leaf)
         if host.dtype.kind != "f":

@@ -15,7 +15,7 @@ class Checkpoint:
         """The names of the ``options`` are part of the format. One that a file lacks was None."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a file, but got {path!r}.")
-        self._path, self._like = path, rows.like
+        self._path, self._like, self._options = path, rows.like, options
         self._identity = {name: option_fingerprint(value) for name, value in options.items()}
         self._identity["the data"] = data_fingerprint(rows)
 
@@ -30,7 +30,10 @@ class Checkpoint:
         identity = archive.read("identity")
         for name in dict.fromkeys([*self._identity, *identity]):
             ours, theirs = (own.get(name, "None") for own in (self._identity, identity))
-            if theirs != ours:
+            # Older files know a frame or a series by its repr.
+            if theirs != ours and not (
+                name in self._options and theirs == repr(self._options[name])
+            ):
                 raise ValueError(
                     f"The checkpoint {os.fspath(self._path)} belongs to another fit: {name} is "
                     f"{theirs} there, but {ours} here. Delete the file, or name another."

@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import inspect
-import re
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import library, to_host
 
+_DEEPEST = 6  # objects may refer to each other in a circle
+
 
 def data_fingerprint(rows: Rows) -> str:
     """A hash of every value and weight. It does not depend on how the rows are cut into blocks."""
@@ -20,9 +22,8 @@ def data_fingerprint(rows: Rows) -> str:
     return f"{library(rows.like)} {to_host(rows.like).dtype} {rows.shape} {total:016x}"
 
 
-def option_fingerprint(value: Any) -> str:
-    if is_array(value) or isinstance(value, list | tuple):
-        host = np.ascontiguousarray(to_host(value))
+def option_fingerprint(value: Any, depth: int = 0) -> str:
+    if (host := _as_numbers(value)) is not None:
         return f"an array {host.shape} {_digest(host.tobytes())}"
     if isinstance(value, np.random.Generator | np.random.RandomState):
         return f"a generator {_digest(copy.deepcopy(value).bytes(32))}"
@@ -31,8 +32,33 @@ def option_fingerprint(value: Any) -> str:
         numbers = [] if code is None else [c for c in code.co_consts if not inspect.iscode(c)]
         body = b"" if code is None else code.co_code + repr((numbers, code.co_names)).encode()
         return f"{getattr(value, '__qualname__', type(value).__qualname__)} {_digest(body)}"
-    text = repr(value.item() if isinstance(value, np.generic) else value)
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)  # an address differs in each process
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=repr)
+    if isinstance(value, str | Number):  # subclasses, such as enumerations, have attributes too
+        return repr(value.item() if isinstance(value, np.generic) else value)
+    if hasattr(value, "to_numpy"):
+        return option_fingerprint(value.to_numpy())
+    parts = value if isinstance(value, dict) else getattr(value, "__dict__", None)
+    if isinstance(value, list | tuple | np.ndarray):
+        parts = dict(enumerate(value))
+    if parts is None:
+        return repr(value.item() if isinstance(value, np.generic) else value)
+    inner = [
+        (key, option_fingerprint(part, depth + 1))
+        for key, part in parts.items()
+        if depth < _DEEPEST
+    ]
+    return f"a {type(value).__qualname__} {_digest(repr(inner).encode())}"
+
+
+def _as_numbers(value: Any) -> np.ndarray | None:
+    if not (is_array(value) or isinstance(value, list | tuple)):
+        return None
+    try:
+        host = np.ascontiguousarray(to_host(value))
+    except (ValueError, RuntimeError, TypeError):  # ragged, or arrays that stay on their device
+        return None
+    return None if host.dtype.kind == "O" else host
 
 
 def _digest(content: bytes) -> str:

@@ -286,7 +286,7 @@ class PCA(LatentTransformer):
                 "partial_fit cannot continue a fit that formed no covariance matrix. Fit with "
                 'svd_solver="covariance_eigh", or use partial_fit from the first rows.'
             )
-        self._check_same_place("partial_fit", rows.home, self._moments.weight)
+        self._check_same_place("partial_fit", rows, self._moments.weight)
         return merge_moments(rows.from_home(self._moments), moments(rows, precise=True))
 
     def _set_attributes(self, result: PCAResult) -> Self:

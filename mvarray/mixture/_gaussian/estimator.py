@@ -102,10 +102,11 @@ class GaussianMixture(DensityMixin, Estimator):
 
     References
     ----------
-    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm.
-    Journal of the Royal Statistical Society B 39.
+    Dempster, A. P., Laird, N. M. and Rubin, D. B. (1977). Maximum likelihood from incomplete data
+    via the EM algorithm. Journal of the Royal Statistical Society B 39.
 
-    Celeux and Govaert (1995), Gaussian parsimonious clustering models. Pattern Recognition 28.
+    Celeux, G. and Govaert, G. (1995). Gaussian parsimonious clustering models. Pattern Recognition
+    28.
 
     Examples
     --------
@@ -412,7 +413,7 @@ class GaussianMixture(DensityMixin, Estimator):
         )
 
     def _fitted_start(self, rows: Rows, n_components: int) -> Given:
-        self._check_same_place("fit", rows.home, self.means_)
+        self._check_same_place("fit", rows, self.means_)
         self._check_fitted_shapes(n_components, rows.n_columns)
         return Given(
             self.weights_,

@@ -141,7 +141,7 @@ def fit_from_options(
 ) -> GaussianFit:
     """``fit_gaussians`` for the options that the function and the estimator share."""
     partition, units = partitioner(rows, k, init, given.labels), measure(rows, reg_covar)
-    model_named(covariance_type)
+    model_named(covariance_type)  # a wrong name must not get into a checkpoint
     options = {"n_components": k, "covariance_type": covariance_type, "init": init}
     options |= {"reg_covar": reg_covar, **vars(effort), **given.as_options()}
     progress = Progress.open(checkpoint, rows, random_state, options)

@@ -86,10 +86,11 @@ def gaussian_mixture(
 
     References
     ----------
-    Dempster, Laird and Rubin (1977), Maximum likelihood from incomplete data via the EM algorithm.
-    Journal of the Royal Statistical Society B 39.
+    Dempster, A. P., Laird, N. M. and Rubin, D. B. (1977). Maximum likelihood from incomplete data
+    via the EM algorithm. Journal of the Royal Statistical Society B 39.
 
-    Celeux and Govaert (1995), Gaussian parsimonious clustering models. Pattern Recognition 28.
+    Celeux, G. and Govaert, G. (1995). Gaussian parsimonious clustering models. Pattern Recognition
+    28.
 
     Examples
     --------

@@ -119,11 +119,11 @@ def select_mixture(
 
     References
     ----------
-    Fraley and Raftery (2002), Model-based clustering, discriminant analysis, and density
+    Fraley, C. and Raftery, A. E. (2002). Model-based clustering, discriminant analysis, and density
     estimation. Journal of the American Statistical Association 97.
 
-    Biernacki, Celeux and Govaert (2000), Assessing a mixture model for clustering with the
-    integrated completed likelihood. IEEE Transactions on Pattern Analysis and Machine
+    Biernacki, C., Celeux, G. and Govaert, G. (2000). Assessing a mixture model for clustering with
+    the integrated completed likelihood. IEEE Transactions on Pattern Analysis and Machine
     Intelligence 22.
 
     Examples

@@ -1,3 +1,6 @@
+import dataclasses
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,3 +45,19 @@ def test_the_estimator_starts_from_a_partition(backend):
     assert_array_equal(backend.host(model.labels_), TRUTH)
     means = [X[label == TRUTH].mean(axis=0) for label in range(4)]
     assert_allclose(backend.host(model.cluster_centers_), means, rtol=backend.tolerance())
+
+
+def test_the_fields_are_six_arrays_and_copies_keep_the_metric():
+    result = mvarray.kmeans(X, 4, metric="cosine", random_state=0)
+    assert [type(field) for field in dataclasses.astuple(result)] == [np.ndarray] * 6
+    for copy in (dataclasses.replace(result), pickle.loads(pickle.dumps(result))):
+        assert_array_equal(copy.predict(X * 1e-20), result.labels)
+
+
+def test_a_subclass_need_not_know_init_labels():
+    class Older(mvarray.KMeans):
+        def __init__(self, n_clusters=4):
+            super().__init__(n_clusters, random_state=0)
+            del self.init_labels
+
+    assert mvarray.adjusted_rand_score(Older().fit(X).labels_, TRUTH) == 1

@@ -74,9 +74,10 @@ class KMeans(CentersModel):
 
     References
     ----------
-    Lloyd (1982), Least squares quantization in PCM. IEEE Transactions on Information Theory 28.
+    Lloyd, S. P. (1982). Least squares quantization in PCM. IEEE Transactions on Information Theory
+    28.
 
-    Arthur and Vassilvitskii (2007), k-means++: the advantages of careful seeding. SODA.
+    Arthur, D. and Vassilvitskii, S. (2007). k-means++: the advantages of careful seeding. SODA.
 
     Examples
     --------
@@ -88,6 +89,8 @@ class KMeans(CentersModel):
     >>> model.predict([[8, 5], [1, 1]]).tolist()
     [1, 0]
     """
+
+    init_labels: ArrayLike | None = None  # for older pickles and subclasses, which do not set it
 
     def __init__(
         self,

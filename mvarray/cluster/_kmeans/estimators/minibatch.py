@@ -87,7 +87,7 @@ class MiniBatchKMeans(CentersModel):
 
     References
     ----------
-    Sculley (2010), Web-scale k-means clustering. WWW.
+    Sculley, D. (2010). Web-scale k-means clustering. WWW.
 
     Examples
     --------
@@ -201,7 +201,7 @@ class MiniBatchKMeans(CentersModel):
         continues = hasattr(self, "cluster_centers_")
         with self._fitting(X, sample_weight, reset=not continues) as rows:
             if continues:
-                self._check_same_place("partial_fit", rows.home, self.cluster_centers_)
+                self._check_same_place("partial_fit", rows, self.cluster_centers_)
                 fitted = self._assign(rows, rows.like.dtype)
                 geometry = fitted.geometry
                 state = RunningMeans(fitted.centers, rows.from_home(self._counts))

@@ -127,4 +127,5 @@ def _call_user_start(init: Any, rows: Rows, n_clusters: int, rng: np.random.Gene
         )
     random_state = np.random.RandomState(rng.integers(2**32))
     centers = init(rows.restore(block.values), n_clusters, random_state=random_state)
-    return _check_centers(move_argument(centers, "init", rows.like), rows, n_clusters)
+    centers = _check_centers(move_argument(centers, "init", rows.like), rows, n_clusters)
+    return centers + 0  # a copy, since the function may fill the same buffer for the next start
