@@ -64,9 +64,10 @@ def test_oblique_fits_match_r(backend, rotation, key):
     )
     loadings = backend.host(result.loadings)
     P = alignment(loadings, expected["loadings"])
-    assert_allclose(loadings @ P, expected["loadings"], atol=2e-3)  # R's varimax stops early
+    atol = backend.tolerance(2e-4, 1.2e-3)  # each is a sum of three unrotated loadings
+    assert_allclose(loadings @ P, expected["loadings"], atol=atol)
     found = P.T @ backend.host(result.factor_correlation) @ P
-    assert_allclose(found, expected["factor_correlation"], atol=2e-3)
+    assert_allclose(found, expected["factor_correlation"], atol=atol)
 
 
 @every_method

@@ -15,18 +15,15 @@ every_method = pytest.mark.parametrize(
 
 
 @pytest.mark.parametrize(
-    ("method", "expected", "atol"),
-    [  # R's varimax stops once its criterion gains less than 1e-5
-        (
-            "varimax",
-            {"loadings": R_VALUES["ml_varimax_kaiser"], "factor_correlation": np.eye(3)},
-            2e-3,
-        ),
-        ("promax", R_VALUES["ml_promax"], 2e-3),
-        ("oblimin", R_VALUES["ml_oblimin_no_kaiser"], 1e-4),
+    ("method", "expected"),
+    [
+        ("varimax", {"loadings": R_VALUES["ml_varimax_kaiser"], "factor_correlation": np.eye(3)}),
+        ("promax", R_VALUES["ml_promax"]),
+        ("oblimin", R_VALUES["ml_oblimin_no_kaiser"]),
     ],
 )
-def test_rotations_match_r(backend, method, expected, atol):
+def test_rotations_match_r(backend, method, expected):
+    atol = 1e-4
     result = mvarray.rotate(backend.array(LOADINGS), method)
     P = alignment(backend.host(result.loadings), expected["loadings"])
     assert_allclose(backend.host(result.loadings) @ P, expected["loadings"], atol=atol)
