@@ -43,9 +43,13 @@ def package(tmp_path):
 
 
 def call(package, before=""):
+    return run(package, before + CALL)
+
+
+def run(package, program):
     # Python's own cache could miss an edit of the same size within a second.
     variables = {"NUMBA_CACHE_DIR": str(package.parent / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
-    return run_python(before + CALL, cwd=package.parent, **variables)
+    return run_python(program, cwd=package.parent, **variables)
 
 
 def test_only_an_edit_to_what_a_kernel_imports_compiles_it_again(package):
@@ -55,6 +59,19 @@ def test_only_an_edit_to_what_a_kernel_imports_compiles_it_again(package):
     (package / "tiny_constant.py").write_text("FACTOR = 3")
     assert call(package) == "30 compiled"
     assert sorted(path.suffix for path in package.parent.rglob("*.nb?")) == [".nbc", ".nbi"]
+
+
+def test_an_edit_to_the_classes_of_its_arguments_compiles_it_again(package):
+    (package / "cpu/compiled/tiny.py").write_text(KERNEL.replace("scaled(x)", "x.low"))
+    caller = """
+from collections import namedtuple
+from mvarray_backends.cpu.loader import compiled
+{name} = namedtuple("{name}", "{fields}")
+print(compiled("tiny", work=2**40).tiny({name}(low=1, high=2)))
+"""
+    for name, fields in [("Pair", "low high"), ("Pair", "high low"), ("Renamed", "high low")]:
+        (package / "cpu/tiny.py").write_text(caller.format(name=name, fields=fields))
+        assert run(package, "import mvarray_backends.cpu.tiny") == "1"
 
 
 @pytest.mark.parametrize(

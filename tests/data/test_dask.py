@@ -79,7 +79,7 @@ def test_the_data_stay_on_the_workers(client):
     result = mvarray.kmeans(rows, 4, init=np.eye(4, 50), max_iter=5, tol=0)
     assert result.n_iter == 5
     assert bytes_received() - before < rows.nbytes / 20
-    assert not any(client.run(lambda: any(dask_tasks._memos.values())).values())
+    assert not any(client.run(lambda: any(dask_tasks._caches.values())).values())
 
 
 @pytest.mark.parametrize("name", ["kmeans", "gaussian_mixture"])

@@ -18,7 +18,8 @@ def nearest_center(
     search: Search[HamerlyBounds] | Search[YinyangBounds] | None
     if hamerly.suits(centers):
         # These bounds go with sums, which only ``cluster_statistics`` brings up to date.
-        last, state = state and state.bounds, None
+        last = None if state is None else state.bounds
+        state = None
         if isinstance(last, HamerlyBounds) and np.array_equal(last.centers, centers):
             return last.labels.copy(), last.squares.copy()
         search = hamerly.prepare(X, centers, None, row_scale, None, summarize=False)

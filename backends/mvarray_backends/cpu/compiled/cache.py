@@ -38,14 +38,24 @@ def cached_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
 @cache
 def _digest(module: str) -> str:
-    """Of ``module`` and all that it imports from the project, directly or not."""
+    """Of ``module``, its callers, and all that they import from the project, directly or not."""
     hashes: dict[str, bytes] = {}
-    pending = {module}
+    pending = {module, *_callers(module)}
     while pending:
         name = pending.pop()
         hashes[name], imported = _read(name)
         pending |= imported - hashes.keys()
     return hashlib.sha256(b"".join(hashes[name] for name in sorted(hashes))).hexdigest()[:16]
+
+
+def _callers(module: str) -> list[str]:
+    """The modules that load ``module`` by name. Its kernels read their named tuples by position."""
+    package, _, name = module.rsplit(".", 2)
+    return [
+        f"{package}.{path.stem}"
+        for path in _ROOT.joinpath(*package.split(".")).glob("*.py")
+        if f'"{name}"'.encode() in path.read_bytes()
+    ]
 
 
 @cache
