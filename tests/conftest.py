@@ -32,3 +32,17 @@ def backend(request):
     """Run the test once on each library, device and set of kernels."""
     with request.param.active():
         yield request.param
+
+
+# strict-device1 has numpy-portable's arithmetic and strict-no-float64's checks of the standard.
+# torch-gpu-path-meta runs the portable code on tensors too, but for a few primitives.
+NEARLY_REPEATED = {"strict-device1", "torch-portable-meta"}
+
+
+def pytest_collection_modifyitems(items):
+    def is_repeat(item):
+        costly = item.get_closest_marker("costly")
+        return costly and item.callspec.params["backend"].name in NEARLY_REPEATED
+
+    if not os.environ.get("MVARRAY_TEST_BACKENDS"):
+        items[:] = [item for item in items if not is_repeat(item)]

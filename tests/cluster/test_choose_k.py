@@ -11,6 +11,7 @@ METHODS = ["silhouette", "calinski_harabasz", "elbow", "gap"]
 QUICK = {"n_init": 1, "n_references": 3, "random_state": 0}
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("method", METHODS)
 def test_finds_the_blobs_on_every_backend(backend, method):
     X, truth = blobs(60, 4, 3)

@@ -16,6 +16,7 @@ HEYWOOD = [[1, 0.8, 0.7], [0.8, 1, 0.4], [0.7, 0.4, 1]]
 every_method = pytest.mark.parametrize("method", ["ml", "minres", "iterated", "principal"])
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("source", ["standardised", "raw", "matrix"])
 def test_maximum_likelihood_matches_factanal(backend, source):
     X, options = {
@@ -54,6 +55,7 @@ def test_principal_factors_explain_the_eigenvalues(backend):
     assert_allclose(backend.host(result.explained_variance_ratio), values / S.trace(), rtol=rtol)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("rotation", "key"), [("promax", "ml_promax"), ("oblimin", "ml_oblimin_no_kaiser")]
 )
@@ -70,6 +72,7 @@ def test_oblique_fits_match_r(backend, rotation, key):
     assert_allclose(found, expected["factor_correlation"], atol=atol)
 
 
+@pytest.mark.costly
 @every_method
 @pytest.mark.parametrize("rotation", [None, "varimax", "promax"])
 def test_scores_density_and_residuals_follow_their_definitions(backend, method, rotation):
@@ -107,6 +110,7 @@ def test_a_heywood_case_is_flagged(backend):
         assert_allclose(backend.host(result.uniquenesses)[0], 0.005, rtol=1e-6)
 
 
+@pytest.mark.costly
 @every_method
 def test_each_problem_gets_its_own_result(backend, method):
     X = np.stack([factor_data(60, 7, 1 + seed, seed=seed) for seed in range(3)])
@@ -121,6 +125,7 @@ def test_each_problem_gets_its_own_result(backend, method):
     assert "Problem [2, 0]" in together.summary()
 
 
+@pytest.mark.costly
 @every_method
 @pytest.mark.parametrize(("unit", "offset"), [(1, 1e4), (1e-25, 0), (1e17, 0)])
 def test_float32_in_any_place_and_unit(backend, method, unit, offset):

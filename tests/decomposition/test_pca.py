@@ -39,6 +39,7 @@ def test_correlation_components_match_r(backend, precomputed):
     assert_allclose(np.cov(scores.T), np.diag(R_VALUES["pca_sdev"]) ** 2, atol=rtol)
 
 
+@pytest.mark.costly
 @every_solver
 @pytest.mark.parametrize("shape", [(60, 9), (12, 30)])
 @pytest.mark.parametrize("whiten", [False, True])

@@ -31,6 +31,7 @@ def test_rotations_match_r(backend, method, expected):
     assert_allclose(found, expected["factor_correlation"], atol=atol)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(("method", "gamma"), [("varimax", 1), ("quartimax", 0), ("equamax", 2)])
 @pytest.mark.parametrize("normalize", [None, False, True])
 def test_orthomax_finds_what_a_general_optimiser_finds(backend, method, gamma, normalize):
@@ -52,6 +53,7 @@ def test_orthomax_finds_what_a_general_optimiser_finds(backend, method, gamma, n
     assert_allclose(aligned(backend.host(result.loadings), expected), expected, atol=1e-4)
 
 
+@pytest.mark.costly
 @every_method
 @pytest.mark.parametrize("normalize", [False, True])
 def test_the_model_is_unchanged_and_a_zero_row_stays_zero(backend, method, normalize):

@@ -32,6 +32,7 @@ def distances(backend, X, Y=None, metric="euclidean", **options):
     return backend.host(mvarray.pairwise_distances(backend.array(X), Y, metric, **options))
 
 
+@pytest.mark.costly
 @every_metric
 @pytest.mark.parametrize("working_memory", [256, 0.05])
 def test_every_form_equals_scipy(backend, metric, options, working_memory):

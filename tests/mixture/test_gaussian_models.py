@@ -37,6 +37,7 @@ def assert_obeys(code, covariances, tolerance):
         assert np.abs(products - products.swapaxes(1, 2)).max() < tolerance * products.max()
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("code", CODES)
 @pytest.mark.parametrize(("name", "load"), [("iris", iris), ("wine", standardized_wine)])
 def test_matches_r(backend, name, load, code):

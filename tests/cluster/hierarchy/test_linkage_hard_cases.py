@@ -28,6 +28,7 @@ def test_tight_clusters_far_from_the_origin_and_each_other(backend, method, work
         assert_same_tree(tree(backend, X, method), hierarchy.linkage(X, method), backend)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 @both_stores
 def test_units(backend, unit, working_memory):

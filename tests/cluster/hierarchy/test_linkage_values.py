@@ -39,6 +39,7 @@ def test_wine_against_r(backend, method):
     assert_allclose(correlation, expected["cophenetic_r"], rtol=backend.tolerance())
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("method", METHODS)
 @settings(max_examples=3)
 @given(n=st.integers(2, 36), p=st.integers(1, 18), seed=st.integers(0, 99))
@@ -50,6 +51,7 @@ def test_every_form_of_input_equals_scipy(backend, method, n, p, seed):
     assert_same_tree(tree(backend, squareform(pdist(X)), method, "precomputed"), expected, backend)
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize(
     ("method", "metric"),
     [(method, "euclidean") for method in METHODS]

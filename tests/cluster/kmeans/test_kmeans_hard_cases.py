@@ -27,6 +27,7 @@ def test_tight_clusters_far_from_each_other_and_the_origin(backend, algorithm, n
     assert model.inertia_ == pytest.approx((cdist(X, centers).min(axis=1) ** 2).sum(), rel=1e-5)
 
 
+@pytest.mark.costly
 def test_long_float32_sums(backend):
     X = (np.random.default_rng(0).normal(size=(10**6, 2)) + 1000).astype(np.float32)
     result = mvarray.kmeans(backend.array(X), 1, init=[[0, 0]], tol=0)
@@ -121,6 +122,7 @@ def test_repair_leaves_the_other_problems_alone(backend):
     assert_allclose(backend.host(result.centers)[1], [[0], [1], [10.5]])
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize("init", ["k-means++", "random", "spaced"])

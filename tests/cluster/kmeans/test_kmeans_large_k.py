@@ -11,6 +11,7 @@ import mvarray
 from tests.support.datasets import blobs
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 @pytest.mark.parametrize("options", [{"train_size": 200}, {"algorithm": "two-level"}])
 def test_labels_and_inertia_cover_every_row(backend, options, metric):

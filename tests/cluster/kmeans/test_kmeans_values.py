@@ -56,6 +56,7 @@ def test_matches_r(backend, algorithm):
     )
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_no_single_move_helps_after_hartigan(backend, metric):
     rng = np.random.default_rng(0)
@@ -89,6 +90,7 @@ def test_matches_scikit_learn_from_the_same_start(backend, tol):
     assert backend.host(result.n_iter) == expected.n_iter_
 
 
+@pytest.mark.costly
 @given(
     seed=st.integers(0, 999),
     n_rows=st.integers(12, 40),
@@ -115,6 +117,7 @@ def test_the_result_agrees_with_itself(
     assert (np.diff(history) <= backend.tolerance(1e-12, 1e-6) * history[0]).all()
 
 
+@pytest.mark.costly
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_each_problem_gets_the_result_that_it_gets_alone(backend, algorithm):
     X = np.stack([blobs(40, 3, 4, spread=2, seed=seed)[0] for seed in range(4)]).reshape(
@@ -132,6 +135,7 @@ def test_each_problem_gets_the_result_that_it_gets_alone(backend, algorithm):
         assert_allclose(backend.host(batch.inertia)[at], backend.host(alone.inertia), rtol=1e-6)
 
 
+@pytest.mark.costly
 def test_restarts_keep_the_best_run(backend):
     X = backend.array(blobs(60, 2, 6)[0])
     rng = np.random.default_rng(3)
