@@ -123,6 +123,7 @@ CASES: dict[str, Callable[[Sample], Any]] = {
     "kmeans macqueen": partial(_kmeans, algorithm="macqueen"),
     "kmeans hartigan": partial(_kmeans, algorithm="hartigan"),
     "MiniBatchKMeans": lambda s: mv.MiniBatchKMeans(K, random_state=0).fit(s.X).labels_,
+    "representatives": lambda s: mv.representatives(s.X, mv.kmeans(s.X, K, random_state=0), 2),
     **{f"linkage {name}": partial(_linkage, method=name) for name in _LINKAGES},
     "linkage manhattan": partial(_linkage, method="average", metric="manhattan"),
     "diana": lambda s: _tree(mv.diana(s.X[:20, :])),

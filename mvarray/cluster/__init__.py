@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._kmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
     from ._kmeans.function import kmeans as kmeans
     from ._kmeans.result import KMeansResult as KMeansResult
+    from ._representatives import representatives as representatives
 else:
     __getattr__, __dir__, __all__ = lazy_exports(
         __name__,
@@ -35,5 +36,6 @@ else:
             "._kmeans.function": ["kmeans"],
             "._kmeans.result": ["KMeansResult"],
             "._kmeans.estimators.minibatch": ["MiniBatchKMeans"],
+            "._representatives": ["representatives"],
         },
     )

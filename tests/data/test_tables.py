@@ -28,6 +28,7 @@ ARGUMENTS = {
     "kmeans": ((3,), SEED),
     "nearest_neighbors": ((), {"k": 2}),
     "parallel_analysis": ((), {"n_draws": 3, **SEED}),
+    "representatives": ((mvarray.kmeans(VALUES, 3, **SEED),), {}),
     "select_mixture": ((2,), {"covariance_types": "EII", **SEED}),
 }
 ESTIMATORS = {
