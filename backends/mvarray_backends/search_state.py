@@ -43,7 +43,7 @@ class SearchState:
     """
 
     share: float = 1.0
-    """The part of the working memory that it may take."""
+    """The part of the working memory that it may take. 0 says that the centres will not move."""
     guess: np.ndarray | None = None
     """Likely labels (b, n) on the host, for the first search."""
     labels: Array | None = None

@@ -27,7 +27,9 @@ def best_run(
     progress = progress or Progress()
     # A checkpoint holds one restart at a time.
     at_once = 1 if n_init == 1 or progress.is_stored else method.restarts_at_once()
-    with progress_bar(bool(verbose), method.title, n_init * max_iter) as advance:
+    work = method.planned_work(max_iter)
+    total = n_init * (max_iter if work is None else sum(work))
+    with progress_bar(bool(verbose), method.title, total) as advance:
         while progress.n_runs < n_init:
             count = min(at_once, n_init - progress.n_runs)
             batch = method if count == 1 else method.repeated(count)
@@ -41,7 +43,8 @@ def best_run(
             while state.is_running and state.n_steps < max_iter:
                 state = batch.step(state)
                 progress.record(state)
-                advance(count, **(batch.figures(state) if verbose else {}))
+                done = count if work is None else work[state.n_steps - 1]
+                advance(done, **(batch.figures(state) if verbose else {}))
 
             for run in split_problems(batch.finish(state), count):
                 best = run if progress.best is None else _better(method, progress.best, run)

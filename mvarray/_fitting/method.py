@@ -4,6 +4,7 @@ Starts, states and runs are named tuples of arrays, each with the b problems fir
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 from mvarray.data._rows.protocol import Rows
@@ -64,6 +65,10 @@ class Method(ABC, Generic[State, Run]):
     def resume(self, state: State) -> State:
         """Prepare to step from a state that a checkpoint held."""
         return state
+
+    def planned_work(self, max_iter: int) -> Sequence[int] | None:
+        """The size of each step, if steps differ and are known, for the time left on the bar."""
+        return None
 
     def figures(self, state: State) -> dict[str, float]:
         """What the progress bar shows."""

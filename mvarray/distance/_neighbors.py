@@ -8,9 +8,9 @@ from mvarray._public import result_class
 from mvarray._types import ArrayLike
 from mvarray.distance._memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric
-from mvarray.distance._points import Points, as_points, distance_tile, with_diagonal
+from mvarray.distance._points import Points, as_points
 from mvarray_backends.arrays import Array, full, index_dtype, join, namespace
-from mvarray_backends.portable.selection import keep_smallest
+from mvarray_backends.portable.neighbors import keep_nearest
 from mvarray_backends.tiles import spans
 
 
@@ -99,16 +99,22 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     """Distances (b, n, k), in the units of the mapped rows, and indices (b, n, k)."""
     like, others = left.raw, right or left
     xp = namespace(like)
-    height, width = left.tile_shape(others)
-    found = []
-    for rows in spans(left.n_rows, height):
+    metric, found = left.metric, []
+    for rows in spans(left.n_rows, left.rows_at_once):
         queries, shape = left.mapped(rows), (left.n_problems, rows.stop - rows.start, k)
         best = full(shape, xp.inf, like, left.dtype), full(shape, 0, like, index_dtype(like))
-        for columns in spans(others.n_rows, width):
-            tile = distance_tile(left.metric, queries, others.mapped(columns))
-            if right is None:
-                tile = with_diagonal(tile, rows, columns, xp.inf)
-            best = keep_smallest(tile, columns.start, *best)
+        for columns in spans(others.n_rows, others.rows_at_once):
+            points = others.mapped(columns)
+            best = keep_nearest(
+                queries.values,
+                points.values,
+                metric.kind,
+                *best,
+                power=metric.power,
+                first_index=columns.start,
+                own_index=rows.start if right is None else None,
+                directionless=(queries.directionless, points.directionless),
+            )
         found.append(best)
     distances, indices = (join(list(parts), axis=1) for parts in zip(*found, strict=True))
     return distances, indices

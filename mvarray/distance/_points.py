@@ -19,7 +19,6 @@ from mvarray_backends import settings
 from mvarray_backends.arrays import (
     Array,
     DType,
-    arange,
     cast,
     compute_dtype,
     detach,
@@ -28,7 +27,7 @@ from mvarray_backends.arrays import (
     to_host,
     widest_float,
 )
-from mvarray_backends.portable.distances import distance_matrix
+from mvarray_backends.portable.distances import distance_matrix, with_directionless
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.matrix_tiles import block_shape, empty, fill_by_tiles, put
 from mvarray_backends.tiles import tiles
@@ -96,11 +95,16 @@ class Points:
         """Distances (b, rows, columns) to ``others``, in the units and type of the mapped rows."""
         return distance_tile(self.metric, self.mapped(rows), others.mapped(columns))
 
+    @property
+    def rows_at_once(self) -> int:
+        """How many rows to map, or otherwise copy, at a time."""
+        return max(1, settings.working_bytes() // (16 * self.row_bytes))
+
     def tile_shape(self, others: "Points") -> tuple[int, int]:
         """The size of tiles against ``others`` that leave room for the work on them."""
         pair_bytes = self.n_problems * item_bytes(self.raw, self.dtype)
         height, width = block_shape(self.n_rows, others.n_rows, pair_bytes, self.raw)
-        most_mapped = max(1, settings.working_bytes() // (16 * self.row_bytes))
+        most_mapped = self.rows_at_once
         return (
             height if self.is_cached else min(height, most_mapped),
             width if others.is_cached else min(width, most_mapped),
@@ -140,21 +144,8 @@ class Points:
 
 def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
     """Distances (b, n, m) between mapped rows. A row with no direction is at 1 from all."""
-    xp = namespace(left.values)
     tile = distance_matrix(left.values, right.values, metric.kind, metric.power)
-    if left.directionless is not None:
-        tile = xp.where(left.directionless[:, :, None], 1.0, tile)
-    if right.directionless is not None:
-        tile = xp.where(right.directionless[:, None, :], 1.0, tile)
-    return tile
-
-
-def with_diagonal(tile: Array, rows: slice, columns: slice, value: float) -> Array:
-    """The ``tile`` (b, rows, columns) of a square matrix, with ``value`` on that one's diagonal."""
-    if rows.stop <= columns.start or columns.stop <= rows.start:
-        return tile
-    own = arange(tile.shape[1], tile)[:, None] + (rows.start - columns.start)
-    return namespace(tile).where(own == arange(tile.shape[2], tile), value, tile)
+    return with_directionless(tile, left.directionless, right.directionless)
 
 
 def as_points(

@@ -9,7 +9,7 @@ from mvarray._options import check_count
 from mvarray._random import host_generator
 from mvarray._types import ArrayLike, RandomState
 from mvarray.distance._metrics import MetricChoice, MetricOrPrecomputed, choose_metric
-from mvarray.distance._points import Points, as_points, distance_tile, with_diagonal
+from mvarray.distance._points import Points, as_points, distance_tile
 from mvarray.distance._precomputed import as_square, warn_if_distances
 from mvarray.metrics._labels import (
     Clustering,
@@ -29,6 +29,7 @@ from mvarray_backends.arrays import (
     join,
     namespace,
 )
+from mvarray_backends.portable.distances import with_diagonal
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import block_shape
 from mvarray_backends.portable.segments import segment_sums
@@ -186,7 +187,7 @@ def _widths_of_points(points: Points, sample: np.ndarray, clustering: Clustering
         distances = distance_tile(points.metric, left, points.mapped(columns))
         if left.directionless is None:  # only such rows are at any distance from themselves
             return distances
-        return with_diagonal(distances, rows, columns, 0.0)
+        return with_diagonal(distances, rows.start - columns.start, 0.0)
 
     return _widths(tile, points.tile_shape(points), clustering, points.raw)
 
@@ -202,7 +203,9 @@ def _widths_of_matrix(
         part = (
             square[:, rows, columns] if whole else square[first, index[rows, None], index[columns]]
         )
-        return with_diagonal(scaled(cast(part, compute_dtype(square)), scale), rows, columns, 0.0)
+        return with_diagonal(
+            scaled(cast(part, compute_dtype(square)), scale), rows.start - columns.start, 0.0
+        )
 
     return _widths(tile, block_shape(len(sample), len(sample), 16, square), clustering, square)
 

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mvarray
 from mvarray._fitting import progress
+from mvarray.cluster._kmeans.algorithms.approximate import stages
 from tests.support.datasets import iris
 from tests.support.programs import ENVIRONMENT
 
@@ -27,6 +28,7 @@ FITS = {
     "two-level": lambda X, **options: mvarray.kmeans(
         X, 16, n_init=4, algorithm="two-level", **options
     ),
+    "approximate": lambda X, **options: mvarray.kmeans(X, 5, n_init=2, algorithm="auto", **options),
     "mixture": lambda X, **options: mvarray.gaussian_mixture(
         X, 3, n_init=3, covariance_type="VVE", **options
     ),
@@ -80,7 +82,8 @@ def resumes_to_the_same_bits(fit, rows, host, path):
 
 
 @pytest.mark.parametrize("name", FITS)
-def test_every_algorithm_resumes(name, tmp_path):
+def test_every_algorithm_resumes(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(stages, "_MOST_EXACT_WORK", 0)
     resumes_to_the_same_bits(FITS[name], X, np.asarray, tmp_path / "progress")
 
 

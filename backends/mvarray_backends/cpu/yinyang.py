@@ -30,6 +30,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray_backends import settings
+from mvarray_backends.cpu import quantized
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
 from mvarray_backends.cpu.grouping import order_by_proximity
@@ -78,14 +79,16 @@ def prepare(
 ) -> Search[YinyangBounds] | None:
     """The next pass, or None if the job is too small for a compiled kernel."""
     work = X.size * centers.shape[1]
+    centers, state = read_only(centers), state or SearchState(share=0)
+    if state.share == 0 and (done := _without_bounds(X, centers, row_scale, state.bounds)):
+        return Search(lambda _: None, [], done)
     kernels, planner = compiled("yinyang", work), compiled("yinyang_plan", work)
     if kernels is None or planner is None:
         return None
-    centers, state = read_only(centers), state or SearchState(share=0)
     plan = partial(_plan_search, kernels, planner, centers)
     # Out of the state until the pass is complete, so that an interrupted one is not trusted.
     old, guess, state.bounds, state.guess = state.bounds, state.guess, None, None
-    if not isinstance(old, YinyangBounds) or old.centers.shape != centers.shape:
+    if not (isinstance(old, YinyangBounds) and old.is_warm) or old.centers.shape != centers.shape:
         old = _blank_bounds(X.shape[1], centers, state.share)
     drift = center_drift(old.centers, centers)
     if guess is not None and not old.is_warm:
@@ -94,6 +97,21 @@ def prepare(
         old = _from_guess(X, row_scale, guess, old, among_centers.bounds)
         drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
     return plan(X, row_scale, old, drift)
+
+
+def _without_bounds(
+    X: np.ndarray, centers: np.ndarray, row_scale: np.ndarray | None, last: object
+) -> YinyangBounds | None:
+    """A whole pass by bytes, where no later one needs bounds. None if bytes do not suit."""
+    if isinstance(last, YinyangBounds) and np.array_equal(last.centers, centers):
+        return last
+    squares = np.full((*X.shape[:2], 1), np.inf, centers.dtype)
+    labels = np.zeros(squares.shape, np.intp)
+    best = quantized.Nearest(squares[0], labels[0], 0, -X.shape[1], False, False)
+    if not quantized.search(X, centers, row_scale, best):
+        return None
+    nothing = np.empty((1, 0, 0))
+    return YinyangBounds(False, centers, nothing, 0, labels[..., 0], squares[..., 0], nothing)
 
 
 def _plan_search(

@@ -2,6 +2,7 @@
 
 from mvarray_backends.arrays import (
     Array,
+    arange,
     cast,
     detach,
     item_bytes,
@@ -68,6 +69,21 @@ def root(values: Array, power: float = 2.0) -> Array:
     positive = values > 0
     safe = xp.where(positive, values, 1.0)
     return xp.where(positive, xp.sqrt(safe) if power == 2 else safe ** (1 / power), 0.0)
+
+
+def with_directionless(tile: Array, rows: Array | None, columns: Array | None) -> Array:
+    """``tile`` (b, n, m) with 1 for the masked rows and columns, which have no cosine."""
+    xp = namespace(tile)
+    tile = tile if rows is None else xp.where(rows[:, :, None], 1.0, tile)
+    return tile if columns is None else xp.where(columns[:, None, :], 1.0, tile)
+
+
+def with_diagonal(tile: Array, offset: int, value: float) -> Array:
+    """``tile`` (b, n, m) with ``value`` wherever the column is the row plus ``offset``."""
+    if not -tile.shape[1] < offset < tile.shape[2]:
+        return tile
+    own = arange(tile.shape[1], tile)[:, None] + offset
+    return namespace(tile).where(own == arange(tile.shape[2], tile), value, tile)
 
 
 def _block(X: Array, Y: Array, kind: str, power: float) -> Array:

@@ -1,5 +1,6 @@
 """The ``kmeans`` function: from the options to a method and its starts, and on to the result."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -7,23 +8,25 @@ import numpy as np
 
 from mvarray._fitting.driver import best_run, warn_if_unconverged
 from mvarray._fitting.progress import Progress
-from mvarray._options import check_choice, check_count, check_number
+from mvarray._options import check_choice, check_count, check_flag, check_number
 from mvarray._reporting import name_problems, warn_convergence
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
+from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort, Stages, exact_is_cheap
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.relocation import Relocation
 from mvarray.cluster._kmeans.algorithms.two_level import TwoLevel
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry, KMeansMetric
 from mvarray.cluster._kmeans.result import KMeansResult
-from mvarray.cluster._kmeans.starts.options import Init, check_starts
-from mvarray.cluster._kmeans.training import assign_every_row, training_rows
+from mvarray.cluster._kmeans.starts.options import Init, Start, Starts, check_starts
+from mvarray.cluster._kmeans.training import assign_every_row, estimated_inertia, training_rows
 from mvarray.data._checks.convert import move_options
+from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray_backends.arrays import Array, join, to_host
 
-Algorithm: TypeAlias = Literal["lloyd", "elkan", "macqueen", "hartigan", "two-level"]
+Algorithm: TypeAlias = Literal["lloyd", "elkan", "macqueen", "hartigan", "two-level", "auto"]
 
 
 def kmeans(
@@ -44,6 +47,8 @@ def kmeans(
     train_size: int | None = None,
     checkpoint: Path | None = None,
     device: Device | None = None,
+    effort: Effort = "medium",
+    compute_labels: bool = True,
 ) -> KMeansResult:
     """Split rows into clusters that have the least sum of squared distances to their centres.
 
@@ -63,9 +68,10 @@ def kmeans(
         How far apart the rows of ``"spaced"`` lie. By default it is chosen from the data.
     n_init : int or "auto", default "auto"
         How many runs to keep the best of. ``"auto"`` is 1 for k-means++ or a given start, else 10.
-    algorithm : {"lloyd", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
-        ``"elkan"`` means ``"lloyd"``, which prunes by itself. ``"two-level"`` is far faster for
-        thousands of clusters, at a little more inertia; it makes its own start.
+    algorithm : {"lloyd", "auto", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
+        ``"auto"`` is Lloyd's while n × p × k is at most 2³³, and beyond that an approximate method
+        that is many times faster. ``"elkan"`` means ``"lloyd"``, which prunes by itself.
+        ``"two-level"`` runs Lloyd's within groups of clusters, from a start of its own.
     metric : {"euclidean", "cosine"}, default "euclidean"
         Under ``"cosine"``, rows and centres are scaled to unit length. A row of zeros gets label 0
         and counts for nothing.
@@ -87,6 +93,11 @@ def kmeans(
         Keep the progress in this file. After a kill, the same call resumes from it.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    effort : {"low", "medium", "high"}, default "medium"
+        How much time the approximate method of ``"auto"`` spends to lower the inertia.
+    compute_labels : bool, default True
+        If False, there are no labels. A fit that is approximate or has a ``train_size`` then skips
+        its last, exact pass over all rows, and estimates the inertia from 8,192 of them.
 
     Returns
     -------
@@ -114,6 +125,8 @@ def kmeans(
     ([[0.0, 1.0], [9.0, 1.0]], 4.0)
     """
     check_choice("algorithm", algorithm, get_args(Algorithm))
+    check_choice("effort", effort, get_args(Effort))
+    compute_labels = check_flag("compute_labels", compute_labels)
     check_choice("metric", metric, METRICS)
     max_iter, tol = check_count("max_iter", max_iter), check_number("tol", tol)
     rows = as_rows(X, sample_weight, device=device)
@@ -123,31 +136,38 @@ def kmeans(
         rows, n_clusters, init, n_init, init_labels=init_labels, min_distance=min_distance
     )
     geometry = Geometry.of(rows, metric, starts.centers)
+    if algorithm == "auto" and (rows.batch_shape or exact_is_cheap(rows, starts.n_clusters)):
+        algorithm = "lloyd"
     options = starts.as_options()
     options.update(
         algorithm=algorithm, metric=metric, max_iter=max_iter, tol=tol, train_size=train_size
     )
+    if algorithm == "auto":
+        options.update(effort=effort, compute_labels=compute_labels)
     progress = Progress.open(checkpoint, rows, random_state, options)
     try:
         training = training_rows(rows, starts, algorithm, train_size, progress.seed)
-        method = _method(algorithm, training, geometry, starts.n_clusters, tol, progress.rng)
-        draw = partial(starts.draw, training, geometry, progress.rng)
+        exactly = compute_labels and training is rows
+        method, draw = _method(
+            algorithm, training, geometry, starts, tol, effort, exactly, progress
+        )
         run = best_run(
-            method,
-            (lambda: None) if algorithm == "two-level" else draw,
-            max_iter=max_iter,
-            n_init=starts.count,
-            progress=progress,
-            verbose=verbose,
+            method, draw, max_iter=max_iter, n_init=starts.count, progress=progress, verbose=verbose
         )
         inertia = run.history[:, -1]
         if training is not rows or algorithm == "two-level":
-            run, inertia = assign_every_row(rows, geometry, run, same_rows=training is rows)
+            if compute_labels:
+                centers, summary = assign_every_row(rows, geometry, run.centers)
+                run, inertia = run._replace(centers=centers, totals=summary.totals), summary.inertia
+            else:
+                inertia = estimated_inertia(rows, geometry, run.centers, progress.rng)
+            if training is rows:
+                run = run.with_history(join([run.history[:, :-1], inertia[:, None]], axis=1))
         if not np.isfinite(to_host(run.centers)).all():
             raise ValueError("The weighted sums overflow. Divide sample_weight by a constant.")
         warn_if_unconverged(method, run, max_iter)
         _warn_of_unused_centers(run, rows.batch_shape)
-        return rows.to_home(_result(rows, geometry, run, inertia, metric))
+        return rows.to_home(_result(rows, geometry, run, inertia, metric, compute_labels))
     finally:
         rows.forget()
 
@@ -156,25 +176,43 @@ def _method(
     algorithm: Algorithm,
     rows: Rows,
     geometry: Geometry,
-    k: int,
+    starts: Starts,
     tol: float,
-    rng: np.random.Generator,
-) -> KMeansMethod[Any]:
+    effort: Effort,
+    exactly: bool,
+    progress: Progress,
+) -> tuple[KMeansMethod[Any], Callable[[], Start | None]]:
+    """The method, and what draws its starts."""
+    k, rng = starts.n_clusters, progress.rng
+    if algorithm == "auto":
+        stages = Stages.of(rows, geometry, starts, effort, exactly, progress.seed, rng)
+        return stages, stages.draw_start
     if algorithm == "two-level":
-        return TwoLevel(rows, geometry, k, rng)
+        return TwoLevel(rows, geometry, k, rng), lambda: None
+    draw = partial(starts.draw, rows, geometry, rng)
     if algorithm in ("macqueen", "hartigan"):
-        return Relocation(rows, geometry, count_shift=algorithm == "hartigan")
-    return Lloyd.of(rows, geometry, k, tol)
+        return Relocation(rows, geometry, count_shift=algorithm == "hartigan"), draw
+    return Lloyd.of(rows, geometry, k, tol), draw
 
 
 def _result(
-    rows: Rows, geometry: Geometry, run: KMeansRun, inertia: Array, metric: KMeansMetric
+    rows: Rows,
+    geometry: Geometry,
+    run: KMeansRun,
+    inertia: Array,
+    metric: KMeansMetric,
+    with_labels: bool,
 ) -> KMeansResult:
     centers = run.centers
+
+    def labels(block: Block) -> Array:
+        # A block that the fit has left no state gets none, as no other pass follows.
+        return geometry.nearest(block, centers, remember=block.cache.search is not None)[0]
+
     both = geometry.reported_inertia(join([run.history, inertia[:, None]], axis=1), rows.like)
     return KMeansResult(
         centers=rows.restore(geometry.to_data_units(centers)),
-        labels=rows.collect(lambda block: geometry.nearest(block, centers, remember=True)[0]),
+        labels=rows.collect(labels) if with_labels else None,
         inertia=rows.restore(both[:, -1]),
         n_iter=rows.restore(run.n_iter),
         converged=rows.restore(run.converged),

@@ -1,20 +1,27 @@
 """Find the centres from fewer rows than the result covers."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from mvarray._options import check_count
-from mvarray.cluster._kmeans.algorithms.base import KMeansRun
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.two_level import refinement_groups
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.options import Start, Starts
+from mvarray.cluster._kmeans.statistics import Summary, inertia_and_weight, summarize
+from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import sample_rows
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, join
+from mvarray_backends.arrays import Array, full, namespace
+from mvarray_backends.portable.clusters import weighted_sum
+from mvarray_backends.search_state import SearchState
 
 _TWO_LEVEL_ROWS_PER_CLUSTER = 128
 _MOST_REFILLS = 3
+_ROWS_TO_ESTIMATE_BY = 2**13
 
 
 def training_rows(
@@ -39,16 +46,37 @@ def training_rows(
     return sample_rows(rows, size, np.random.default_rng(seed))
 
 
-def assign_every_row(
-    rows: Rows, geometry: Geometry, run: KMeansRun, *, same_rows: bool
-) -> tuple[KMeansRun, Array]:
-    """``run`` and its inertia (b,) once every row has its nearest centre of all."""
-    lloyd = Lloyd.of(rows, geometry, run.centers.shape[1])
-    state = lloyd.start(Start(run.centers))
+class _LastPass(Lloyd):
+    """Keeps no bounds for a next pass, which lets the search take a faster way."""
+
+    def summarizer(self, centers: Array) -> Callable[[Block], Summary]:
+        return partial(_summarize_once, self.geometry, centers)
+
+
+def _summarize_once(geometry: Geometry, centers: Array, block: Block) -> Summary:
+    if block.cache.search is None or block.cache.search.guess is None:
+        block.cache.search = SearchState(share=0)
+    return summarize(block, geometry, centers)
+
+
+def assign_every_row(rows: Rows, geometry: Geometry, centers: Array) -> tuple[Array, Summary]:
+    """The centres with empty clusters refilled, and the summary of all rows around them."""
+    lloyd = _LastPass.of(rows, geometry, centers.shape[1])
+    state = lloyd.start(Start(centers))
     for _ in range(_MOST_REFILLS):
         if state.has_empty_cluster.any():
             state = lloyd.step(state._replace(running=state.has_empty_cluster))
-    inertia = state.summary.inertia
-    history = join([run.history[:, :-1], inertia[:, None]], axis=1) if same_rows else run.history
-    run = run._replace(centers=state.centers, totals=state.summary.totals, history=history)
-    return run, inertia
+    return state.centers, state.summary
+
+
+def estimated_inertia(
+    rows: Rows, geometry: Geometry, centers: Array, rng: np.random.Generator
+) -> Array:
+    """The inertia (b,) of all rows, from a sample of them."""
+
+    def weight(block: Block) -> Array:
+        return weighted_sum(full(block.values.shape[:2], 1, centers), geometry.weights(block))
+
+    sample = sample_rows(rows, _ROWS_TO_ESTIMATE_BY, rng)
+    inertia, sampled = inertia_and_weight(sample, geometry, centers)
+    return inertia * (rows.reduce(weight) / namespace(sampled).where(sampled > 0, sampled, 1.0))

@@ -18,6 +18,8 @@ class BlockCache:
     inverse_norms: Array | None = None
     """(b, n): one over each row's length."""
     search: SearchState | None = None
+    shortlists: Array | None = None
+    """(b, n, count): the centres that each row is compared with."""
 
 
 @dataclass(frozen=True)

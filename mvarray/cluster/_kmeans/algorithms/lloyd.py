@@ -1,8 +1,9 @@
 """Lloyd's algorithm: assign all rows, move all centres, and repeat."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from mvarray.cluster._kmeans.statistics import (
     partition_means,
     summarize,
 )
+from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.repeated import RepeatedRows, copies_at_once
 from mvarray.data._storage.records import stored_as
@@ -48,15 +50,17 @@ class Lloyd(KMeansMethod[LloydState]):
     tolerance: Array
     """(b,): the sum of the centres' squared shifts at which a problem has converged."""
 
+    refills: ClassVar[bool] = True
+
     @classmethod
-    def of(cls, rows: Rows, geometry: Geometry, n_clusters: int, tol: float = 0) -> "Lloyd":
+    def of(cls, rows: Rows, geometry: Geometry, n_clusters: int, tol: float = 0) -> Self:
         return cls(rows, geometry, n_clusters, shift_tolerance(rows, geometry, tol))
 
     def start(self, start: Start) -> LloydState:
         centers, n_problems = start.centers, self.rows.n_problems
-        summary = self.rows.reduce(partial(summarize, geometry=self.geometry, centers=centers))
+        summary = self.rows.reduce(self.summarizer(centers))
         history = full((n_problems, 0), 0, summary.inertia)
-        empty = to_host(needs_refill(self.geometry, centers, summary))
+        empty = to_host(needs_refill(self.geometry, centers, summary)) & self.refills
         running = np.ones(n_problems, bool)
         return LloydState(centers, summary, history, np.zeros(n_problems, int), running, empty)
 
@@ -68,11 +72,12 @@ class Lloyd(KMeansMethod[LloydState]):
 
         means = cluster_means(state.centers, before.sums, before.totals)
         centers = select(state.running, geometry.project(means, state.centers), state.centers)
-        after = rows.reduce(partial(summarize, geometry=geometry, centers=centers))
+        after = rows.reduce(self.summarizer(centers))
 
         shift = cast(xp.sum((centers - state.centers) ** 2, axis=(1, 2)), self.tolerance.dtype)
         settled = (before.changes == 0) | (shift <= self.tolerance)
         settled, empty = to_host(xp.stack([settled, needs_refill(geometry, centers, after)]))
+        empty = empty & self.refills
         running = state.running & (~settled | empty | state.has_empty_cluster)
         history = xp.concat([state.history, after.inertia[:, None]], axis=1)
         return LloydState(centers, after, history, state.n_iter + state.running, running, empty)
@@ -86,6 +91,9 @@ class Lloyd(KMeansMethod[LloydState]):
             from_host(state.n_iter, centers),
         )
         return KMeansRun(centers, summary.totals, state.history, n_iter, converged)
+
+    def summarizer(self, centers: Array) -> Callable[[Block], Summary]:
+        return partial(summarize, geometry=self.geometry, centers=centers)
 
     def resume(self, state: LloydState) -> LloydState:
         self.start(Start(state.centers))  # gives the blocks the labels to compare with

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from mvarray._public import public_class
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
+from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort
 from mvarray.cluster._kmeans.estimators.base import CentersModel
 from mvarray.cluster._kmeans.function import Algorithm, kmeans
 from mvarray.cluster._kmeans.geometry import KMeansMetric
@@ -28,9 +29,10 @@ class KMeans(CentersModel):
         How far apart the rows of ``"spaced"`` lie. By default it is chosen from the data.
     n_init : int or "auto", default "auto"
         How many runs to keep the best of. ``"auto"`` is 1 for k-means++ or a given start, else 10.
-    algorithm : {"lloyd", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
-        ``"elkan"`` means ``"lloyd"``, which prunes by itself. ``"two-level"`` is far faster for
-        thousands of clusters, at a little more inertia; it makes its own start.
+    algorithm : {"lloyd", "auto", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
+        ``"auto"`` is Lloyd's while n × p × k is at most 2³³, and beyond that an approximate method
+        that is many times faster. ``"elkan"`` means ``"lloyd"``, which prunes by itself.
+        ``"two-level"`` runs Lloyd's within groups of clusters, from a start of its own.
     metric : {"euclidean", "cosine"}, default "euclidean"
         Under ``"cosine"``, rows and centres are scaled to unit length. A row of zeros gets label 0
         and counts for nothing.
@@ -50,6 +52,11 @@ class KMeans(CentersModel):
         Keep the progress in this file. After a kill, the same call resumes from it.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    effort : {"low", "medium", "high"}, default "medium"
+        How much time the approximate method of ``"auto"`` spends to lower the inertia.
+    compute_labels : bool, default True
+        If False, there are no labels. A fit that is approximate or has a ``train_size`` then skips
+        its last, exact pass over all rows, and estimates the inertia from 8,192 of them.
     copy_x : bool, default True
         No effect, as the input is never written to.
 
@@ -58,7 +65,7 @@ class KMeans(CentersModel):
     cluster_centers_ : array (k, p)
         The centres of the run of least inertia.
     labels_ : array (n,)
-        Each row's nearest centre.
+        Each row's nearest centre. It is absent with ``compute_labels=False``.
     inertia_ : float
         The weighted sum of squared distances from every row to its centre.
     n_iter_ : int
@@ -90,7 +97,10 @@ class KMeans(CentersModel):
     [1, 0]
     """
 
-    init_labels: ArrayLike | None = None  # for older pickles and subclasses, which do not set it
+    # For older pickles and subclasses, which do not set these.
+    init_labels: ArrayLike | None = None
+    effort: Effort = "medium"
+    compute_labels: bool = True
 
     def __init__(
         self,
@@ -110,6 +120,8 @@ class KMeans(CentersModel):
         train_size: int | None = None,
         checkpoint: Path | None = None,
         device: Device | None = None,
+        effort: Effort = "medium",
+        compute_labels: bool = True,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -126,6 +138,8 @@ class KMeans(CentersModel):
         self.train_size = train_size
         self.checkpoint = checkpoint
         self.device = device
+        self.effort = effort
+        self.compute_labels = compute_labels
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Find the clusters.
@@ -161,9 +175,13 @@ class KMeans(CentersModel):
                 verbose=self.verbose,
                 train_size=self.train_size,
                 checkpoint=self.checkpoint,
+                effort=self.effort,
+                compute_labels=self.compute_labels,
             )
             self.cluster_centers_ = result.centers
             self.labels_ = result.labels
+            if result.labels is None:
+                del self.labels_
             self.inertia_ = float(result.inertia)
             self.n_iter_ = int(result.n_iter)
             self.converged_ = bool(result.converged)

@@ -1,0 +1,30 @@
+"""Nearest points by products of bytes."""
+
+import numpy as np
+
+from mvarray_backends.cpu import quantized
+from mvarray_backends.portable.distances import PRODUCT_KINDS
+
+
+def keep_nearest(
+    X: np.ndarray,
+    Y: np.ndarray,
+    kind: str,
+    values: np.ndarray,
+    indices: np.ndarray,
+    *,
+    power: float = 2.0,
+    first_index: int = 0,
+    own_index: int | None = None,
+    directionless: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
+) -> tuple[np.ndarray, np.ndarray]:
+    if kind not in PRODUCT_KINDS or any(
+        mask is not None and np.any(mask) for mask in directionless
+    ):
+        return NotImplemented
+    values, indices = np.ascontiguousarray(values), np.ascontiguousarray(indices, np.intp)
+    own_point = -X.shape[1] if own_index is None else own_index - first_index
+    best = quantized.Nearest(
+        values[0], indices[0], first_index, own_point, kind == "euclidean", kind == "cosine"
+    )
+    return (values, indices) if quantized.search(X, Y, None, best) else NotImplemented

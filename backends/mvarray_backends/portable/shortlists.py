@@ -1,0 +1,78 @@
+"""A few likely centres for each row, and the nearest of those."""
+
+from mvarray_backends.arrays import (
+    Array,
+    arange,
+    cast,
+    full,
+    index_dtype,
+    item_bytes,
+    join,
+    namespace,
+)
+from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.tiles import read_rows, tiles
+
+N_CLASSES = 32
+
+
+@primitive
+def shortlist_centers(
+    X: Array,
+    centers: Array,
+    count: int,
+    *,
+    basis: Array | None = None,
+    row_scale: Array | None = None,
+) -> Array:
+    """``count`` distinct centres (b, n, count) that lie near each row, as int32.
+
+    Centre j is of class j mod 32. Each class offers its nearest, and the nearest offers are
+    listed, so no sort of all k is needed. There are at least 32 centres, and ``count`` is at most
+    that. Distances are taken along the orthonormal columns of ``basis`` (p, d), if given. They are
+    estimates: a backend may round them to a few percent of the centres' spread.
+    """
+    xp, (n_problems, n_centers, n_columns) = namespace(X), centers.shape
+    origin = central_row(centers)
+    points = centers - origin if basis is None else (centers - origin) @ basis
+    n_missing = -n_centers % N_CLASSES
+    factors = xp.concat(
+        [-2 * points, full((n_problems, n_missing, points.shape[2]), 0, points)], axis=1
+    )
+    terms = xp.concat(
+        [xp.sum(points * points, axis=2), full((n_problems, n_missing), xp.inf, points)], axis=1
+    )
+    lists = []
+    for span in tiles(X.shape[1], 2 * n_problems * (n_centers + n_columns) * item_bytes(X), X):
+        rows = read_rows(X, span, row_scale) - origin
+        scores = (rows if basis is None else rows @ basis) @ factors.mT + terms[:, None, :]
+        scores = xp.reshape(scores, (*rows.shape[:2], -1, N_CLASSES))
+        offers = xp.argmin(scores, axis=2) * N_CLASSES + arange(N_CLASSES, X)
+        nearest = xp.argsort(xp.min(scores, axis=2), axis=2)[:, :, :count]
+        lists.append(cast(xp.take_along_axis(offers, nearest, axis=2), xp.int32))
+    return join(lists, axis=1)
+
+
+@primitive
+def nearest_listed(
+    X: Array, centers: Array, lists: Array, *, row_scale: Array | None = None
+) -> tuple[Array, Array, Array]:
+    """Each row's nearest centre (b, n) among its ``lists`` (b, n, count), by direct differences.
+
+    Then come its squared distance (b, n) and the runner-up's. The first listed of equals wins.
+    """
+    xp, (n_problems, n_rows, count) = namespace(X), lists.shape
+    found = []
+    for span in tiles(n_rows, 3 * n_problems * count * X.shape[2] * item_bytes(X), X):
+        rows, listed = read_rows(X, span, row_scale), cast(lists[:, span, :], index_dtype(X))
+        rivals = take_rows(centers, xp.reshape(listed, (n_problems, -1)))
+        gaps = rows[:, :, None, :] - xp.reshape(rivals, (*listed.shape, -1))
+        squares = xp.vecdot(gaps, gaps)
+        best = xp.argmin(squares, axis=2, keepdims=True)
+        others = xp.where(best == arange(count, X), xp.inf, squares)
+        labels = xp.take_along_axis(listed, best, axis=2)[:, :, 0]
+        found.append((labels, xp.min(squares, axis=2), xp.min(others, axis=2)))
+    labels, squares, runners_up = (join(list(parts), axis=1) for parts in zip(*found, strict=True))
+    return labels, squares, runners_up

@@ -1,0 +1,1 @@
+"""Approximate k-means, for many rows and clusters. ``stages`` is the algorithm."""

@@ -1,0 +1,102 @@
+"""Move the centres that are least missed into the clusters that gain most from being split.
+
+Lloyd's iterations cannot take a centre from where two share a cluster to where one serves two.
+The loss of a centre is Fritzke's (1997) utility.
+"""
+
+import numpy as np
+
+from mvarray.cluster._kmeans.algorithms.approximate.shortlists import Search
+from mvarray.cluster._kmeans.geometry import Geometry
+from mvarray.cluster._kmeans.statistics import cluster_means
+from mvarray.data._rows.block import Block
+from mvarray.data._rows.sampling import host_weights
+from mvarray_backends.arrays import Array, from_host, full, index_dtype, namespace, to_host
+from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.portable.neighbors import keep_nearest
+from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.portable.shortlists import nearest_listed
+
+_SPLIT_ITERATIONS = 2
+# The centres that take over a removed one's rows then move towards them, and win some back.
+_LOSS_THAT_STAYS = 0.5
+
+
+def swap_centers(
+    block: Block, centers: Array, search: Search, rng: np.random.Generator
+) -> tuple[Array, float]:
+    """``centers`` (1, k, p) after every swap that pays on these rows, and the inertia saved."""
+    xp, k, geometry = namespace(centers), centers.shape[1], search.geometry
+    labels, *found = search.assign(block, centers)
+    owners, (squares, runners_up) = to_host(labels)[0], (to_host(x)[0].astype(float) for x in found)
+    weights = host_weights(Block(block.values, geometry.weights(block)))[0]
+    losses = _LOSS_THAT_STAYS * np.bincount(owners, weights * (runners_up - squares), k)
+
+    members = _draw_members(owners, weights * squares, k, rng)
+    halves, gains = _split(block, geometry, centers, labels, members)
+    removed, split = _pair_off(losses, gains, _nearest_others(centers))
+    sources = np.arange(k)
+    sources[split], sources[removed] = k + 2 * split, k + 2 * split + 1
+    swapped = take_rows(xp.concat([centers, halves], axis=1), from_host(sources[None], centers))
+    return swapped, float((gains[split] - losses[removed]).sum())
+
+
+def _draw_members(
+    owners: np.ndarray, masses: np.ndarray, k: int, rng: np.random.Generator
+) -> np.ndarray:
+    """A row (k,) of each cluster, drawn by mass. An empty cluster gets any row."""
+    order = np.argsort(masses / rng.exponential(size=len(masses)))
+    members = np.zeros(k, int)
+    members[owners[order]] = order  # the last to be written is the highest
+    return members
+
+
+def _split(
+    block: Block, geometry: Geometry, centers: Array, labels: Array, members: np.ndarray
+) -> tuple[Array, np.ndarray]:
+    """Two means (1, 2k, p) in each cluster, begun towards a member, and the inertia that saves."""
+    xp, (_, k, n_columns) = namespace(centers), centers.shape
+    weights, row_scale = geometry.weights(block), geometry.row_scale(block)
+    towards = (geometry.points(block.take(members[None])) - centers) / 2
+    halves = xp.reshape(
+        xp.stack([centers + towards, centers - towards], axis=2), (1, -1, n_columns)
+    )
+    lists = xp.stack([2 * labels, 2 * labels + 1], axis=2)
+    for _ in range(_SPLIT_ITERATIONS):
+        sides = nearest_listed(block.values, halves, lists, row_scale=row_scale)[0]
+        sums, totals = segment_sums(
+            block.values, sides, halves, weights=weights, row_scale=row_scale
+        )
+        halves = cluster_means(halves, sums, totals)
+    gaps = halves[0, 0::2, :] - halves[0, 1::2, :]
+    left, right = to_host(totals).astype(float).reshape(k, 2).T
+    share = np.divide(right, left + right, out=np.zeros(k), where=right > 0)
+    return geometry.project(halves, halves), left * share * to_host(xp.vecdot(gaps, gaps))
+
+
+def _nearest_others(centers: Array) -> np.ndarray:
+    xp, shape = namespace(centers), (*centers.shape[:2], 1)
+    none_yet = full(shape, xp.inf, centers), full(shape, 0, centers, index_dtype(centers))
+    return to_host(keep_nearest(centers, centers, "sqeuclidean", *none_yet, own_index=0)[1])[
+        0, :, 0
+    ]
+
+
+def _pair_off(
+    losses: np.ndarray, gains: np.ndarray, neighbors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centres to remove, and those to split. A loss holds only while the neighbour stays."""
+    is_taken, is_needed = np.zeros((2, len(losses)), bool)
+    pairs, best_splits = [], iter(np.argsort(-gains, kind="stable"))
+    for center in np.argsort(losses, kind="stable"):
+        neighbor = neighbors[center]
+        if is_taken[center] or (losses[center] > 0 and (is_needed[center] or is_taken[neighbor])):
+            continue
+        is_taken[center] = is_needed[neighbor] = True
+        target = next((other for other in best_splits if not is_taken[other]), None)
+        if target is None or gains[target] <= losses[center]:
+            break
+        is_taken[target] = True
+        pairs.append((center, target))
+    removed, split = np.array(pairs, int).reshape(-1, 2).T
+    return removed, split
