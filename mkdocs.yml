@@ -63,6 +63,7 @@ nav:
       - pca.md
       - factor-analysis.md
   - Data and output:
+      - files.md
       - large-data.md
       - saving.md
       - tables.md

@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mvarray.data._checks.convert import is_sparse
-from mvarray.data._checks.frames import is_frame
+from mvarray.data._checks.frames import check_same_names, is_frame, is_frame_of_vectors
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows, densified
 from mvarray_backends.arrays import Array, library, place
@@ -66,12 +66,20 @@ class Estimator(BaseEstimator):
             )
 
     def _check_rows(self, X: Any, sample_weight: Any, *, reset: bool, keep_gradients: bool) -> Rows:
-        if is_frame(X):  # wrong columns explain missing values, so they are reported first
+        # Wrong columns explain missing values, so they are reported first.
+        if is_frame(X) and not is_frame_of_vectors(X):
             validate_data(self, X, reset=reset, skip_check_array=True)
             return self._open_rows(X, sample_weight, keep_gradients)
         rows = self._open_rows(X, sample_weight, keep_gradients)
+        # scikit-learn finds names only in frames, and a file has them too.
+        names = rows.column_names if rows.header is None else None
+        if names and not reset and hasattr(self, "feature_names_in_"):
+            check_same_names(names, tuple(self.feature_names_in_))
+            return rows
         columns = np.empty((0, rows.n_columns)) if rows.header is None else rows.header
         validate_data(self, columns, reset=reset, skip_check_array=True)
+        if names and reset:
+            self.feature_names_in_: np.ndarray = np.array(names, dtype=object)
         return rows
 
     def _open_rows(self, X: Any, sample_weight: Any, keep_gradients: bool) -> Rows:

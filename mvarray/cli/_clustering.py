@@ -22,7 +22,7 @@ _MOST_NAMED_LEAVES, _SHOWN_LEAVES = 60, 40
 
 def kmeans(job: Job) -> Outcome:
     counts = job.counts(job.n_rows, "cluster", counted(job.n_rows, "row"), least=2)
-    n_init = 10 if job.data.values.size <= _MOST_CELLS_RESTARTED else 1
+    n_init = 10 if job.n_rows * job.n_columns <= _MOST_CELLS_RESTARTED else 1
     shared = {"metric": job.options.metric, "n_init": n_init, "random_state": job.options.seed}
     k, panels = counts[0], list[Panel]()
     if len(counts) > 1:
@@ -93,7 +93,7 @@ def hclust(job: Job) -> Outcome:
         model.n_clusters = int(np.clip(judged[knee(judged, heights)], counts[0], counts[-1]))
         model._cut(Z)
     k, is_small = model.n_clusters_, job.n_rows <= _MOST_NAMED_LEAVES
-    names = next(iter(job.data.identifiers.values()), None)
+    names = next(iter(job.data.identifiers.values()), None) if options.plot else None
     panels: list[Panel] = [
         partial(
             plot.dendrogram,

@@ -34,7 +34,7 @@ def _predict(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
         raise ValueError(f"{options.model} holds a model that was never fitted.")
     expected = tuple(getattr(model, "feature_names_in_", ()))
     data = read_file(options, expected)
-    if (found := data.values.shape[1]) != model.n_features_in_:
+    if (found := data.shape[1]) != model.n_features_in_:
         raise ValueError(
             f"{options.model} was fitted to {counted(model.n_features_in_, 'variable')}, but "
             f"{options.file} gives {found}" + (f" ({listed(data.columns)})." if data.named else ".")

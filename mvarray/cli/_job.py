@@ -35,7 +35,7 @@ class Outcome:
 class Job:
     def __init__(self, options: argparse.Namespace, data: Dataset) -> None:
         self.options, self.data = options, data
-        self.n_rows, self.n_columns = data.values.shape
+        self.n_rows, self.n_columns = data.shape
         self.progress = sys.stderr.isatty()
         with verbatim():
             self.rows = data.rows
@@ -52,7 +52,7 @@ class Job:
         if self.n_rows <= most:
             return self.on_device(self.data.values)
         chosen = np.random.default_rng(self.options.seed).choice(self.n_rows, most, replace=False)
-        return self.on_device(self.data.values[np.sort(chosen)])
+        return self.on_device(self.rows.take(np.sort(chosen)[None, :]).values[0])
 
     def rows_for(self, model: Any) -> Rows:
         """The rows for a model, which streams them to the device itself if it can."""

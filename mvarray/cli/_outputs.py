@@ -13,6 +13,7 @@ from mvarray._extras import require
 from mvarray.cli._job import Outcome, Panel
 from mvarray.data._formats._dataset import Dataset
 from mvarray.data._formats._registry import WRITERS, require_writer
+from mvarray.data._formats._table import Table
 from mvarray.data._replacing import replacing
 
 _SUFFIXES = {"out": tuple(WRITERS), "plot": (".png", ".svg", ".pdf")}
@@ -56,7 +57,8 @@ def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> N
         drafts = {flag: stack.enter_context(replacing(path)) for flag, path in paths.items()}
         suffixes = {flag: Path(path).suffix.lower() for flag, path in paths.items()}
         if "out" in drafts:
-            WRITERS[suffixes["out"]](drafts["out"], data.identifiers, outcome.results())
+            table = Table(data.identifiers, list(data.identifiers), outcome.results())
+            WRITERS[suffixes["out"]](drafts["out"], table)
         if "plot" in drafts:
             _write_plot(drafts["plot"], suffixes["plot"], outcome.panels)
         if "save" in drafts:
@@ -79,6 +81,7 @@ def _write_model(path: Path, model: Any, data: Dataset) -> None:
     """Leave out how this run went, and add the names that a frame would have given."""
     quiet = {"device": None, "verbose": 0}
     model.set_params(**{name: quiet[name] for name in quiet.keys() & model.get_params().keys()})
+    vars(model).pop("feature_names_in_", None)
     if data.named:
         model.feature_names_in_ = np.array(data.columns, dtype=object)
     mvarray.save(model, path)

@@ -6,7 +6,7 @@ import sys
 from mvarray.cli._messages import verbatim
 from mvarray.data._formats._dataset import Dataset
 from mvarray.data._formats._options import ReadOptions, Spelling
-from mvarray.data._formats._registry import read_dataset
+from mvarray.data._formats._reading import read_dataset
 
 FLAGS = Spelling(
     columns="--columns",
@@ -28,8 +28,7 @@ def read_file(options: argparse.Namespace, model_columns: tuple[str, ...] = ()) 
         encoding=options.encoding,
         decimal=options.decimal,
         header=options.header,
-        progress=sys.stderr.isatty(),
         spelling=FLAGS,
     )
     with verbatim():
-        return read_dataset(options.file, read_options)
+        return read_dataset(options.file, read_options, progress=sys.stderr.isatty())

@@ -12,7 +12,7 @@ from mvarray.data._formats._dataset import Dataset
 
 
 def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> list[str]:
-    n, p = data.values.shape
+    n, p = data.shape
     lines = [f"{options.file}: {counted(n, 'row')}, {counted(p, 'variable')}"]
     if data.columns:
         is_bare = not data.named and len(data.columns) > 1
@@ -27,8 +27,8 @@ def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> li
 
 def as_json(data: Dataset, outcome: Outcome, warnings: list[str]) -> str:
     summary = {
-        "n_rows": data.values.shape[0],
-        "n_variables": data.values.shape[1],
+        "n_rows": data.shape[0],
+        "n_variables": data.shape[1],
         "columns": data.columns,
         "identifiers": list(data.identifiers),
         **outcome.json_fields,

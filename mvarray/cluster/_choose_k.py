@@ -13,16 +13,16 @@ from mvarray._options import check_choice, check_count
 from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar
-from mvarray._types import ArrayLike, RandomState
+from mvarray._types import Data, RandomState
 from mvarray.cluster._gap import first_plateau, gap_statistic
 from mvarray.cluster._kmeans.function import Algorithm, kmeans
 from mvarray.cluster._kmeans.geometry import METRICS, KMeansMetric
 from mvarray.cluster._kmeans.result import KMeansResult
 from mvarray.cluster._knee import depths_below_chord, knee
-from mvarray.data._checks.frames import column_names
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.sampling import draw_seed
+from mvarray.data._sources import gathered
 from mvarray.metrics._compactness import variance_ratio
 from mvarray.metrics._partition import Partition, as_partitions
 from mvarray.metrics._silhouette import silhouette_score
@@ -68,7 +68,7 @@ class KSelection:
 
 
 def choose_k(
-    X: ArrayLike,
+    X: Data,
     n_clusters: int | Iterable[int] | None = None,
     *,
     method: KMethod = "silhouette",
@@ -138,7 +138,8 @@ def choose_k(
         check_choice("metric", metric, METRICS),
     )
     n_references = check_count("n_references", n_references, least=2)
-    names, X = column_names(X), detach(as_matrices(X, batched=False))
+    values, names = gathered(X)
+    X = detach(as_matrices(values, batched=False))
     check_finite(X, "X", names)
     counts = _counts(n_clusters, method, X.shape[0])
     seed = draw_seed(host_generator(random_state))

@@ -1,6 +1,5 @@
 """Recognise what a call was given as its data, and open it as rows."""
 
-import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,15 +8,18 @@ import array_api_compat
 import numpy as np
 
 from mvarray.data._checks.convert import as_array, is_array, is_sparse, move_argument
-from mvarray.data._checks.frames import check_same_names, is_frame
+from mvarray.data._checks.frames import check_same_names, column_names, is_frame
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.shapes import as_matrices
-from mvarray.data._formats.npy import map_npy
+from mvarray.data._formats._contents import NoRowsError
+from mvarray.data._formats._dataset import Dataset
+from mvarray.data._opening import is_arrow_table, is_path, opened
 from mvarray.data._rows.array import array_rows
 from mvarray.data._rows.device import through_device
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._rows.stream import StreamRows
+from mvarray.data._rows.stream import Shard, StreamRows
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, library, namespace, place
+from mvarray_backends.arrays import Array, item_bytes, library, namespace, place
 from mvarray_backends.tiles import spans
 
 
@@ -36,9 +38,13 @@ def as_rows(
     With a ``device`` the blocks pass through it, and results go back by ``Rows.to_home``.
     ``move_weights`` accepts weights from another library or device, as estimators must.
     """
-    X = map_npy(X) if isinstance(X, str | os.PathLike) else X
+    X = opened(X, name)
     if isinstance(X, Rows):
         rows = X
+    elif isinstance(X, Dataset):
+        if move_weights and sample_weight is not None:
+            sample_weight = move_argument(sample_weight, "sample_weight", np.empty(0))
+        rows = X.weighted_rows(sample_weight)
     elif library(X) == "dask":
         from mvarray.data._rows.dask import DaskRows
 
@@ -65,8 +71,11 @@ def rows_for_fit(
     keep_gradients: bool = False,
 ) -> Rows:
     """New rows for a result that holds the array ``fitted``. One matrix serves a whole batch."""
-    if batch_shape and not isinstance(X, Rows) and (X := as_matrices(X)).ndim == 2:
-        X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
+    if batch_shape and not isinstance(X, Rows):
+        X, own_names = gathered(X)
+        check_same_names(own_names, names)
+        if (X := as_matrices(X)).ndim == 2:
+            X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
     rows = as_rows(X, sample_weight, keep_gradients=keep_gradients)
     if place(rows.like) != place(fitted):
         raise ValueError(
@@ -77,12 +86,37 @@ def rows_for_fit(
     return rows
 
 
-def _titled(read: Callable[[], Iterable[Any]], name: str) -> Iterator[tuple[str, Any]]:
+def gathered(X: Any, name: str = "X") -> tuple[Any, tuple[str, ...] | None]:
+    """For calls that need all rows at once: files and streams as one array, and the columns' names.
+
+    What is in memory already comes back as it is, unchecked.
+    """
+    if is_array(X):
+        return X, None
+    X = opened(X, name)
+    if isinstance(X, Dataset):
+        values = X.values
+        X.check_finite()
+        return values, X.names
+    is_whole = hasattr(X, "__array__") or (isinstance(X, list | tuple) and not any(map(is_path, X)))
+    if not isinstance(X, Rows) and (is_whole or _reader(X, batched=True) is None):
+        return X, column_names(X)
+    rows = as_rows(X, name=name)
+    if rows.resident() is None:  # a stream's rows are taken, joined, and put in order
+        n_bytes = 3 * rows.n_rows * rows.n_columns * item_bytes(rows.like)
+        remedy = "This call needs all rows at once: pass a sample."
+        check_memory(f"Gathering {name}", n_bytes, rows.like, remedy)
+    return rows.restore(rows.whole().values), rows.column_names
+
+
+def _titled(read: Callable[[], Iterable[Any]], name: str) -> Iterator[Shard]:
     for index, item in enumerate(read()):
-        if isinstance(item, str | os.PathLike):
-            yield os.fspath(item), map_npy(item)
-        else:
-            yield f"block {index} of {name}", item
+        title = f"block {index} of {name}"
+        try:
+            item = opened(item, title)
+        except NoRowsError:
+            continue
+        yield from item.shards() if isinstance(item, Dataset) else [Shard(title, item)]
 
 
 def densified(X: Any) -> Any:
@@ -112,7 +146,7 @@ def is_shard_list(items: Sequence[Any], *, batched: bool = True) -> bool:
     """Matrices in memory are not shards where the call takes batches: they are the batch."""
 
     def is_shard(item: Any) -> bool:
-        if isinstance(item, str | os.PathLike):
+        if is_path(item) or is_arrow_table(item):
             return True
         return getattr(item, "ndim", 0) == 2 and (isinstance(item, np.memmap) or not batched)
 

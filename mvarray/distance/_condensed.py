@@ -5,10 +5,10 @@ from typing import Literal, TypeAlias, get_args
 
 from mvarray._batches import flatten_batch, restore_batch
 from mvarray._options import check_choice
-from mvarray._types import ArrayLike
+from mvarray._types import ArrayLike, Data
 from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.values import check_finite
-from mvarray.distance._memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
 from mvarray.distance._precomputed import check_distance_matrix, object_count
@@ -31,7 +31,7 @@ Direction: TypeAlias = Literal["tomatrix", "tovector"]
 
 
 def pdist(
-    X: ArrayLike,
+    X: Data,
     metric: MetricName = "euclidean",
     *,
     p: float | None = None,

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
-from mvarray._types import ArrayLike
-from mvarray.distance._memory import check_memory
+from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
 from mvarray_backends.arrays import Array, full, index_dtype, join, namespace
@@ -39,8 +39,8 @@ class Neighbors(NamedTuple):
 
 
 def nearest_neighbors(
-    X: ArrayLike,
-    Y: ArrayLike | None = None,
+    X: Data,
+    Y: Data | None = None,
     k: int = 1,
     *,
     metric: MetricName = "euclidean",

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
-from mvarray._types import ArrayLike
-from mvarray.distance._memory import check_memory
+from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
 from mvarray_backends import settings
@@ -41,8 +41,8 @@ class DistanceBlock(NamedTuple):
 
 
 def pairwise_distances(
-    X: ArrayLike,
-    Y: ArrayLike | None = None,
+    X: Data,
+    Y: Data | None = None,
     metric: MetricName = "euclidean",
     *,
     p: float | None = None,
@@ -102,8 +102,8 @@ def pairwise_distances(
 
 
 def distance_blocks(
-    X: ArrayLike,
-    Y: ArrayLike | None = None,
+    X: Data,
+    Y: Data | None = None,
     metric: MetricName = "euclidean",
     *,
     block_rows: int | None = None,

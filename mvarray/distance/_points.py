@@ -9,11 +9,11 @@ import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._magnitudes import safe_scale, unit_rows
-from mvarray._types import ArrayLike
+from mvarray._types import Data
 from mvarray.data._checks.convert import as_companion
-from mvarray.data._checks.frames import column_names
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
+from mvarray.data._sources import gathered
 from mvarray.distance._metrics import Metric, MetricChoice, scaled_metric
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
@@ -149,20 +149,22 @@ def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
 
 
 def as_points(
-    X: ArrayLike,
-    Y: ArrayLike | None,
+    X: Data,
+    Y: Data | None,
     choice: MetricChoice,
     *,
     keep_gradients: bool = False,
     estimate_from_x: bool = True,
 ) -> tuple[Points, Points | None]:
     """Check ``X`` (..., n, p) and ``Y`` (..., m, p) or None, and fit the metric to them."""
-    arrays, names = [as_matrices(X)], column_names(X)
+    X, names = gathered(X)
+    arrays = [as_matrices(X)]
     sizes = [check_finite(arrays[0], "X", names)]
     if Y is not None:
+        Y, other_names = gathered(Y, "Y")
         arrays.append(as_matrices(as_companion(Y, "Y", arrays[0]), "Y"))
-        sizes.append(check_finite(arrays[1], "Y", column_names(Y)))
-        _check_same_columns(arrays[0], arrays[1], names, column_names(Y))
+        sizes.append(check_finite(arrays[1], "Y", other_names))
+        _check_same_columns(arrays[0], arrays[1], names, other_names)
     xp, batch_shape = namespace(arrays[0]), _common_batch(arrays)
     dtype = xp.result_type(*map(compute_dtype, arrays))
     largest = np.zeros(batch_shape)

@@ -6,9 +6,10 @@ import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._reporting import name_problems, warn
-from mvarray._types import ArrayLike
+from mvarray._types import Data
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
+from mvarray.data._sources import gathered
 from mvarray_backends.arrays import (
     Array,
     cast,
@@ -54,9 +55,9 @@ def check_condensed(condensed: Array, name: str) -> np.ndarray:
     return found.max(keepdims=True)
 
 
-def as_square(value: ArrayLike, name: str = "X") -> tuple[Array, tuple[int, ...], np.ndarray]:
+def as_square(value: Data, name: str = "X") -> tuple[Array, tuple[int, ...], np.ndarray]:
     """Check distance matrices (..., n, n). Return them as (b, n, n), the batch, and the maxima."""
-    array = detach(as_matrices(value, name))
+    array = detach(as_matrices(gathered(value, name)[0], name))
     if array.shape[-1] != array.shape[-2]:
         raise ValueError(
             f"With metric='precomputed', {name} must be a square matrix of distances, but its "

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mvarray._types import ArrayLike
+from mvarray._types import ArrayLike, Data
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions
 from mvarray_backends.arrays import Array, cast, full, join, namespace
@@ -11,7 +11,7 @@ from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.tiles import tiles
 
 
-def calinski_harabasz_score(X: ArrayLike, labels: ArrayLike) -> Array:
+def calinski_harabasz_score(X: Data, labels: ArrayLike) -> Array:
     """The variance between clusters over that within them. Higher is better.
 
     Parameters
@@ -43,7 +43,7 @@ def calinski_harabasz_score(X: ArrayLike, labels: ArrayLike) -> Array:
     return _score(X, labels, "calinski_harabasz_score", variance_ratio)
 
 
-def davies_bouldin_score(X: ArrayLike, labels: ArrayLike) -> Array:
+def davies_bouldin_score(X: Data, labels: ArrayLike) -> Array:
     """How alike each cluster is to the one most like it, on average. Lower is better.
 
     Parameters
@@ -76,9 +76,7 @@ def davies_bouldin_score(X: ArrayLike, labels: ArrayLike) -> Array:
     return _score(X, labels, "davies_bouldin_score", _davies_bouldin)
 
 
-def _score(
-    X: ArrayLike, labels: ArrayLike, name: str, measure: Callable[[Partition], Array]
-) -> Array:
+def _score(X: Data, labels: ArrayLike, name: str, measure: Callable[[Partition], Array]) -> Array:
     partitions, shape = as_partitions(X, labels)
     scores = []
     for partition in partitions:

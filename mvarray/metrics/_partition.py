@@ -8,13 +8,13 @@ import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._magnitudes import safe_scale
-from mvarray._types import ArrayLike
-from mvarray.data._checks.frames import column_names
+from mvarray._types import ArrayLike, Data
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import gathered
 from mvarray.metrics._labels import Clustering, broadcast_labels, host_labels, number_clusters
 from mvarray_backends.arrays import Array, cast, detach, from_host, namespace, widest_float
 from mvarray_backends.portable.segments import segment_sums
@@ -79,9 +79,10 @@ class Partition:
         return xp.sum(self.sizes[:, None] * self.centers() ** 2)
 
 
-def as_partitions(X: ArrayLike, labels: ArrayLike) -> tuple[Iterator[Partition], tuple[int, ...]]:
+def as_partitions(X: Data, labels: ArrayLike) -> tuple[Iterator[Partition], tuple[int, ...]]:
     """Check ``X`` (..., n, p) and ``labels`` (..., n). Return the partitions and their shape."""
-    names, array = column_names(X), detach(as_matrices(X))
+    X, names = gathered(X)
+    array = detach(as_matrices(X))
     largest, problems = check_finite(array, "X", names), flatten_batch(array)
     on_host = host_labels(labels, "labels", array)
     pairs, shape = broadcast_labels(on_host, "labels", tuple(array.shape[:-2]), array.shape[-2])

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvarray._public import result_class
-from mvarray._types import ArrayLike
-from mvarray.distance._memory import check_memory
+from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.memory import check_memory
 from mvarray.distance._whitening import numerical_rank
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions
@@ -72,7 +72,7 @@ class ClusterCriteria:
     trace_within_total: Array
 
 
-def scatter_matrices(X: ArrayLike, labels: ArrayLike) -> ScatterMatrices:
+def scatter_matrices(X: Data, labels: ArrayLike) -> ScatterMatrices:
     """Split the covariance of ``X`` into the parts within and between clusters.
 
     Parameters
@@ -102,7 +102,7 @@ def scatter_matrices(X: ArrayLike, labels: ArrayLike) -> ScatterMatrices:
     return ScatterMatrices(*(stack_problems(list(x), shape) for x in zip(*found, strict=True)))
 
 
-def cluster_criteria(X: ArrayLike, labels: ArrayLike) -> ClusterCriteria:
+def cluster_criteria(X: Data, labels: ArrayLike) -> ClusterCriteria:
     """Four classical measures of how well a partition separates its clusters.
 
     Parameters

@@ -7,7 +7,7 @@ import numpy as np
 from mvarray._magnitudes import safe_scale, scaled
 from mvarray._options import check_count
 from mvarray._random import host_generator
-from mvarray._types import ArrayLike, RandomState
+from mvarray._types import ArrayLike, Data, RandomState
 from mvarray.distance._metrics import MetricChoice, MetricOrPrecomputed, choose_metric
 from mvarray.distance._points import Points, as_points, distance_tile
 from mvarray.distance._precomputed import as_square, warn_if_distances
@@ -37,7 +37,7 @@ from mvarray_backends.tiles import spans, tile_bytes
 
 
 def silhouette_samples(
-    X: ArrayLike,
+    X: Data,
     labels: ArrayLike,
     *,
     metric: MetricOrPrecomputed = "euclidean",
@@ -88,7 +88,7 @@ def silhouette_samples(
 
 
 def silhouette_score(
-    X: ArrayLike,
+    X: Data,
     labels: ArrayLike,
     *,
     metric: MetricOrPrecomputed = "euclidean",
@@ -146,7 +146,7 @@ def silhouette_score(
 
 
 def _all_widths(
-    X: ArrayLike,
+    X: Data,
     labels: ArrayLike,
     choice: MetricChoice,
     sample_size: int | None = None,

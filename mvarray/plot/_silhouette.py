@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mvarray._types import ArrayLike
+from mvarray._types import Data
 from mvarray.data._checks.shapes import as_matrices
+from mvarray.data._sources import gathered
 from mvarray.distance._metrics import MetricOrPrecomputed
 from mvarray.metrics._silhouette import silhouette_samples
 from mvarray.plot._axes import (
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 def silhouette(
-    X: ArrayLike,
+    X: Data,
     fit: Clustering,
     *,
     metric: MetricOrPrecomputed = "euclidean",
@@ -64,6 +65,7 @@ def silhouette(
     >>> ax.get_legend().get_texts()[0].get_text()
     'Mean 0.90'
     """
+    X = gathered(X)[0]
     groups = as_groups(fit, as_matrices(X, batched=False).shape[0])
     widths = to_host(silhouette_samples(X, groups.codes.tolist(), metric=metric)).astype(float)
     ax, start, middles = axes_or_new(ax), 0.0, []

@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 from safetensors.numpy import save_file
 
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats._registry import read_dataset
+from mvarray.data._formats._reading import read_dataset
 
 X = np.array([[1.5, 2], [3, -4], [0.25, 6]], np.float32)
 

@@ -164,12 +164,12 @@ def test_bad_files_are_named(tmp_path):
     (tmp_path / "cut.npy").write_bytes(whole.read_bytes()[:-5])
     (tmp_path / "text.npy").write_text("1,2")
     np.save(tmp_path / "objects.npy", np.array([[{}]]))
-    np.savez(tmp_path / "several.npz", X)
+    np.savez(tmp_path / "several.npz", X, X)
     for name, cause in [
         ("cut.npy", "truncated"),
         ("text.npy", "not a .npy file"),
         ("objects.npy", "Python objects"),
-        ("several.npz", "archive"),
+        ("several.npz", "name one array"),
     ]:
         with pytest.raises(ValueError, match=f"{name}.*{cause}"):
             mvarray.mean([whole, tmp_path / name])

@@ -83,6 +83,13 @@ class TestEveryCall:
         for found, wanted in zip(arrays_in(call(name, frame(library))), expected, strict=True):
             assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
 
+    def test_a_file_gives_the_arrays_result(self, library, name, tmp_path):
+        pd.DataFrame(VALUES, columns=NAMES).to_parquet(path := tmp_path / "x.parquet")
+        source = path if library is pd else mvarray.open_rows(tmp_path)
+        pairs = zip(arrays_in(call(name, source)), arrays_in(call(name, VALUES)), strict=True)
+        for found, wanted in pairs:
+            assert_allclose(found, wanted, rtol=1e-6, atol=1e-8)
+
     def test_a_text_column_is_named(self, library, name):
         with pytest.raises(ValueError, match="Column 'grower' of X is not numeric"):
             call(name, frame(library, grower=["a"] * len(VALUES)))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mvarray._options import check_count, check_number
 from mvarray._random import host_generator
-from mvarray._types import ArrayLike, RandomState
+from mvarray._types import Data, RandomState
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, Observations, stack_linkages
 from mvarray.cluster._kmeans.function import kmeans
@@ -32,7 +32,7 @@ class _Cluster(NamedTuple):
 
 
 def bisecting_kmeans(
-    X: ArrayLike,
+    X: Data,
     *,
     n_init: int = 1,
     max_iter: int = 300,

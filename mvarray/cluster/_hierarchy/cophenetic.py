@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 from mvarray._batches import restore_batch
-from mvarray._types import ArrayLike
+from mvarray._types import ArrayLike, Data
 from mvarray.cluster._hierarchy.objects import Objects, as_objects
 from mvarray.cluster._hierarchy.tree import Layout, Tree, as_trees
 from mvarray.data._checks.convert import as_companion
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.block import Block
-from mvarray.distance._memory import check_memory
 from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray.metrics._labels import stack_problems
 from mvarray.stats._moments import Moments, block_moments, merge_moments
@@ -81,7 +81,7 @@ def cophenet(Z: ArrayLike, Y: ArrayLike | None = None) -> Array:
 
 def cophenetic_correlation(
     Z: ArrayLike,
-    X: ArrayLike,
+    X: Data,
     *,
     metric: MetricOrPrecomputed = "euclidean",
     p: float | None = None,

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray._types import ArrayLike
+from mvarray._types import ArrayLike, Data
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
-from mvarray.distance._memory import check_memory
+from mvarray.data._checks.memory import check_memory
 from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray_backends.arrays import Array, from_host, join, namespace, to_host, widest_float
 from mvarray_backends.tiles import tiles
@@ -27,7 +27,7 @@ class _Cluster(NamedTuple):
 
 
 def diana(
-    X: ArrayLike,
+    X: Data,
     metric: MetricOrPrecomputed = "euclidean",
     *,
     p: float | None = None,

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from mvarray._options import check_choice
-from mvarray._types import ArrayLike
+from mvarray._types import ArrayLike, Data
 from mvarray.cluster._hierarchy import spanning
 from mvarray.cluster._hierarchy.centers import CenterClusters
 from mvarray.cluster._hierarchy.closest_pair import merge_closest_pairs
@@ -14,7 +14,7 @@ from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
 from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
 from mvarray.cluster._hierarchy.reciprocal import merge_reciprocal_pairs
-from mvarray.distance._memory import check_memory, fits_in_memory
+from mvarray.data._checks.memory import check_memory, fits_in_memory
 from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array
@@ -35,7 +35,7 @@ _WITHOUT_MATRIX = (
 
 
 def linkage(
-    X: ArrayLike,
+    X: Data,
     method: Linkage = "single",
     metric: MetricOrPrecomputed = "euclidean",
     *,

@@ -7,9 +7,10 @@ import numpy as np
 
 from mvarray._batches import restore_batch
 from mvarray._magnitudes import safe_scale
-from mvarray._types import ArrayLike
+from mvarray._types import Data
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.frames import is_frame
+from mvarray.data._sources import gathered
 from mvarray.distance._condensed import upper_band
 from mvarray.distance._metrics import MetricChoice
 from mvarray.distance._points import Points, as_points
@@ -125,8 +126,9 @@ class PrecomputedDistances(Objects):
         return heights / self._scale
 
 
-def as_objects(X: ArrayLike, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
+def as_objects(X: Data, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
     """Check the data of a public call. Return its problems, and the shape of their batch."""
+    X = gathered(X)[0]
     array: Array = X if is_frame(X) else detach(as_array(X))
     if len(array.shape) == 1:
         count = object_count(array.shape[0], "X")

@@ -8,10 +8,12 @@ import array_api_compat
 import numpy as np
 
 from mvarray.data._checks.frames import frame_values, is_frame
+from mvarray.data._checks.vectors import VectorColumn, holds_vectors, is_arrow_vector
 from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import (
     Array,
     from_host,
+    join,
     library,
     namespace,
     place,
@@ -34,6 +36,9 @@ def as_array(value: Any, name: str = "X") -> Array:
         raise TypeError(f"{name} is a lazy frame, but must be in memory. Pass {name}.collect().")
     if is_frame(value):
         return frame_values(value, name)
+    if library(value) == "pyarrow" and hasattr(value, "type") and is_arrow_vector(value.type):
+        column, chunks = VectorColumn(name), getattr(value, "chunks", [value])
+        return join([column.from_arrow(c) for c in chunks if len(c)] or [np.empty((0, 1))], axis=0)
     if not array_api_compat.is_array_api_obj(value) or library(value) == "numpy":
         value = _as_numpy(value, name)
     if namespace(value).isdtype(value.dtype, "complex floating"):
@@ -118,6 +123,8 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
     except ValueError as error:
         raise ValueError(f"{name} is not rectangular: give all its rows one length.") from error
     if array.dtype.kind == "O":
+        if holds_vectors(array):
+            return VectorColumn(name).from_objects(array)
         try:
             return array.astype(np.float64)
         except (TypeError, ValueError) as error:

@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from mvarray.data._checks.vectors import VectorColumn, holds_vectors
 from mvarray_backends.arrays import library
+
+_JUDGED_ROWS = 16
 
 
 def is_frame(value: Any) -> bool:
@@ -12,10 +15,18 @@ def is_frame(value: Any) -> bool:
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
-    """A frame's column names, if all are text."""
+    """A frame's column names, if all are text and each is one variable's."""
     if is_frame(value) and all(isinstance(name, str) for name in value.columns):
-        return tuple(value.columns)
+        return None if is_frame_of_vectors(value) else tuple(value.columns)
     return None
+
+
+def is_frame_of_vectors(frame: Any) -> bool:
+    """Whether the frame's only column has a vector in each row."""
+    if len(frame.columns) != 1:
+        return False
+    first = _columns(frame.head(_JUDGED_ROWS))[0].to_numpy()
+    return first.ndim == 2 or (first.dtype.kind == "O" and holds_vectors(first))
 
 
 def check_same_names(names: tuple[str, ...] | None, fitted: tuple[str, ...] | None) -> None:
@@ -29,13 +40,18 @@ def check_same_names(names: tuple[str, ...] | None, fitted: tuple[str, ...] | No
 
 def frame_values(frame: Any, name: str) -> np.ndarray:
     """The frame as one array, with NaN for missing values. A column of anything else is named."""
-    from_polars = library(frame) == "polars"
-    columns = frame.get_columns() if from_polars else [column for _, column in frame.items()]
-    if not columns:
+    if not (columns := _columns(frame)):
         return np.empty(frame.shape)
+    if is_frame_of_vectors(frame):
+        vectors = columns[0].to_numpy()
+        return vectors if vectors.ndim == 2 else VectorColumn(name).from_objects(vectors)
     if all(isinstance(c.dtype, np.dtype) and c.dtype.kind in "iuf" for c in columns):
         return frame.to_numpy()
     return np.stack([_column_values(column, name) for column in columns], axis=1)
+
+
+def _columns(frame: Any) -> list[Any]:
+    return frame.get_columns() if library(frame) == "polars" else [c for _, c in frame.items()]
 
 
 def _column_values(column: Any, name: str) -> np.ndarray:
@@ -52,5 +68,9 @@ def _column_values(column: Any, name: str) -> np.ndarray:
             pass
     raise ValueError(
         f"Column {column.name!r} of {name} is not numeric (its type is {column.dtype}). "
-        "Drop it, or encode it as numbers."
+        + (
+            f"For a column of vectors, pass it alone: {name}[{column.name!r}]."
+            if values.ndim == 2 or holds_vectors(values)
+            else "Drop it, or encode it as numbers."
+        )
     )

@@ -89,5 +89,20 @@ def warn_of_row_numbers(values: np.ndarray, names: Sequence[str], spelling: Spel
             )
 
 
+def refuse_names(what: str, options: ReadOptions) -> None:
+    if options.columns or options.identifiers:
+        raise ValueError(
+            f"{what} has no column names, so {options.spelling.columns} and "
+            f"{options.spelling.identifiers} do not apply."
+        )
+
+
+def missing_value_error(row: str, name: str, spelling: Spelling) -> ValueError:
+    return ValueError(
+        f"{row}, column {quoted(name)} has a missing value. Fill it in, remove the row, "
+        f"or keep the column out of the analysis with {spelling.identifiers}."
+    )
+
+
 def _caseless(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip()).casefold()

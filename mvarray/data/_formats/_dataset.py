@@ -1,60 +1,108 @@
-"""What a reader gives: a file's rows, and the identifiers that go with them."""
+"""The rows of one or several files, ready to be read again and again."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.values import check_finite
+from mvarray.data._formats._contents import Identifiers, default_names
 from mvarray.data._rows.array import array_rows
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._rows.stream import StreamRows
+from mvarray.data._rows.stream import Shard, StoredRows
+from mvarray_backends import settings
 from mvarray_backends.arrays import Array
+
+
+class File(NamedTuple):
+    path: str
+    n_rows: int
+    dtype: np.dtype
+    pieces: Callable[[], Sequence[np.ndarray]]
+    """Its rows as consecutive matrices, mapped or in memory."""
 
 
 @dataclass(frozen=True)
 class Dataset:
-    path: str
-    values: np.ndarray
-    """(n, p), as stored."""
-    columns: tuple[str, ...] = ()
-    """What was used: p columns, one array or list column, or nothing for a bare array."""
-    named: bool = False
-    """Whether ``columns`` are the file's own names for the p variables."""
-    identifiers: dict[str, Any] = field(default_factory=dict)
-    """The other columns, each a NumPy or an Arrow array (n,)."""
+    title: str
+    files: Sequence[File]
+    n_columns: int
+    joined: np.ndarray | None
+    """All the rows, if they lie in one array."""
+    columns: tuple[str, ...]
+    named: bool
+    identifiers: Identifiers
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return sum(file.n_rows for file in self.files), self.n_columns
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """What the variables are called, if anything."""
+        is_default = not self.named and self.columns == default_names(self.n_columns)
+        return self.columns if len(self.columns) == self.n_columns and not is_default else None
+
+    @property
+    def values(self) -> np.ndarray:
+        """(n, p) in the stored type, gathered if need be."""
+        if self.joined is not None:
+            return self.joined
+        values = np.empty((0, self.n_columns), self._dtype)
+        remedy = "This call needs all rows at once: pass fewer files, or a sample."
+        check_memory(f"Gathering {self.title}", self._n_bytes, values, remedy)
+        values, start = np.empty(self.shape, self._dtype), 0
+        for shard in self.shards():
+            values[start : (start := start + len(shard.matrix))] = shard.matrix
+        return values
 
     @cached_property
     def rows(self) -> Rows:
         """The values, checked on first use so that a caller may rename the columns before."""
-        return self.checked_rows(self.values)
+        return self.weighted_rows(None)
 
-    def checked_rows(self, values: Array) -> Rows:
-        """``values``, this file's on any device, as rows that know their columns' names."""
-        if isinstance(values, np.memmap) and not values.dtype.isnative:
-            # Swapping all the bytes at once would load the file. A stream checks as it goes.
-            return StreamRows(lambda: [(self.path, values)], None, self.path, once=False)
-        names = self.columns if len(self.columns) == values.shape[1] else None
+    def weighted_rows(self, sample_weight: Any) -> Rows:
+        values = self.joined
+        if values is not None and values.dtype.isnative:
+            if values.flags.aligned and values.flags.forc:
+                return self.checked_rows(values, sample_weight)
+            if values.nbytes <= settings.working_bytes():
+                return self.checked_rows(np.array(values), sample_weight)
+        # Whatever must be copied to be used is copied a block at a time.
+        return StoredRows(self.shards, sample_weight, self.title, self.shape[0], self._dtype)
+
+    def checked_rows(self, values: Array, sample_weight: Any = None) -> Rows:
+        """``values``, these files' on any device, as rows that know their columns' names."""
         try:
-            rows = array_rows(values, None, self.path, batched=False, keep_gradients=False)
+            rows = array_rows(
+                values, sample_weight, self.title, batched=False, keep_gradients=False
+            )
         except ValueError:
-            check_finite(values, self.path, names)  # the same error, with the column's name
+            self.check_finite()
             raise
-        if self.named or names != default_names(rows.n_columns):
-            rows.column_names = names
+        rows.column_names = self.names
         return rows
 
+    def check_finite(self) -> None:
+        """Name the file, and the row within it."""
+        for shard in self.shards():
+            if shard.matrix.dtype.isnative:
+                check_finite(shard.matrix, shard.title, self.names, first_row=shard.first_row or 0)
 
-def default_names(count: int) -> tuple[str, ...]:
-    return tuple(f"x{j}" for j in range(count))
+    def shards(self) -> Iterator[Shard]:
+        for file in self.files:
+            start = 0
+            for piece in file.pieces():
+                yield Shard(file.path, piece, self.names, start)
+                start += len(piece)
 
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.result_type(*{file.dtype for file in self.files}).newbyteorder("=")
 
-def as_matrix(array: np.ndarray, what: str) -> np.ndarray:
-    if array.dtype.kind not in "biuf":
-        raise ValueError(f"{what} has type {array.dtype}. Save an array of real numbers.")
-    if array.ndim not in (1, 2) or array.size == 0:
-        raise ValueError(
-            f"{what} has shape {array.shape}. Save a matrix with one observation a row."
-        )
-    return array[:, None] if array.ndim == 1 else array
+    @property
+    def _n_bytes(self) -> int:
+        return self.shape[0] * self.n_columns * self._dtype.itemsize

@@ -1,5 +1,6 @@
 """What a reader is asked for, and how its messages name those options."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 
@@ -18,7 +19,7 @@ class Spelling(NamedTuple):
 
 
 PYTHON = Spelling(
-    columns="columns=",
+    columns="column=",
     identifiers="identifiers=",
     cp1252='encoding="cp1252"',
     decimal_point='decimal="."',
@@ -39,5 +40,8 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     decimal: str | None = None
     header: bool | None = None
-    progress: bool = False
+    every_column: bool = False
+    """Whether a table with no vectors has only variables, as a data frame does."""
+    report: Callable[[float], None] = lambda share: None
+    """Is told what share of the file has been read."""
     spelling: Spelling = PYTHON

@@ -5,21 +5,30 @@ import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from mvarray._extras import require
-from mvarray.data._formats import npy, npz, parquet, safetensors
-from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats import (
+    arrow,
+    hdf5,
+    json_lines,
+    npy,
+    npz,
+    parquet,
+    pytorch,
+    safetensors,
+    vecs,
+)
+from mvarray.data._formats._contents import Contents
 from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats._table import Table
 from mvarray.data._formats.delimited import reader as text_reader
 from mvarray.data._formats.delimited import writer as text_writer
+from mvarray.data._formats.delimited.decoding import SAMPLE_BYTES
 
-Reader = Callable[[str, ReadOptions], Dataset]
-"""Its errors leave the file's name to ``read_dataset``."""
-Writer = Callable[[Path, dict[str, Any], dict[str, np.ndarray]], None]
-"""Writes the identifiers and then the results of each row."""
+Reader = Callable[[str, ReadOptions], Contents]
+"""Its errors leave the file's name to its caller."""
+Writer = Callable[[Path, Table], None]
 
 
 class Format(NamedTuple):
@@ -27,23 +36,50 @@ class Format(NamedTuple):
     signature: bytes | None
     """A pattern for a file's first bytes. Files that match none are read as text."""
     read: Reader
-    suffix: str | None = None
+    suffixes: tuple[str, ...]
+    """Those of its files in a folder. The first is the one that is written."""
     write: Writer | None = None
     package: str | None = None
-    """What the format needs beyond a base install."""
+    """What writing needs beyond a base install."""
     weak_signature: bytes | None = None
-    """First bytes that text may have too, and so count only with the suffix."""
+    """First bytes that other files may have too, and so count only with the suffix."""
 
 
+def _read_text(path: str, options: ReadOptions) -> Contents:
+    with open(path, "rb") as file:
+        is_json = json_lines.is_json(file.read(SAMPLE_BYTES), options)
+    is_json = is_json or path.lower().endswith(_JSON_SUFFIXES)
+    return (json_lines.read if is_json else text_reader.read)(path, options)
+
+
+_NO_POINTER = b"(?!version https)"  # anything but a pointer of Git LFS
+_LONGEST_SIGNATURE = 10
+_JSON_SUFFIXES = (".jsonl", ".ndjson")
 _FORMATS = (
-    Format("safetensors", rb".{5}\0\0\0\{", safetensors.read),  # a length, then a JSON header
-    Format("CSV", None, text_reader.read, ".csv", text_writer.write),
-    Format("TSV", None, text_reader.read, ".tsv", partial(text_writer.write, separator="\t")),
-    Format("Parquet", rb"PAR1\x15", parquet.read, ".parquet", parquet.write, "pyarrow", b"PAR1"),
-    Format(".npy", rb"\x93NUMPY", npy.read, ".npy", npy.write),
-    Format(".npz", rb"PK\x03\x04", npz.read),
+    Format(".fvecs", None, vecs.read_vecs, tuple(vecs.VECS_TYPES), weak_signature=_NO_POINTER),
+    Format(".fbin", None, vecs.read_bin, tuple(vecs.BIN_TYPES), weak_signature=_NO_POINTER),
+    # A length, then a JSON header.
+    Format("safetensors", rb".{5}\0\0\0\{", safetensors.read, (".safetensors",)),
+    Format("CSV", None, _read_text, (".csv",), text_writer.write),
+    Format("TSV", None, _read_text, (".tsv",), partial(text_writer.write, separator="\t")),
+    Format("JSON lines", None, _read_text, _JSON_SUFFIXES),
+    Format(
+        "Parquet",
+        rb"PAR1\x15",
+        parquet.read,
+        (".parquet", ".pq"),
+        parquet.write,
+        "pyarrow",
+        b"PAR1",
+    ),
+    Format("Arrow", rb"ARROW1|\xff{4}", arrow.read, (".arrow", ".arrows", ".feather", ".ipc")),
+    Format(".npy", rb"\x93NUMPY", npy.read, (".npy",), npy.write),
+    Format(".npz", rb"PK\x03\x04", npz.read, (".npz",)),  # it hands on PyTorch's archives
+    Format("PyTorch", rb"\x80\x02\x8a\x0al\xfc\x9cF", pytorch.read, (".pt", ".pth")),
+    Format("HDF5", rb"\x89HDF", hdf5.read, (".h5", ".hdf5", ".hdf")),
 )
-WRITERS = {row.suffix: row.write for row in _FORMATS if row.suffix and row.write}
+FORMAT_OF_SUFFIX = {suffix: row for row in _FORMATS for suffix in row.suffixes}
+WRITERS = {row.suffixes[0]: row.write for row in _FORMATS if row.write}
 
 _REFUSALS = {
     (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed. Unpack it first",
@@ -51,39 +87,32 @@ _REFUSALS = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "is a pickle, which could run code. Save the data as .npy, Parquet or CSV"
     ),
-    (b"\x89HDF", b"ARROW1"): "is HDF5 or Feather. Save the data as .npy or Parquet",
     (b"version https://git-lfs",): "is a Git LFS pointer. Fetch the data with git lfs pull",
 }
 
 
-def read_dataset(path: str, options: ReadOptions) -> Dataset:
-    """The data in ``path``, or a ``ValueError`` that begins with the file's name."""
-    try:
-        return _reader(path)(path, options)
-    except ValueError as error:
-        if str(error).startswith(f"{path} is ") or str(error).startswith(f"{path} holds "):
-            raise
-        raise ValueError(f"{path}: {error}") from error
-
-
 def require_writer(suffix: str) -> None:
     """Fail now if writing such a file would fail for want of a package."""
-    for row in _FORMATS:
-        if row.suffix == suffix and row.package:
-            require(row.package, f"Writing {row.name}")
+    if (row := FORMAT_OF_SUFFIX[suffix]).package:
+        require(row.package, f"Writing {row.name}")
 
 
-def _reader(path: str) -> Reader:
+def find_reader(path: str, *, is_shard: bool) -> Reader:
+    """A shard that is not what its suffix says is taken for damaged, and not for text."""
     if os.path.exists(path) and not os.path.isfile(path):
-        raise ValueError("this is a folder, a pipe or a device. Name one regular file.")
+        raise ValueError("this is a pipe or a device. Name a regular file.")
     with open(path, "rb") as file:
         start = file.read(32)
+    claimed = FORMAT_OF_SUFFIX.get(Path(path).suffix.lower())
     for row in _FORMATS:
-        has_suffix = row.suffix and path.lower().endswith(row.suffix)
-        signature = row.weak_signature if row.weak_signature and has_suffix else row.signature
+        signature = row.weak_signature if row.weak_signature and row is claimed else row.signature
         if signature and re.match(signature, start, re.DOTALL):
             return row.read
     for signatures, refusal in _REFUSALS.items():
         if start.startswith(signatures):
             raise ValueError(f"this file {refusal}.")
-    return text_reader.read
+    if claimed and claimed.signature and (is_shard or len(start) < _LONGEST_SIGNATURE):
+        raise ValueError(
+            f"this is not a {Path(path).suffix} file, or is truncated or damaged. Write it again."
+        )
+    return _read_text

@@ -2,46 +2,56 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
 
-from mvarray.data._formats._dataset import Dataset, as_matrix
+from mvarray.data._formats._columns import refuse_names
+from mvarray.data._formats._contents import Contents, as_matrix, check_matrix
+from mvarray.data._formats._mapping import map_array
 from mvarray.data._formats._options import ReadOptions
-
-_ZIP_MAGIC = b"PK"
-
-
-def read(path: str, options: ReadOptions) -> Dataset:
-    if options.columns or options.identifiers:
-        raise ValueError(
-            f"a .npy file has no column names, so {options.spelling.columns} and "
-            f"{options.spelling.identifiers} do not apply."
-        )
-    return Dataset(path, as_matrix(map_npy(path), "the array"))
+from mvarray.data._formats._table import Table
+from mvarray.data._rows.output import write_npy
 
 
-def write(path: Path, identifiers: dict[str, Any], results: dict[str, np.ndarray]) -> None:
-    """Just the labels (n,) or the scores (n, k)."""
-    columns = list(results.values())
-    is_labels = columns[0].dtype.kind in "iu"
-    with path.open("wb") as file:
-        np.save(file, columns[0] if is_labels else np.stack(columns, axis=1))
+def read(path: str, options: ReadOptions) -> Contents:
+    refuse_names("a .npy file", options)
+    array = map_npy(path)
+    check_matrix(array.shape, array.dtype, "the array")
+    return Contents([as_matrix(array)], mapped=True)
 
 
-def map_npy(path: str | os.PathLike[str]) -> np.ndarray:
+def write(path: Path, table: Table) -> None:
+    """Just the first result (n,) if it is a label or a flag, or else the scores (n, k)."""
+    is_labels = next(iter(table.results.values())).dtype.kind in "biu"
+    batches = Table(table.identifiers, (), table.results).batches()
+    write_npy((b[0] if is_labels else np.stack(b, axis=1) for b in batches), table.n_rows, path)
+
+
+def is_npy(path: str | os.PathLike[str]) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(np.lib.format.MAGIC_PREFIX)) == np.lib.format.MAGIC_PREFIX
+
+
+def map_npy(path: str) -> np.ndarray:
     """The array in ``path`` as a read-only memory map, or an error that names the cause."""
-    name = os.fspath(path)
-    if os.path.isdir(name):
-        raise ValueError(f"{name} is a folder. Pass a list of its .npy files, in order.")
-    with open(name, "rb") as file:
-        magic = file.read(len(np.lib.format.MAGIC_PREFIX))
-    if magic != np.lib.format.MAGIC_PREFIX:
-        what = "an archive such as .npz" if magic.startswith(_ZIP_MAGIC) else "not a .npy file"
-        raise ValueError(f"{name} is {what}. Save each array with numpy.save.")
-    try:
-        return np.lib.format.open_memmap(name, mode="r")
-    except (ValueError, EOFError) as error:
-        if "Python objects" in str(error):
-            raise ValueError(f"{name} holds Python objects. Save an array of numbers.") from error
-        raise ValueError(f"{name} is truncated or damaged ({error}). Write it again.") from error
+    with open(path, "rb") as file:
+        try:
+            shape, fortran, dtype = read_header(file)
+        except (ValueError, EOFError) as error:
+            raise ValueError(
+                f"{path} is truncated or damaged ({error}). Write it again."
+            ) from error
+        offset = file.tell()
+    if dtype.hasobject:
+        raise ValueError(f"{path} holds Python objects. Save an array of numbers.")
+    return map_array(path, offset, shape, dtype, fortran=fortran)
+
+
+def read_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether the order is Fortran's, and the type."""
+    layout = np.lib.format
+    is_v1 = layout.read_magic(file) == (1, 0)
+    return layout.read_array_header_1_0(file) if is_v1 else layout.read_array_header_2_0(file)

@@ -1,121 +1,96 @@
-"""Parquet files: columns of numbers, or one column of lists of them."""
+"""Parquet files, decoded a part of a row group at a time."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mvarray._extras import require
-from mvarray._text import listed, quoted
-from mvarray.data._formats._columns import (
-    choose_variables,
-    find_identifiers,
-    unique_names,
-    warn_of_row_numbers,
-)
-from mvarray.data._formats._dataset import Dataset
-from mvarray.data._formats._options import ReadOptions, Spelling
+from mvarray.data._formats._arrow_tables import table_contents
+from mvarray.data._formats._contents import Contents, NoRowsError, rows_at_once
+from mvarray.data._formats._embeddings import SAMPLE_ROWS
+from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats._table import Table
+
+_BUFFER_BYTES = 2**20
 
 
-def read(path: str, options: ReadOptions) -> Dataset:
-    parquet = require("pyarrow.parquet", "Reading Parquet")
-    import pyarrow
+def read(path: str, options: ReadOptions) -> Contents:
+    with _opened(path) as file:
+        if not (n_rows := file.metadata.num_rows):
+            raise NoRowsError("the file has no rows of data.")
+        head = next(file.iter_batches(SAMPLE_ROWS, use_threads=False))
+    names = head.schema.names
+    row_bytes = [column.nbytes // len(head) + 16 for column in head.columns]
 
-    try:
-        with open(path, "rb") as file:  # pyarrow would take some names for addresses
-            table = parquet.ParquetFile(file).read()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise ValueError(f"the Parquet file is truncated or damaged ({error}).") from error
-    if table.num_rows == 0:
-        raise ValueError("the file has no rows of data.")
-    names, types = unique_names(table.column_names), table.schema.types
-    chosen, spelling = _choose_columns(table, names, options), options.spelling
-    identifiers = {
-        name: table.column(j)
-        for j, name in enumerate(names)
-        if j not in chosen and not pyarrow.types.is_nested(types[j])
-    }
-    used = tuple(names[j] for j in chosen)
-    if any(_is_embedding(types[j]) for j in chosen):
-        if len(chosen) > 1:
-            raise ValueError(
-                f"a list column is used alone. Name one of {listed(used)} with {spelling.columns}."
-            )
-        values = _embeddings(table.column(chosen[0]), used[0], spelling)
-        return Dataset(path, values, used, False, identifiers)
-    values = np.stack([_numbers(table.column(j), names[j], 1, spelling) for j in chosen], axis=1)
-    if not options.columns:
-        warn_of_row_numbers(values, used, spelling)
-    return Dataset(path, values, used, True, identifiers)
+    def read_columns(places: list[int]) -> Iterator[list[Any]]:
+        # A name that is there twice cannot be asked for.
+        wanted = [names[j] for j in places] if len(set(names)) == len(names) else None
+        size, start = rows_at_once(sum(row_bytes[j] for j in places)), 0
+        with _opened(path) as file:
+            for group in range(file.num_row_groups):
+                with _called_damaged(f" from row {start}"):
+                    for batch in file.iter_batches(size, [group], wanted, use_threads=False):
+                        yield [batch.column(key) for key in wanted or places]
+                        start += len(batch)
+
+    return table_contents(head, read_columns, options, n_rows)
 
 
-def write(path: Path, identifiers: dict[str, Any], results: dict[str, np.ndarray]) -> None:
+def write(path: Path, table: Table) -> None:
     parquet = require("pyarrow.parquet", "Writing Parquet")
     import pyarrow
 
-    arrays = [
-        c.tolist() if isinstance(c, np.ndarray) and c.dtype.kind == "T" else c
-        for c in (*identifiers.values(), *results.values())
-    ]
-    table = pyarrow.table(arrays, names=unique_names([*identifiers, *results]))
-    with path.open("wb") as file:
-        parquet.write_table(table, file)
+    kinds = [_common_type(_as_arrow(c).type for c in column) for column in table.types()]
+    schema = pyarrow.schema(zip(table.names, kinds, strict=True))
+    with path.open("wb") as file, parquet.ParquetWriter(file, schema) as writer:
+        for columns in table.batches():
+            arrays = [_as_arrow(c).cast(kind) for c, kind in zip(columns, kinds, strict=True)]
+            writer.write_batch(pyarrow.record_batch(arrays, schema=schema))
 
 
-def _choose_columns(table: Any, names: list[str], options: ReadOptions) -> list[int]:
-    types = table.schema.types
-    excluded = find_identifiers(names, options)
-    lists = [j for j, kind in enumerate(types) if _is_embedding(kind) and j not in excluded]
-    if lists and not options.columns and not options.model_columns:
-        return lists
-    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
-    return choose_variables(
-        names, options, lambda j: _is_number(types[j]) and names[j] not in index, named=True
-    )
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    parquet = require("pyarrow.parquet", "Reading Parquet")
+    # pyarrow would take some names for addresses, and without a buffer reads whole row groups.
+    with open(path, "rb") as file, _called_damaged(""):
+        yield parquet.ParquetFile(file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
 
 
-def _is_number(kind: Any) -> bool:
-    from pyarrow import types
+@contextmanager
+def _called_damaged(where: str) -> Iterator[None]:
+    import pyarrow
 
-    return types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
-
-
-def _is_embedding(kind: Any) -> bool:
-    from pyarrow import types
-
-    is_list = types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
-    return is_list and _is_number(kind.value_type)
-
-
-def _embeddings(column: Any, name: str, spelling: Spelling) -> np.ndarray:
-    from pyarrow import compute
-
-    lengths = compute.list_value_length(column).fill_null(0).to_numpy()
-    if not lengths.all():
-        raise _missing_value_error(int(lengths.argmin()), name, spelling)
-    if row := int((lengths != lengths[0]).argmax()):
-        raise ValueError(
-            f"column {quoted(name)} has {lengths[row]} numbers in row {row}, but {lengths[0]} in "
-            "row 0. Give all its lists one length."
-        )
-    flat = _numbers(compute.list_flatten(column), name, int(lengths[0]), spelling)
-    return flat.reshape(len(column), -1)
+    try:
+        yield
+    except MemoryError:
+        raise
+    except (pyarrow.ArrowException, OSError) as error:
+        cause = str(error).strip()
+        raise ValueError(f"the Parquet file is truncated or damaged{where} ({cause}).") from error
 
 
-def _numbers(column: Any, name: str, per_row: int, spelling: Spelling) -> np.ndarray:
-    from pyarrow import types
+def _as_arrow(column: Any) -> Any:
+    import pyarrow
 
-    if not (_is_number(column.type) or types.is_boolean(column.type)):
-        raise ValueError(f"column {quoted(name)} has type {column.type}, and holds no numbers.")
-    if column.null_count:
-        raise _missing_value_error(
-            int(column.is_null().to_numpy().argmax()) // per_row, name, spelling
-        )
-    return (column.cast("float64") if types.is_decimal(column.type) else column).to_numpy()
+    if not isinstance(column, np.ndarray):
+        return column
+    if column.dtype.kind == "T":
+        return pyarrow.array(column.tolist(), pyarrow.string())
+    return pyarrow.array(column if column.dtype.isnative else column.astype(column.dtype.str[1:]))
 
 
-def _missing_value_error(row: int, name: str, spelling: Spelling) -> ValueError:
-    return ValueError(
-        f"row {row}, column {quoted(name)} has a missing value. Fill it in, remove the row, "
-        f"or keep the column out of the analysis with {spelling.identifiers}."
-    )
+def _common_type(kinds: Iterable[Any]) -> Any:
+    """A type for a column that shards store differently. Text holds anything."""
+    import pyarrow
+
+    schemas = [pyarrow.schema([("column", kind)]) for kind in dict.fromkeys(kinds)]
+    try:
+        common = pyarrow.unify_schemas(schemas, promote_options="permissive").types[0]
+    except pyarrow.ArrowException:
+        return pyarrow.large_string()
+    has_integers = any(pyarrow.types.is_integer(schema.types[0]) for schema in schemas)
+    would_round = has_integers and pyarrow.types.is_floating(common)
+    return pyarrow.large_string() if would_round else common

@@ -1,44 +1,55 @@
-"""safetensors files of data."""
+"""safetensors files of data, mapped. Their library checks the header, but would copy the rows."""
+
+import json
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from mvarray._text import quoted
-from mvarray.data._formats._dataset import Dataset
-from mvarray.data._formats._named_arrays import ArrayInfo, choose_matrix
+from mvarray.data._formats._contents import Contents
+from mvarray.data._formats._mapping import map_array
+from mvarray.data._formats._named_arrays import StoredArray, choose_matrix, in_pieces
 from mvarray.data._formats._options import ReadOptions
 
-_DTYPE_KINDS = {"F": "f", "B": "f", "I": "i", "U": "u"}
+_LENGTH_BYTES = 8
+_TYPES = {"BOOL": "?", "C64": "<c8", "BF16": "<u2"} | {
+    f"{kind}{8 * size}": f"<{kind.lower()}{size}"
+    for kind, sizes in (("F", (2, 4, 8)), ("I", (1, 2, 4, 8)), ("U", (1, 2, 4, 8)))
+    for size in sizes
+}
 
 
-def read(path: str, options: ReadOptions) -> Dataset:
+def read(path: str, options: ReadOptions) -> Contents:
     import safetensors
 
     try:
-        with safetensors.safe_open(path, "np") as file:
-            if (file.metadata() or {}).get("format", "").startswith("mvarray "):
-                raise ValueError(f"this is a model, not data. {options.spelling.use_model}")
-            slices = {name: file.get_slice(name) for name in file.keys()}  # noqa: SIM118
-            types = {name: part.get_dtype() for name, part in slices.items()}
-
-            def load(name: str) -> np.ndarray:
-                if types[name].startswith(("F4", "F6", "F8")):
-                    raise ValueError(f"{quoted(name)} has type {types[name]}. Save it as float16.")
-                return _bfloat16(path, name) if types[name] == "BF16" else file.get_tensor(name)
-
-            arrays = {
-                name: ArrayInfo(tuple(part.get_shape()), _DTYPE_KINDS.get(types[name][0], "c"))
-                for name, part in slices.items()
-            }
-            return choose_matrix(path, arrays, load, options)
+        with safetensors.safe_open(path, "np") as checked:
+            names, metadata = checked.keys(), checked.metadata() or {}
     except safetensors.SafetensorError as error:
         raise ValueError(f"the safetensors file is truncated or damaged ({error}).") from error
-
-
-def _bfloat16(path: str, name: str) -> np.ndarray:
-    """NumPy has no such type. It is the upper half of a float32."""
-    import safetensors
-
+    if metadata.get("format", "").startswith("mvarray "):
+        raise ValueError(f"this is a model, not data. {options.spelling.use_model}")
     with open(path, "rb") as file:
-        tensor = dict(safetensors.deserialize(file.read()))[name]
-    halves = np.frombuffer(tensor["data"], "<u2").reshape(tensor["shape"])
-    return (halves.astype(np.uint32) << 16).view(np.float32)
+        header = json.loads(file.read(int.from_bytes(file.read(_LENGTH_BYTES), "little")))
+        start = file.tell()
+    return choose_matrix(
+        {name: _stored(path, start, name, header[name]) for name in names}, options
+    )
+
+
+def _stored(path: str, start: int, name: str, entry: dict[str, Any]) -> StoredArray:
+    kind, shape = entry["dtype"], tuple(entry["shape"])
+    dtype = np.dtype(_TYPES.get(kind, "u1"))
+    open_map = partial(map_array, path, start + entry["data_offsets"][0], shape, dtype)
+    if kind in _TYPES and kind != "BF16":
+        return StoredArray.mapped(shape, dtype, open_map)
+
+    def widen(size: int) -> Iterator[np.ndarray]:
+        if kind != "BF16":
+            raise ValueError(f"{quoted(name)} has type {kind}. Save it as float16.")
+        for halves in in_pieces(open_map(), size):  # bfloat16 is the upper half of a float32
+            yield (halves.astype(np.uint32) << 16).view(np.float32)
+
+    return StoredArray(shape, np.dtype(np.float32), widen)

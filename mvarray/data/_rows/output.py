@@ -3,6 +3,7 @@
 import itertools
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,12 @@ from mvarray.data._replacing import replacing
 
 def write_rows(pieces: Iterator[np.ndarray], n_rows: int, out: Any) -> np.ndarray:
     """Put consecutive ``pieces`` in the array ``out``, or in a new ``.npy`` file and map that."""
+    if isinstance(out, str | os.PathLike):
+        with replacing(out) as temporary:
+            write_npy(pieces, n_rows, temporary)
+        return np.lib.format.open_memmap(out, mode="r")
     first = next(pieces)
     shape, pieces = (n_rows, *first.shape[1:]), itertools.chain([first], pieces)
-    if isinstance(out, str | os.PathLike):
-        with replacing(out) as temporary, temporary.open("wb") as file:
-            header = {"descr": first.dtype.str, "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            for piece in pieces:
-                file.write(np.ascontiguousarray(piece).data)
-        return np.lib.format.open_memmap(out, mode="r")
     _check_target(out, shape, first.dtype)
     start, limit = 0, float((np.finfo if out.dtype.kind == "f" else np.iinfo)(out.dtype).max)
     for piece in pieces:
@@ -31,6 +29,15 @@ def write_rows(pieces: Iterator[np.ndarray], n_rows: int, out: Any) -> np.ndarra
     if isinstance(out, np.memmap):
         out.flush()
     return out
+
+
+def write_npy(pieces: Iterator[np.ndarray], n_rows: int, path: Path) -> None:
+    first = next(pieces)
+    header = {"descr": first.dtype.str, "fortran_order": False, "shape": (n_rows, *first.shape[1:])}
+    with path.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for piece in itertools.chain([first], pieces):
+            file.write(np.ascontiguousarray(piece).data)
 
 
 def _check_target(out: Any, shape: tuple[int, ...], dtype: np.dtype) -> None:

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,22 +31,34 @@ from mvarray_backends.tiles import spans
 _WITNESS_ROWS = 8
 
 
+class Shard(NamedTuple):
+    title: str
+    """What errors call it."""
+    matrix: Any
+    names: tuple[str, ...] | None = None
+    """Of the columns, where the matrix is no frame."""
+    first_row: int | None = None
+    """If the title is a file's, the matrix's place in that file."""
+
+
 class StreamRows(Rows):
     """One problem, read anew in each pass. The first pass also counts and checks the rows."""
 
     def __init__(
         self,
-        read: Callable[[], Iterable[tuple[str, Any]]],
+        read: Callable[[], Iterable[Shard]],
         sample_weight: Any,
         name: str,
         *,
         once: bool,
     ) -> None:
-        """``read()`` gives the matrices in order, each after the title that errors call it by."""
+        """``read()`` gives the matrices in order."""
         self._read, self._name, self._once = read, name, once
         self._first_piece: Array = None
         self._witnesses: list[tuple[int, int]] | None = None
         self._caches: dict[int, BlockCache] = {}
+        self._files: dict[int, tuple[str, int, int]] = {}
+        """By where they start among all rows: a title, a first row in the file, and a length."""
         # Fixed here, so that every pass cuts the same blocks.
         self._block_bytes = settings.working_bytes() // 4
         pieces = self._pieces_of_source()
@@ -92,15 +104,24 @@ class StreamRows(Rows):
     def _first_pass(self) -> Iterator[Block]:
         witnesses, largest, n_rows = [], np.zeros(1), 0
         for block in self._read_blocks():
-            found = check_finite(
-                block.values[0, ...], self._name, self.column_names, first_row=n_rows
-            )
-            largest, n_rows = np.maximum(largest, found), block.span.stop
+            largest, n_rows = np.maximum(largest, self._check_finite(block)), block.span.stop
             witnesses.append(_witness(block))
             yield block
         if self._weights is not None and self._weights.shape[1] != n_rows:
             raise self._weights_error(str(n_rows))
         self._witnesses, self.largest, self.n_rows = witnesses, largest, n_rows
+
+    def _check_finite(self, block: Block) -> np.ndarray:
+        values, names = block.values[0, ...], self.column_names
+        try:
+            return check_finite(values, self._name, names, first_row=block.start)
+        except ValueError:
+            for start, (title, first_row, length) in self._files.items():
+                low, high = max(start, block.start), min(start + length, block.span.stop)
+                if low < high:
+                    part = values[low - block.start : high - block.start, :]
+                    check_finite(part, title, names, first_row=first_row + low - start)
+            raise
 
     def _later_pass(self, witnesses: list[tuple[int, int]]) -> Iterator[Block]:
         for block, witness in itertools.zip_longest(self._read_blocks(), witnesses):
@@ -144,10 +165,13 @@ class StreamRows(Rows):
 
     def _pieces_of_source(self) -> Iterator[Array]:
         """Non-empty matrices of at most one block each, which agree with the first."""
-        for title, matrix in self._read():
-            names = column_names(matrix)
-            if names and self.header is None:
-                self.header = matrix.head(0)
+        start = 0
+        for title, matrix, names, first_row in self._read():
+            if own_names := column_names(matrix):
+                names, self.header = (
+                    own_names,
+                    matrix.head(0) if self.header is None else self.header,
+                )
             if is_frame(matrix) or not hasattr(matrix, "shape") or is_sparse(matrix):
                 matrix = as_array(matrix, title)
             if len(matrix.shape) != 2:
@@ -157,8 +181,12 @@ class StreamRows(Rows):
             if matrix.shape[0] == 0:
                 continue
             self._check_agreement(as_matrices(matrix[:1, :], title), names, title)
+            if first_row is not None:
+                self._files[start] = (title, first_row, matrix.shape[0])
+            start += matrix.shape[0]
             for span in spans(matrix.shape[0], self._rows_per_block()):
-                yield detach(as_array(matrix[span, :], title))
+                piece = detach(as_array(matrix[span, :], title))
+                yield piece if first_row is None else np.require(piece, requirements=("C", "A"))
 
     def _check_agreement(self, row: Array, names: tuple[str, ...] | None, title: str) -> None:
         if self._first_piece is None:
@@ -179,13 +207,43 @@ class StreamRows(Rows):
     def _several_passes_error(self) -> ValueError:
         return ValueError(
             f"{self._name} is an iterator that can be read only once, but this call needs several "
-            "passes. Pass a list of .npy files, or a function that returns a new iterator."
+            "passes. Pass a list of files, or a function that returns a new iterator."
         )
 
     def _weights_error(self, n_rows: str) -> ValueError:
         assert self._weights is not None
         count = self._weights.shape[1]
         return ValueError(f"sample_weight has {count} values, but {self._name} has {n_rows} rows.")
+
+
+class StoredRows(StreamRows):
+    """Shards that are mapped or in memory, so that any row can be reached without a pass."""
+
+    def __init__(
+        self,
+        read: Callable[[], Iterable[Shard]],
+        sample_weight: Any,
+        name: str,
+        n_rows: int,
+        dtype: np.dtype,
+    ) -> None:
+        super().__init__(read, sample_weight, name, once=False)
+        self.n_rows, self._dtype = n_rows, dtype
+        if self._weights is not None and self._weights.shape[1] != n_rows:
+            raise self._weights_error(str(n_rows))
+
+    def take(self, indices: np.ndarray) -> Block:
+        if self._witnesses is None:
+            self._survey()
+        order = np.argsort(indices[0], kind="stable")
+        wanted, start = indices[0, order], 0
+        values = np.empty((1, len(wanted), self.n_columns), self._dtype)
+        for shard in self._read():
+            first, last = np.searchsorted(wanted, [start, start + len(shard.matrix)])
+            for span in spans(int(last - first), self._rows_per_block()):
+                values[0, order[first:last][span]] = shard.matrix[wanted[first:last][span] - start]
+            start += len(shard.matrix)
+        return Block(values, None if self._weights is None else self._weights[:, indices[0]])
 
 
 def _witness(block: Block) -> tuple[int, int]:

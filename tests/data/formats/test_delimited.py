@@ -14,7 +14,7 @@ from numpy.testing import assert_array_equal
 
 from mvarray.cli._reading import FLAGS
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats._registry import read_dataset
+from mvarray.data._formats._reading import read_dataset
 from mvarray.data._formats.delimited import reader
 
 CLEAN = """\
@@ -140,7 +140,7 @@ def test_a_code_page_is_never_guessed(read, encoding):
         ("a,5\n1,2\n4,6\n", "If the line holds column names, give --header"),
         ("country,2019\nA,1.5\nB,3\n", "--header or --no-header"),
         ("sample,400,450\nA,1.5,2\nB,3,7\n", "--header or --no-header"),
-        ('v,n\n"[0.1, 0.2]",1\n"[0.3, 0.4]",2\n', "'v' holds lists of numbers as text"),
+        ('v,n\n"[1, 2]",1\n"[3, 4]",2\n', "'v' holds what may be lists of numbers as text"),
         ("a,b\n1,5%\n2,6%\n", "column 'b' holds '5%'"),
         ("a,b\n1,5 kg\n2,6 kg\n", "column 'b' holds '5 kg'"),
         (GERMAN.replace("70,5", "70.5"), "holds '70.5', but the file's decimal mark is ','"),

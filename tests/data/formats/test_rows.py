@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mvarray
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats._registry import read_dataset
+from mvarray.data._formats._reading import read_dataset
 
 X = np.array([[1.5, 2], [3, -4], [0.25, 6]])
 

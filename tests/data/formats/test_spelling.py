@@ -7,7 +7,7 @@ from safetensors.numpy import save
 
 from mvarray.cli._reading import FLAGS
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats._registry import read_dataset
+from mvarray.data._formats._reading import read_dataset
 
 X = np.eye(2)
 TABLE = b"a,b\n1,2\n4,3\n"
@@ -28,21 +28,26 @@ def message(path, **options):
 @pytest.mark.parametrize(
     ("content", "options", "python", "flags"),
     [
-        (TABLE, {"columns": ("c",)}, "columns= names 'c'", "--columns names 'c'"),
+        (TABLE, {"columns": ("c",)}, "column= names 'c'", "--columns names 'c'"),
         (TABLE, {"identifiers": ("c",)}, "identifiers= names 'c'", "--id names 'c'"),
         (TABLE, {"columns": ("a",), "identifiers": ("a",)}, "an identifiers= col", "an --id col"),
-        (b"id\n1\n2\n", {}, "with columns=.", "with --columns."),
+        (b"id\n1\n2\n", {}, "with column=.", "with --columns."),
         (b"a,b\n1,2\n3,\n", {}, "with identifiers=.", "with --id."),
-        (b'v,n\n"[0.1, 0.2]",1\n', {}, "with identifiers=.", "with --id."),
+        (
+            b"vector,n\nAACAPwAAAEA=,1\n",
+            {},
+            "with identifiers=.",
+            "with --id.",
+        ),
         (b"n\n0\n1\n2\n3\n4\n5\n6\n7\n8\n9\n", {}, "with identifiers=.", "with --id."),
         (b"\xe9,b\n1,2\n", {}, 'encoding="cp1252"', "--encoding cp1252"),
         (b"a;b\n1.234;5\n", {}, 'decimal="." or decimal=","', "--decimal . or --decimal ,"),
         (b"0,1,2\n5,1,7\n", {}, "header=True or header=False", "--header or --no-header"),
         (b"a,5\n1,2\n4,6\n", {}, f"identifiers=. {HINT} header=True", f"--id. {HINT} --header"),
         (parquet(a=[1, None]), {}, "with identifiers=.", "with --id."),
-        (parquet(v=[[1.0]], w=[[2.0]]), {}, "with columns=.", "with --columns."),
-        (save({"a": X, "b": X}), {}, "with columns=.", "with --columns."),
-        (b"\x93NUMPY", {"columns": ("a",)}, "columns= and identifiers=", "--columns and --id"),
+        (parquet(v=[[1.0]], w=[[2.0]]), {}, "with column=.", "with --columns."),
+        (save({"a": X, "b": X}), {}, "with column=.", "with --columns."),
+        (b"\x93NUMPY", {"columns": ("a",)}, "column= and identifiers=", "--columns and --id"),
         (MODEL, {}, "Open it with mvarray.load.", "Run: mvarray predict MODEL FILE"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -58,5 +63,5 @@ def test_both_spellings(tmp_path, content, options, python, flags):
 def test_users_text_that_looks_like_an_option_is_kept(tmp_path):
     (path := tmp_path / "columns= --id {0}").write_text("identifiers=,--id\n1,2\n4,3\n")
     rest = "names 'header=True', but the file has identifiers=, --id."
-    assert message(path, columns=("header=True",)) == f"{path}: columns= {rest}"
+    assert message(path, columns=("header=True",)) == f"{path}: column= {rest}"
     assert message(path, columns=("header=True",), spelling=FLAGS) == f"{path}: --columns {rest}"

@@ -14,7 +14,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_SAMPLE_BYTES = 4096
+SAMPLE_BYTES = 4096
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -22,14 +22,11 @@ class Text:
     """Checked text that can be read several times."""
 
     def __init__(self, data: bytes, options: ReadOptions) -> None:
-        marks = _BYTE_ORDER_MARKS.items()
-        marked = next((name for mark, name in marks if data.startswith(mark)), None)
-        self._data = data
-        self._encoding = marked or options.encoding or _detect_utf(data[:_SAMPLE_BYTES])
-        start = data[:_SAMPLE_BYTES].decode(self._encoding, "replace")
+        self._data, self._encoding = data, find_encoding(data[:SAMPLE_BYTES], options)
+        start = data[:SAMPLE_BYTES].decode(self._encoding, "replace")
         if len(_BINARY.findall(start)) > max(2, len(start) // 20):
             raise ValueError(
-                "this is neither text nor a .npy, .npz, safetensors or Parquet file. "
+                "this is neither text nor a known format such as .npy, safetensors or Parquet. "
                 "Save it as one of those, or as CSV."
             )
         try:
@@ -37,15 +34,35 @@ class Text:
         except UnicodeDecodeError as error:
             before = error.object[: error.start].decode(self._encoding, "replace")
             line = 1 + before.count("\n") + before.count("\r") - before.count("\r\n")
-            example = f"{options.spelling.cp1252} for Western European Windows"
-            raise ValueError(
-                f"line {line} is not {self._encoding.removesuffix('-sig').upper()} text (it has "
-                f"the byte 0x{error.object[error.start]:02X}). Save the file as UTF-8"
-                + ("." if marked else f", or name its encoding, as in {example}.")
-            ) from error
+            byte = error.object[error.start]
+            is_marked = data.startswith(tuple(_BYTE_ORDER_MARKS))
+            raise undecodable_error(line, byte, self._encoding, options, is_marked) from error
+
+    @property
+    def n_lines(self) -> int:
+        """Near enough for a progress bar."""
+        return max(self._data.count(b"\n"), self._data.count(b"\r")) + 1
 
     def lines(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(self._data), self._encoding, newline="")
+
+
+def find_encoding(start: bytes, options: ReadOptions) -> str:
+    marked = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None
+    )
+    return marked or options.encoding or _detect_utf(start)
+
+
+def undecodable_error(
+    line: int, byte: int, encoding: str, options: ReadOptions, is_marked: bool = False
+) -> ValueError:
+    example = f"{options.spelling.cp1252} for Western European Windows"
+    return ValueError(
+        f"line {line} is not {encoding.removesuffix('-sig').upper()} text (it has "
+        f"the byte 0x{byte:02X}). Save the file as UTF-8"
+        + ("." if is_marked else f", or name its encoding, as in {example}.")
+    )
 
 
 def _detect_utf(start: bytes) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from mvarray._reporting import warn
 from mvarray._text import listed, quoted
 from mvarray.data._formats._columns import unique_names
-from mvarray.data._formats._dataset import default_names
+from mvarray.data._formats._contents import default_names
+from mvarray.data._formats._embeddings import form_of_values
 from mvarray.data._formats._options import ReadOptions, Spelling
 from mvarray.data._formats.delimited.numbers import is_number, is_word, mostly_numbers
 from mvarray.data._formats.delimited.records import Record, usual_width
@@ -29,6 +30,8 @@ def find_header(sample: list[Record], options: ReadOptions) -> Header:
     width, has_header = usual_width(sample), options.header
     full = [cells for _, cells in sample if len(cells) == width]
     numeric = [j for j in range(width) if mostly_numbers(row[j] for row in full[1:] or full)]
+    if has_header is None and (header := _header_above_vectors(sample, width, numeric)):
+        return header
     if not numeric:
         return Header(None, width, 0) if has_header is False else _header_at(sample, 0, None)
 
@@ -77,6 +80,20 @@ def column_labels(header: Header) -> list[str]:
     if renamed := [new for old, new in zip(typed, labels, strict=True) if old != new]:
         warn(f"the header repeats names, so the later columns are called {listed(renamed)}.")
     return labels
+
+
+def _header_above_vectors(sample: list[Record], width: int, numeric: list[int]) -> Header | None:
+    """A column of lists such as [0.1, 0.2] shows where the data begin, as numbers do."""
+    rows = [cells if len(cells) == width else [""] * width for _, cells in sample]
+    for j in sorted(set(range(width)) - set(numeric)):
+        if form_of_values("", (row[j] for row in rows)) is None:
+            continue
+        first = next((i for i, row in enumerate(rows) if form_of_values("", [row[j]])), None)
+        if first == 0:
+            return Header(None, width, 0)
+        if first and is_word(rows[first - 1][j]) and not any(row[j] for row in rows[: first - 1]):
+            return _header_at(sample, first - 1, width)
+    return None
 
 
 def _header_at(sample: list[Record], place: int, width: int | None) -> Header:

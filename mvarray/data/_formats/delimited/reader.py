@@ -2,16 +2,22 @@
 
 import itertools
 import os
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from mvarray._reporting import progress_bar, warn
+from mvarray._reporting import warn
 from mvarray._text import counted, quoted
-from mvarray.data._formats._columns import choose_variables, warn_of_row_numbers
-from mvarray.data._formats._dataset import Dataset
+from mvarray.data._checks.vectors import VectorColumn
+from mvarray.data._formats._columns import choose_variables
+from mvarray.data._formats._contents import Contents, NoRowsError, rows_at_once
+from mvarray.data._formats._embeddings import (
+    SAMPLE_ROWS,
+    choose_vectors,
+    form_of_values,
+    parse_vectors,
+)
 from mvarray.data._formats._options import ReadOptions, Spelling
 from mvarray.data._formats.delimited import numbers
 from mvarray.data._formats.delimited.decoding import Text
@@ -19,13 +25,13 @@ from mvarray.data._formats.delimited.header import Header, column_labels, find_h
 from mvarray.data._formats.delimited.numbers import Column
 from mvarray.data._formats.delimited.records import Record, find_separator, first_records, records
 from mvarray.data._formats.delimited.totals import ends_with_totals, warn_of_inner_totals
+from mvarray_backends.tiles import spans
 
 MOST_BYTES = 500_000_000
 _CELLS_AT_ONCE = 100_000
-_LIST_OF_FRACTIONS = re.compile(r"\[ *-?\d+\.\d")
 
 
-def read(path: str, options: ReadOptions) -> Dataset:
+def read(path: str, options: ReadOptions) -> Contents:
     if (size := os.path.getsize(path)) > MOST_BYTES:
         raise ValueError(
             f"a text file may have {MOST_BYTES // 10**6} MB, and this has {size / 10**6:,.0f} MB. "
@@ -34,19 +40,26 @@ def read(path: str, options: ReadOptions) -> Dataset:
     with open(path, "rb") as file:
         text = Text(file.read(), options)
     if text.lines().read(200).lstrip().startswith(('{"', "[{", "[[", "{\n", "[\n", "<?", "<!")):
-        raise ValueError("this is JSON, XML or HTML. Save the table as CSV or Parquet.")
+        raise ValueError("this is JSON, XML or HTML. Save the table as CSV, JSON lines or Parquet.")
     separator = find_separator(text)
     if not (sample := first_records(records(text, separator))):
-        raise ValueError("the file is empty.")
+        raise NoRowsError("the file is empty.")
     header = find_header(sample, options)
     body = itertools.islice(records(text, separator), header.n_records, None)
-    columns = _columns(_table_records(body, header), header, options.progress)
-    if not options.columns and not options.identifiers:
-        _refuse_lists(columns, options.spelling)
+    n_lines, named = text.n_lines, header.names is not None
+    columns = _columns(_table_records(body, header), header, lambda n: options.report(n / n_lines))
+    labels = [column.name for column in columns]
+    place = choose_vectors(
+        labels,
+        options,
+        lambda j: form_of_values(labels[j], columns[j].cells[:SAMPLE_ROWS].tolist()),
+        named=named,
+    )
+    if place is not None:
+        return _vectors(columns, place)
 
-    named = header.names is not None
     chosen = choose_variables(
-        [column.name for column in columns],
+        labels,
         options,
         lambda j: numbers.holds_measurements(columns[j].cells),
         named=named,
@@ -61,10 +74,8 @@ def read(path: str, options: ReadOptions) -> Dataset:
     _check_values(values[:n], variables, mark, named, options.spelling)
     warn_of_inner_totals(others)
     names = tuple(column.name for column in variables)
-    if not options.columns:
-        warn_of_row_numbers(values[:n], names, options.spelling)
     identifiers = {column.name: column.cells[:n] for column in others}
-    return Dataset(path, values[:n], names, named, identifiers)
+    return Contents([values[:n]], names, named, identifiers)
 
 
 def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
@@ -103,17 +114,16 @@ def _wrong_width(line: int, n_cells: int, header: Header) -> ValueError:
     )
 
 
-def _columns(body: Iterator[Record], header: Header, progress: bool) -> list[Column]:
+def _columns(body: Iterator[Record], header: Header, report: Callable[[int], None]) -> list[Column]:
     """The columns that have a name or a value. NumPy's strings take far less room than Python's."""
     blocks, lines, strings = [], [], np.dtypes.StringDType()
-    with progress_bar(progress, "reading rows", None) as advance:
-        while batch := list(itertools.islice(body, max(1, _CELLS_AT_ONCE // header.width))):
-            cells = [cell.strip() for record in batch for cell in record.cells]
-            blocks.append(np.array(cells, strings).reshape(len(batch), header.width))
-            lines.append(np.array([record.line for record in batch]))
-            advance(len(batch))
+    while batch := list(itertools.islice(body, max(1, _CELLS_AT_ONCE // header.width))):
+        cells = [cell.strip() for record in batch for cell in record.cells]
+        blocks.append(np.array(cells, strings).reshape(len(batch), header.width))
+        lines.append(np.array([record.line for record in batch]))
+        report(batch[-1].line)
     if not blocks:
-        raise ValueError("the file has a header, but no rows of data.")
+        raise NoRowsError("the file has a header, but no rows of data.")
     all_lines, typed = np.concatenate(lines), header.names or [""] * header.width
     columns = [
         Column(name, np.concatenate([block[:, j] for block in blocks]), all_lines)
@@ -122,15 +132,20 @@ def _columns(body: Iterator[Record], header: Header, progress: bool) -> list[Col
     return [c for c, name in zip(columns, typed, strict=True) if name or (c.cells != "").any()]
 
 
-def _refuse_lists(columns: list[Column], spelling: Spelling) -> None:
-    """Embeddings would be passed over as text."""
-    for column in columns:
-        if _LIST_OF_FRACTIONS.match(column.cells[0]):
-            raise ValueError(
-                f"column {quoted(column.name)} holds lists of numbers as text. "
-                "To analyse them, save the table as Parquet. "
-                f"To pass over them, name it with {spelling.identifiers}."
-            )
+def _vectors(columns: list[Column], place: int) -> Contents:
+    vectors = columns[place]
+    column, size = (
+        VectorColumn(f"column {quoted(vectors.name)}"),
+        rows_at_once(len(vectors.cells[0])),
+    )
+
+    def pieces() -> Iterator[np.ndarray]:
+        for span in spans(len(vectors.cells), size):
+            column.lines = vectors.lines[span]
+            yield parse_vectors(column, vectors.cells[span].tolist())
+
+    others = {other.name: other.cells for other in columns if other is not vectors}
+    return Contents(pieces(), (vectors.name,), False, others)
 
 
 def _check_values(

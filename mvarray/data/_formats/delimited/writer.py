@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mvarray._text import printable
-from mvarray.data._formats._columns import unique_names
+from mvarray.data._formats._table import Table
 from mvarray_backends.tiles import spans
 
 # A spreadsheet may split at semicolons or tabs, whatever the file's own separator is.
@@ -17,16 +17,13 @@ _SIGNED_NUMBER = re.compile(r"[-+][0-9.,]*([0-9][eE][-+]?[0-9]+)?")
 _CELLS_AT_ONCE = 200_000
 
 
-def write(
-    path: Path, identifiers: dict[str, Any], results: dict[str, np.ndarray], separator: str = ","
-) -> None:
-    names = unique_names([*identifiers, *results])
-    columns = [*identifiers.values(), *results.values()]
+def write(path: Path, table: Table, separator: str = ",") -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter=separator)
-        writer.writerow(map(_escaped, names))
-        for span in spans(len(columns[0]), max(1, _CELLS_AT_ONCE // len(columns))):
-            writer.writerows(zip(*(_cells(column[span]) for column in columns), strict=True))
+        writer.writerow(map(_escaped, table.names))
+        for columns in table.batches():
+            for span in spans(len(columns[0]), max(1, _CELLS_AT_ONCE // len(columns))):
+                writer.writerows(zip(*(_cells(column[span]) for column in columns), strict=True))
 
 
 def _cells(column: Any) -> list[Any]:

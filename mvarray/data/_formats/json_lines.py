@@ -1,0 +1,202 @@
+"""JSON lines: a record, or a bare list of numbers, on each line."""
+
+import itertools
+import json
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mvarray._text import quoted
+from mvarray.data._checks.vectors import VectorColumn
+from mvarray.data._formats._columns import choose_variables, missing_value_error
+from mvarray.data._formats._contents import Batch, Contents, Identifiers, NoRowsError, rows_at_once
+from mvarray.data._formats._embeddings import (
+    SAMPLE_ROWS,
+    choose_vectors,
+    form_of_values,
+    is_number,
+    parse_vectors,
+)
+from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats.delimited.decoding import SAMPLE_BYTES, find_encoding, undecodable_error
+
+_BARE = "vector"  # the name of the list that is alone on its line
+_BYTES_A_CHARACTER = 4  # once parsed
+_TEXT = np.dtypes.StringDType(na_object=None)
+_INTEGERS, _EXACT_AS_FLOATS = range(-(2**63), 2**63), range(-(2**53), 2**53)
+
+
+class Record(NamedTuple):
+    line: int
+    fields: dict[str, Any]
+
+
+def is_json(start: bytes, options: ReadOptions) -> bool:
+    """Whether text that begins so is JSON, and not CSV whose first name has a bracket."""
+    text = start.decode(find_encoding(start, options), "replace").lstrip()
+    if text.startswith("{"):
+        return text[1:].lstrip().startswith('"')
+    line = text.partition("\n")[0].rstrip()
+    return line.startswith("[") and not line.strip("[]0123456789.,eE+- \t\r")
+
+
+def read(path: str, options: ReadOptions) -> Contents:
+    head = list(
+        itertools.islice(itertools.chain.from_iterable(_groups(path, options)), SAMPLE_ROWS)
+    )
+    if not head:
+        raise NoRowsError("the file is empty.")
+    names = list(dict.fromkeys(name for record in head for name in record.fields))
+    sample = [[record.fields.get(name) for record in head] for name in names]
+    vectors = choose_vectors(
+        names, options, lambda j: form_of_values(names[j], sample[j]), named=True
+    )
+    chosen = (
+        choose_variables(names, options, lambda j: any(map(is_number, sample[j])), named=True)
+        if vectors is None
+        else [vectors]
+    )
+    used = tuple(names[j] for j in chosen)
+    kinds: dict[str, set[str]] = {
+        name: set()
+        for j, name in enumerate(names)
+        if j not in chosen and not any(isinstance(value, list) for value in sample[j])
+    }
+
+    def pieces() -> Iterator[np.ndarray]:
+        column, start = VectorColumn(f"column {quoted(used[0])}"), 0
+        for records in _groups(path, options, report=True):
+            for name, seen in kinds.items():
+                seen.update(_kind(record.fields.get(name)) for record in records)
+            if vectors is None:
+                yield _numbers(records, used, start, options)
+            else:
+                column.lines = [record.line for record in records]
+                yield parse_vectors(column, (record.fields.get(used[0]) for record in records))
+            start += len(records)
+
+    def batches(wanted: Sequence[str]) -> Iterator[Batch]:
+        for records in _groups(path, options):
+            yield {n: _column([r.fields.get(n) for r in records], kinds[n]) for n in wanted}
+
+    def types() -> list[Batch]:
+        return [{name: _column([], seen) for name, seen in kinds.items()}]
+
+    return Contents(pieces(), used, vectors is None, Identifiers(types, batches, tuple(kinds)))
+
+
+def _groups(path: str, options: ReadOptions, *, report: bool = False) -> Iterator[list[Record]]:
+    with open(path, "rb") as raw:
+        encoding = find_encoding(raw.read(SAMPLE_BYTES), options)
+    line, n_rows, size = 0, 0, os.path.getsize(path)
+    with open(path, encoding=encoding, errors="surrogateescape") as file:
+        while texts := _read_lines(file, line):
+            records: list[Record] = []
+            for text in texts:
+                line += 1
+                if not text.isascii():
+                    _check_decoded(text, line, encoding, options)
+                if text := text.strip().lstrip("\ufeff"):  # joined files have marks within
+                    records.append(Record(line, _parse(text, n_rows + len(records), line)))
+            n_rows += len(records)
+            if report:
+                options.report(os.lseek(file.fileno(), 0, os.SEEK_CUR) / size)
+            if records:
+                yield records
+
+
+def _read_lines(file: Any, line: int) -> list[str]:
+    try:
+        return file.readlines(rows_at_once(_BYTES_A_CHARACTER))
+    except UnicodeError as error:
+        raise ValueError(
+            f"the text is truncated or damaged after line {line} ({error})."
+        ) from error
+
+
+def _check_decoded(text: str, line: int, encoding: str, options: ReadOptions) -> None:
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise undecodable_error(line, ord(text[error.start]) & 0xFF, encoding, options) from None
+
+
+def _parse(text: str, row: int, line: int) -> dict[str, Any]:
+    try:
+        value = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = ""
+        if isinstance(error, json.JSONDecodeError):
+            cause = f" ({error.msg}: character {error.colno})"
+        raise ValueError(
+            f"row {row} (line {line}) is truncated or is not JSON{cause}. "
+            "Each line must hold one whole record."
+        ) from error
+    if isinstance(value, dict):
+        return dict(_flattened(value, ""))
+    if isinstance(value, list) and value and isinstance(value[0], dict | list):
+        raise ValueError(
+            f"line {line} holds a whole JSON array. Save one record a line, as JSON lines."
+        )
+    return {_BARE: value}
+
+
+def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in record.items():
+        if not isinstance(value, dict):
+            yield prefix + name, value
+        elif value.keys() >= {"type", "values"} and value["type"] in (0, 1):
+            yield prefix + name, _spark_vector(value)
+        else:
+            yield from _flattened(value, f"{prefix}{name}.")
+
+
+def _spark_vector(stored: dict[str, Any]) -> Any:
+    if stored["type"] == 1:
+        return stored["values"]
+    try:
+        entries = dict(zip(stored["indices"], stored["values"], strict=True))
+        dense = [entries.pop(j, 0.0) for j in range(stored["size"])]
+    except (KeyError, TypeError, ValueError):
+        return stored
+    return stored if entries else dense
+
+
+def _numbers(
+    records: list[Record], names: Sequence[str], first_row: int, options: ReadOptions
+) -> np.ndarray:
+    rows = [[record.fields.get(name) for name in names] for record in records]
+    for index, row in enumerate(rows):
+        for name, value in zip(names, row, strict=True):
+            if not isinstance(value, int | float):
+                where = f"row {first_row + index} (line {records[index].line})"
+                if value is None:
+                    raise missing_value_error(where, name, options.spelling)
+                raise ValueError(
+                    f"{where}, column {quoted(name)} holds {quoted(str(value))}, which is not a "
+                    "JSON number. Correct it, or remove the row."
+                )
+    return np.array(rows, np.float64)
+
+
+def _kind(value: Any) -> str:
+    if type(value) is int:
+        return "int" if value in _EXACT_AS_FLOATS else "long" if value in _INTEGERS else "str"
+    return type(value).__name__
+
+
+def _column(values: list[Any], kinds: set[str]) -> np.ndarray:
+    """Identifiers in the one type that holds all of a file's exactly."""
+    kinds = kinds - {"NoneType"}
+    for dtype, held in (("?", {"bool"}), ("i8", {"int", "long"}), ("f8", {"int", "float"})):
+        if kinds and kinds <= held:
+            missing = [value is None for value in values]
+            return np.ma.array([value or 0 for value in values], dtype, mask=missing)
+    return np.array([None if value is None else _as_text(value) for value in values], _TEXT)
+
+
+def _as_text(value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value)
+    return text.encode(errors="backslashreplace").decode()  # JSON can hold half a surrogate pair

@@ -1,0 +1,212 @@
+"""``open_rows``, and the same reader for a path or Arrow data that a call is given directly."""
+
+import itertools
+import os
+from collections.abc import Iterable, Iterator, Sequence, Set
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+
+from mvarray._extras import require
+from mvarray._options import check_choice
+from mvarray._types import Data
+from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.frames import is_frame
+from mvarray.data._checks.vectors import is_arrow_number
+from mvarray.data._formats._arrow_tables import columns_of, table_contents
+from mvarray.data._formats._columns import refuse_names
+from mvarray.data._formats._contents import Contents, NoRowsError, as_matrix, check_matrix
+from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._listing import natural_key
+from mvarray.data._formats._options import PYTHON, ReadOptions
+from mvarray.data._formats._reading import assemble, naming, read_dataset
+from mvarray.data._formats.npy import is_npy, map_npy
+from mvarray_backends.arrays import library
+
+DecimalMark: TypeAlias = Literal[".", ","]
+
+
+class OpenedRows:
+    """What ``open_rows`` returns. Pass it as ``X``."""
+
+    def __init__(self, dataset: Dataset) -> None:
+        self._dataset = dataset
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._dataset.shape
+
+    def __repr__(self) -> str:
+        return f"<rows of {self._dataset.title}, shape {self.shape}>"
+
+
+def open_rows(
+    source: Data,
+    *,
+    column: str | Sequence[str] | None = None,
+    identifiers: str | Sequence[str] | None = None,
+    encoding: str | None = None,
+    decimal: DecimalMark | None = None,
+    header: bool | None = None,
+) -> OpenedRows:
+    """Open files of vectors or tables, to pass as ``X`` to any call.
+
+    It reads Parquet, Arrow, .npy, .npz, safetensors, .fvecs, .bvecs, .fbin, HDF5, JSON lines, CSV
+    and .pt. What can be mapped is mapped. The rest is decoded now, once: into memory if it fits
+    ``working_memory``, and otherwise into a temporary file that goes when the result does.
+
+    Parameters
+    ----------
+    source : path, list of paths, table or stream of Arrow batches
+        A file, a folder or a glob, or a list of those, which keeps its order. The files of a
+        folder or a glob come in natural order (part-2 before part-10), without ``_SUCCESS``, hidden
+        files and the like. A table is a pandas, Polars or Arrow one, or one of its columns.
+    column : str or list of str, optional
+        The column of vectors, the array of an archive, or the columns of numbers to use. The
+        default is the only column of vectors or the only matrix, or else all columns of numbers
+        but those named like ``id``.
+    identifiers : str or list of str, optional
+        Columns to pass over, though they hold numbers.
+    encoding : str, optional
+        Of a text file that is not Unicode, such as ``"cp1252"``.
+    decimal : {".", ","}, optional
+        The decimal mark of a CSV file whose numbers do not show it.
+    header : bool, optional
+        Whether a CSV file's first row holds names, where it could be either.
+
+    Returns
+    -------
+    object
+        The rows, in their stored type. Its only attribute is ``shape``, which is (n, p).
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import mvarray
+    >>> folder = tempfile.mkdtemp()
+    >>> np.savez(f"{folder}/part-1.npz", text=[[0.0, 1.0], [2.0, 3.0]], image=np.eye(2))
+    >>> np.savez(f"{folder}/part-2.npz", text=[[4.0, 8.0]], image=np.ones((1, 2)))
+    >>> rows = mvarray.open_rows(folder, column="text")
+    >>> rows.shape
+    (3, 2)
+    >>> mvarray.mean(rows).round(6).tolist()
+    [2.0, 4.0]
+    """
+    if encoding is not None:
+        try:
+            "a".encode(encoding)
+        except LookupError:
+            raise ValueError(f"encoding {encoding!r} is unknown. Try 'cp1252'.") from None
+    options = ReadOptions(
+        columns=_names("column", column),
+        identifiers=_names("identifiers", identifiers),
+        encoding=encoding,
+        decimal=check_choice("decimal", decimal, (*get_args(DecimalMark), None)),
+        header=check_choice("header", header, (True, False, None)),
+    )
+    if isinstance(source, OpenedRows) and options == ReadOptions():
+        return source
+    return OpenedRows(_read(source, options))
+
+
+def opened(X: Any, name: str) -> Any:
+    """A ``Dataset`` if ``X`` is files or Arrow batches, and otherwise what serves as ``X``."""
+    if isinstance(X, np.ndarray):
+        return X
+    if isinstance(X, OpenedRows):
+        return X._dataset
+    if is_path(X) and is_npy(X):
+        with naming(path := os.fspath(X)):
+            if (array := map_npy(path)).ndim != 2:
+                return array  # a batch of problems, or condensed distances
+    if is_arrow_table(X) and all(map(is_arrow_number, X.schema.types)):
+        return as_array(X, name)
+    if isinstance(X, Iterator) and library(X) != "pyarrow":
+        first = list(itertools.islice(X, 1))
+        X = itertools.chain(first, X)
+        is_ours = any(map(is_arrow_table, first))
+    elif isinstance(X, list | tuple):
+        is_ours = bool(X) and (all(map(is_path, X)) or all(map(is_arrow_table, X)))
+    else:
+        is_ours = is_path(X) or (library(X) == "pyarrow" and _has_batches(X))
+    if not is_ours:
+        return X
+    try:
+        return _read(X, ReadOptions(), name, every_column=True)
+    except ValueError as error:
+        if any(option in str(error) for option in PYTHON if "=" in option):
+            raise ValueError(f"{error} For such options, use mvarray.open_rows.") from error
+        raise
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def is_arrow_table(value: Any) -> bool:
+    return library(value) == "pyarrow" and hasattr(value, "num_columns")
+
+
+def _has_batches(value: Any) -> bool:
+    return (
+        is_arrow_table(value) or hasattr(value, "to_batches") or hasattr(value, "read_next_batch")
+    )
+
+
+def _names(argument: str, value: Any) -> tuple[str, ...]:
+    if value is None or isinstance(value, str):
+        return () if value is None else (value,)
+    names = tuple(value) if isinstance(value, Iterable) else (value,)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{argument} must be a name or a list of names, but is {value!r}.")
+    return names
+
+
+def _read(
+    source: Any, options: ReadOptions, name: str = "source", *, every_column: bool = False
+) -> Dataset:
+    """``every_column`` holds for tables in memory, and never for files."""
+    if is_path(source):
+        return read_dataset(source, options)
+    if is_frame(source):
+        source = require("pyarrow", "Choosing among a frame's columns").table(source)
+    if is_arrow_table(source):
+        source = [source]
+    elif hasattr(source, "to_batches"):
+        source = source.to_batches()
+    elif hasattr(source, "__array__"):
+        return assemble(name, [(name, lambda: _array_contents(source, options))], options)
+    elif isinstance(source, Set) and all(map(is_path, source)):
+        source = sorted(map(os.fspath, source), key=natural_key)
+    elif callable(source):
+        source = source()
+    items = iter(source if isinstance(source, Iterable) else [source])
+    if (first := next(items, None)) is None:
+        raise NoRowsError(f"{name} is empty: it gave no files and no rows.")
+    items = itertools.chain([first], items)
+    if is_path(first):
+        return read_dataset(items, options)
+    if not is_arrow_table(first):
+        raise TypeError(
+            f"{name} must be paths, a table or Arrow batches, but holds {type(first).__name__}. "
+            "Arrays, and streams of them, need no opening: pass them as X."
+        )
+    options = options._replace(every_column=every_column)
+    return assemble(name, [(name, lambda: _stream_contents(items, options))], options)
+
+
+def _array_contents(source: Any, options: ReadOptions) -> Contents:
+    refuse_names("one array or column", options)
+    array = np.asarray(as_array(source, "the column"))
+    check_matrix(array.shape, array.dtype, "the array")
+    return Contents([as_matrix(array)], mapped=True)
+
+
+def _stream_contents(tables: Iterator[Any], options: ReadOptions) -> Contents:
+    parts = (table.to_batches() if hasattr(table, "to_batches") else [table] for table in tables)
+    batches = filter(len, itertools.chain.from_iterable(parts))
+    if (head := next(batches, None)) is None:
+        raise NoRowsError("there are no rows of data.")
+    batches_again = itertools.chain([head], batches)
+    return table_contents(head, lambda places: columns_of(batches_again, places), options)
