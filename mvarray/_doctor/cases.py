@@ -117,6 +117,7 @@ CASES: dict[str, Callable[[Sample], Any]] = {
     "squareform": lambda s: mv.squareform(s.X[0, :]),
     "distance_blocks": lambda s: tuple(block.distances for block in mv.distance_blocks(s.X)),
     "nearest_neighbors": lambda s: mv.nearest_neighbors(s.X, k=3).distances,
+    "near_duplicates": lambda s: mv.near_duplicates(s.X, 1.5, metric="euclidean").duplicate_of,
     "kmeans": _kmeans,
     "kmeans wide": partial(_kmeans, data="wide"),
     "kmeans cosine": partial(_kmeans, data="wide", metric="cosine"),

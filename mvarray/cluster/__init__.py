@@ -7,6 +7,8 @@ from mvarray._lazy import lazy_exports
 if TYPE_CHECKING:
     from ._choose_k import KSelection as KSelection
     from ._choose_k import choose_k as choose_k
+    from ._duplicates.function import NearDuplicates as NearDuplicates
+    from ._duplicates.function import near_duplicates as near_duplicates
     from ._hierarchy.bisecting import bisecting_kmeans as bisecting_kmeans
     from ._hierarchy.cophenetic import cophenet as cophenet
     from ._hierarchy.cophenetic import cophenetic_correlation as cophenetic_correlation
@@ -26,6 +28,7 @@ else:
         __name__,
         {
             "._choose_k": ["KSelection", "choose_k"],
+            "._duplicates.function": ["NearDuplicates", "near_duplicates"],
             "._hierarchy.bisecting": ["bisecting_kmeans"],
             "._hierarchy.cophenetic": ["cophenet", "cophenetic_correlation"],
             "._hierarchy.cutting": ["FusionLevels", "cut_tree", "fusion_levels"],

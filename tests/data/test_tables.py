@@ -26,6 +26,7 @@ ARGUMENTS = {
     "fit_mixture": ((2,), {"family": mvarray.VonMisesFisher(), **SEED}),
     "gaussian_mixture": ((2,), SEED),
     "kmeans": ((3,), SEED),
+    "near_duplicates": ((0.01,), {}),
     "nearest_neighbors": ((), {"k": 2}),
     "parallel_analysis": ((), {"n_draws": 3, **SEED}),
     "representatives": ((mvarray.kmeans(VALUES, 3, **SEED),), {}),

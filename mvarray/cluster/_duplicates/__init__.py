@@ -1,0 +1,1 @@
+"""Rows that nearly repeat an earlier row."""
