@@ -31,3 +31,12 @@ def test_the_picture(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["draw_wine", str(tmp_path / "wine.png")])
     run("draw_wine")
     assert 10_000 < (tmp_path / "wine.png").stat().st_size < 150_000
+
+
+def test_the_hierarchy_of_many_rows(tmp_path, monkeypatch, capsys):
+    X = np.random.default_rng(0).normal(size=(400, 3))
+    np.save(tmp_path / "rows.npy", X)
+    monkeypatch.setattr(sys, "argv", ["hierarchy_of_many_rows", str(tmp_path / "rows.npy")])
+    labels = run("hierarchy_of_many_rows")["labels"]
+    within = sum(np.sum(labels == j) * X[labels == j].var(axis=0).sum() for j in range(8))
+    assert f"explain {1 - within / (400 * X.var(axis=0).sum()):.1%}" in capsys.readouterr().out

@@ -75,12 +75,14 @@ def partners_to_host(costs: Array, partners: Array) -> tuple[np.ndarray, np.ndar
 class CenterClusters(Clusters):
     """For Ward, centroid and median linkage, and for averages of squared distances."""
 
-    def __init__(self, points: Points, method: str) -> None:
+    def __init__(self, points: Points, method: str, weights: np.ndarray | None) -> None:
         capacity = points.n_rows + points.n_rows // 8 + 1
         self._centers, self._origin = centers_of(points, capacity)
-        super().__init__(points.n_rows, capacity, self._origin)
+        super().__init__(points.n_rows, capacity, self._origin, weights)
         self._method, self._row_bytes = method, points.row_bytes
         self._shares = np.full(self.capacity, base_share(points))
+        if method == "ward":
+            self._shares /= self.sizes
 
     def nearest(
         self, labels: np.ndarray | slice, *, older_only: bool = False

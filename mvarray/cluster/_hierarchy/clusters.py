@@ -19,7 +19,7 @@ class Clusters(ABC):
     cluster has a slot, and a merged one takes the next free slot.
     """
 
-    def __init__(self, count: int, capacity: int, like: Array) -> None:
+    def __init__(self, count: int, capacity: int, like: Array, weights: np.ndarray | None) -> None:
         self._send_floats = sender(like, like.dtype)
         self._send_indices = sender(like, index_dtype(like))
         self.on_accelerator = on_accelerator(like)
@@ -29,7 +29,9 @@ class Clusters(ABC):
         self.labels = np.arange(capacity)
         """By slot, and ``RETIRED`` once the cluster is part of another."""
         self.sizes = np.ones(capacity)
-        """By slot."""
+        """By slot: the sum of the rows' weights."""
+        if weights is not None:
+            self.sizes[:count] = weights
         self.slots = np.arange(count)
         """By label."""
 

@@ -10,7 +10,7 @@ from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_number
 from mvarray._public import public_class
 from mvarray._reporting import warn_convergence
-from mvarray._types import Data
+from mvarray._types import Data, Weights
 from mvarray.cluster._hierarchy.cutting import check_cluster_count
 from mvarray.cluster._hierarchy.linkage import Linkage, linkage
 from mvarray.cluster._hierarchy.tree import Tree
@@ -111,7 +111,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         tags.input_tags.pairwise = self.metric == "precomputed"
         return tags
 
-    def fit(self, X: Data, y: object = None) -> Self:
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Build the tree and cut it. The model keeps a copy of the observations, for ``predict``.
 
         Parameters
@@ -121,6 +121,8 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             sources of rows are read into memory whole.
         y : object, optional
             Ignored.
+        sample_weight : array (n,), optional
+            How many equal rows each row stands for, as for ``mvarray.linkage``.
 
         Returns
         -------
@@ -128,12 +130,17 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             This estimator, fitted.
         """
         choice = self._check_parameters()
-        with self._fitting(X) as rows:
-            values = _values(rows)
+        with self._fitting(X, sample_weight) as rows:
+            block = rows.whole()
+            values, weights = block.values[0, ...], block.weights
+            weights = None if weights is None else weights[0, :]
             n, xp = values.shape[0], namespace(values)
             if self.n_clusters is not None:
                 check_cluster_count(self.n_clusters, n)
-            self._cut(linkage(values, self.linkage, self.metric))
+            self._cut(linkage(values, self.linkage, self.metric, sample_weight=weights))
+            self.__dict__.pop("_weighted_rows", None)
+            if weights is not None and not xp.all(weights > 0):
+                self._weighted_rows = xp.nonzero(weights)[0]
             self._metric_name = choice.name
             self._training_rows = (
                 None if choice.name == "precomputed" else xp.asarray(values, copy=True)
@@ -141,7 +148,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         return self
 
     def predict(self, X: Data) -> Array:
-        """Give each row the label of the nearest training row.
+        """Give each row the label of the nearest training row that has weight.
 
         Parameters
         ----------
@@ -156,10 +163,14 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         """
         rows = self._rows_to_apply("predict", "labels_", X)
         values, xp = _values(rows), namespace(rows.like)
-        if self._training_rows is None:
-            return xp.take(self.labels_, xp.argmin(cast(values, rows.like.dtype), axis=1))
+        labels, training_rows = self._with_weight(self.labels_), self._training_rows
+        if training_rows is None:
+            distances = cast(self._with_weight(values, axis=1), rows.like.dtype)
+            return xp.take(labels, xp.argmin(distances, axis=1))
         choice = MetricChoice(self._metric_name)
-        new, known = as_points(values, self._training_rows, choice, estimate_from_x=False)
+        new, known = as_points(
+            values, self._with_weight(training_rows), choice, estimate_from_x=False
+        )
         assert known is not None
         nearest = search(new, known, 1)[1][0, :, 0]
         if (
@@ -170,7 +181,12 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             first = int(np.argmax(to_host(among_known)))
             if (among_new := new.all_mapped.directionless) is not None:
                 nearest = xp.where(among_new[0, :], first, nearest)
-        return xp.take(self.labels_, nearest)
+        return xp.take(labels, nearest)
+
+    def _with_weight(self, values: Array, axis: int = 0) -> Array:
+        """``values`` without the entries of the training rows whose weight was 0."""
+        chosen = getattr(self, "_weighted_rows", None)
+        return values if chosen is None else namespace(values).take(values, chosen, axis=axis)
 
     def _cut(self, Z: Array) -> None:
         """Keep the tree, and cut it as the parameters say."""

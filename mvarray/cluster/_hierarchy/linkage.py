@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from mvarray._options import check_choice
-from mvarray._types import ArrayLike, Data
+from mvarray._types import ArrayLike, Data, Weights
 from mvarray.cluster._hierarchy import spanning
 from mvarray.cluster._hierarchy.centers import CenterClusters
 from mvarray.cluster._hierarchy.closest_pair import merge_closest_pairs
@@ -14,6 +14,7 @@ from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
 from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
 from mvarray.cluster._hierarchy.reciprocal import merge_reciprocal_pairs
+from mvarray.cluster._hierarchy.weights import checked_weights, with_weightless_rows
 from mvarray.data._checks.memory import check_memory, fits_in_memory
 from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray_backends import settings
@@ -25,6 +26,7 @@ Linkage: TypeAlias = Literal[
 ]
 
 _ON_SQUARED_DISTANCES = ("ward", "centroid", "median")
+_DEPENDING_ON_SIZES = ("average", "ward", "centroid")
 _NOT_REDUCIBLE = ("centroid", "median")
 # With fewer rows than this for each column, the matrix is not much larger than the data.
 _ROWS_PER_COLUMN = 8
@@ -42,6 +44,7 @@ def linkage(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    sample_weight: Weights | None = None,
 ) -> Array:
     """Build a tree from below, by merging the two closest clusters until one is left.
 
@@ -63,12 +66,18 @@ def linkage(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    sample_weight : array (n,) or (..., n), optional
+        How many equal rows each row stands for, which need not be a whole number. The tree is the
+        top of the repeated rows' tree. Positive weights matter to "ward", "centroid" and "average"
+        alone. A row of weight 0 affects no other, and joins the nearest row that has weight at
+        height 0. With weights, "seuclidean" needs ``V`` and "mahalanobis" needs ``VI``.
 
     Returns
     -------
     array (..., n − 1, 4)
         SciPy's linkage matrix, in float64 where the device has it. Row i joins two clusters into
-        cluster n + i, and holds their numbers, their distance and the size of the union.
+        cluster n + i, and holds their numbers, their distance and the size of the union. That
+        size counts rows of ``X``, whatever their weights, as SciPy requires.
 
     Notes
     -----
@@ -115,21 +124,37 @@ def linkage(
             f"{method} linkage needs Euclidean distances, but metric is {metric!r}. Use "
             "metric='euclidean', on rows scaled to length one if you meant cosine."
         )
-    return stack_linkages(
-        [_agglomerate(objects, method) for objects in problems], problems, batch_shape
-    )
+    weights = checked_weights(sample_weight, problems, batch_shape, choice)
+    trees = [
+        linkage_matrix(_agglomerate(objects, method, own))
+        for objects, own in zip(problems, weights, strict=True)
+    ]
+    return stack_linkages(trees, problems, batch_shape)
 
 
-def _agglomerate(objects: Objects, method: str) -> np.ndarray:
-    """The linkage matrix of one problem, on the host and in safe units."""
+def _agglomerate(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
+    """The merges of one problem, with their heights in safe units."""
     if objects.count == 1:
-        return linkage_matrix(Merges.zeros(0))
+        return Merges.zeros(0)
+    if weights is not None and (weightless := weights == 0).any():
+        others, nearest = objects.without(weightless)
+        merges = _agglomerate(others, method, weights[~weightless])
+        return with_weightless_rows(merges, weightless, nearest)
     if method == "single":
-        return linkage_matrix(_single(objects))
+        return _single(objects)
+    if weights is None or method not in _DEPENDING_ON_SIZES:
+        return _merge(objects, method, None)
+    # Weights of at most 1 make no cost overflow, and a power of four has an exact root.
+    exponent = (int(np.frexp(weights.max())[1]) + 1) // 2
+    merges = _merge(objects, method, np.ldexp(weights, -2 * exponent))
+    return merges._replace(costs=np.ldexp(merges.costs, exponent)) if method == "ward" else merges
+
+
+def _merge(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
     loop = merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs
     # Given distances need not be a metric, so two objects at 0 may still differ.
-    merges = loop(_clusters(objects, method), zero_means_equal=objects.points is not None)
-    return linkage_matrix(_sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges)
+    merges = loop(_clusters(objects, method, weights), zero_means_equal=objects.points is not None)
+    return _sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges
 
 
 def _single(objects: Objects) -> Merges:
@@ -147,7 +172,7 @@ def _single(objects: Objects) -> Merges:
     )
 
 
-def _clusters(objects: Objects, method: str) -> Clusters:
+def _clusters(objects: Objects, method: str, weights: np.ndarray | None) -> Clusters:
     n, points, margin = objects.count, objects.points, spare_slots(objects.count)
     if points is not None:
         mean_of_squares = method == "average" and points.metric.kind in ("cosine", "sqeuclidean")
@@ -158,10 +183,10 @@ def _clusters(objects: Objects, method: str) -> Clusters:
         if (method in _ON_SQUARED_DISTANCES or mean_of_squares) and not (
             matrix_is_small and fits_in_memory(n_bytes, objects.like)
         ):
-            return CenterClusters(points, method)
+            return CenterClusters(points, method, weights)
     _check_matrix_fits(objects, method, margin)
     return MatrixClusters(
-        objects.matrix(margin=margin, squared=method in _ON_SQUARED_DISTANCES), n, method
+        objects.matrix(margin=margin, squared=method in _ON_SQUARED_DISTANCES), n, method, weights
     )
 
 

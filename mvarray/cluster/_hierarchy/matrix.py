@@ -3,8 +3,10 @@
 import numpy as np
 
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray_backends.arrays import Array, item_bytes, to_host_together
+from mvarray_backends.arrays import Array, from_host, item_bytes, to_host_together
 from mvarray_backends.portable.agglomeration import append_merged, compact_costs, least_costs
+from mvarray_backends.portable.matrix_tiles import put
+from mvarray_backends.tiles import tiles
 
 # Spare slots cost memory and lengthen every search. Too few mean compacting often.
 _SPARE_ONE_IN, _LATER_SPARE_ONE_IN = 8, 3
@@ -20,11 +22,22 @@ def _odd(width: int) -> int:
     return width | 1
 
 
+def _ward_costs(squares: Array, shares: Array) -> Array:
+    """Ward's costs, in place of the squared distances between rows of weight 1 / (2 × share)."""
+    n = shares.shape[0]
+    for span in tiles(n, 3 * n * item_bytes(squares), squares):
+        costs = squares[span, :n] / (shares[span, None] + shares)
+        squares = put(squares, (span, slice(0, n)), costs)
+    return squares
+
+
 class MatrixClusters(Clusters):
     """It takes over ``costs``, whose first ``count`` rows and columns are filled."""
 
-    def __init__(self, costs: Array, count: int, method: str) -> None:
-        super().__init__(count, costs.shape[0], costs)
+    def __init__(self, costs: Array, count: int, method: str, weights: np.ndarray | None) -> None:
+        super().__init__(count, costs.shape[0], costs, weights)
+        if method == "ward" and weights is not None:
+            costs = _ward_costs(costs, from_host(0.5 / weights, costs))
         self._costs, self._method = costs, method
         # The kernels want labels in the type of the costs, and infinite where retired.
         self._keys = self.labels.astype(f"f{item_bytes(costs)}")

@@ -10,9 +10,11 @@ from mvarray._magnitudes import safe_scale
 from mvarray._types import Data
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.frames import is_frame
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._sources import gathered
 from mvarray.distance._condensed import upper_band
 from mvarray.distance._metrics import MetricChoice
+from mvarray.distance._neighbors import search
 from mvarray.distance._points import Points, as_points
 from mvarray.distance._precomputed import (
     as_square,
@@ -29,8 +31,10 @@ from mvarray_backends.arrays import (
     from_host,
     item_bytes,
     namespace,
+    to_host,
     widest_float,
 )
+from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import empty, fill_by_tiles, put, tile_shape
 from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
 from mvarray_backends.tiles import tiles
@@ -67,6 +71,13 @@ class Objects(ABC):
     def to_data_units(self, heights: np.ndarray) -> np.ndarray:
         """Heights in the units of ``matrix``, in those of the caller's data."""
 
+    @abstractmethod
+    def without(self, absent: np.ndarray) -> tuple["Objects", np.ndarray]:
+        """The objects outside a host mask, and the nearest of them to each one in it.
+
+        Their ``matrix`` has the same units as this one's.
+        """
+
 
 class Observations(Objects):
     def __init__(self, points: Points) -> None:
@@ -85,6 +96,15 @@ class Observations(Objects):
         for _ in range(self.points.metric.degree):
             heights = heights / self.points.metric.scale[0]
         return heights
+
+    def without(self, absent: np.ndarray) -> tuple[Objects, np.ndarray]:
+        def some(mask: np.ndarray) -> Points:
+            rows = take_rows(self.like, from_host(np.flatnonzero(mask)[None, :], self.like))
+            return Points(rows, self.points.metric, self.matrix_dtype)
+
+        present = some(~absent)
+        nearest = to_host(search(some(absent), present, 1)[1])[0, :, 0]
+        return Observations(present.problem(0, self.points.result_dtype)), nearest
 
 
 class PrecomputedDistances(Objects):
@@ -124,6 +144,16 @@ class PrecomputedDistances(Objects):
 
     def to_data_units(self, heights: np.ndarray) -> np.ndarray:
         return heights / self._scale
+
+    def without(self, absent: np.ndarray) -> tuple[Objects, np.ndarray]:
+        what, remedy = "Leaving out the objects of zero weight", "Drop them from X."
+        check_memory(what, 2 * self.matrix_bytes(), self.like, remedy)
+        xp = namespace(self.like)
+        present, others = (from_host(np.flatnonzero(x), self.like) for x in (~absent, absent))
+        to_present = xp.take(self.matrix(), present, axis=1)
+        nearest = to_host(xp.argmin(xp.take(to_present, others, axis=0), axis=1))
+        distances = xp.take(to_present, present, axis=0)
+        return PrecomputedDistances(distances, present.shape[0], np.ones(1)), nearest
 
 
 def as_objects(X: Data, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
