@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
+from mvarray.cluster._kmeans.algorithms.base import KMeansRun
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, LloydState
 from mvarray.cluster._kmeans.geometry import Geometry, search_state
-from mvarray.cluster._kmeans.statistics import Summary
+from mvarray.cluster._kmeans.statistics import Summary, cluster_means
 from mvarray.data._rows.block import Block
 from mvarray_backends.arrays import Array, cast, full, index_dtype, item_bytes, join, namespace
 from mvarray_backends.portable.clusters import summarize_assignment, weighted_sum
@@ -68,6 +69,11 @@ class ShortlistLloyd(Lloyd):
 
     def summarizer(self, centers: Array) -> Callable[[Block], Summary]:
         return partial(self.search.summarize, centers)
+
+    def finish(self, state: LloydState) -> KMeansRun:
+        """The last pass's sums move the centres once more, as no labels need to agree with them."""
+        means = cluster_means(state.centers, state.summary.sums, state.summary.totals)
+        return super().finish(state)._replace(centers=self.geometry.project(means, state.centers))
 
 
 def principal_directions(points: Array) -> Array | None:

@@ -40,9 +40,9 @@ class _Recipe(NamedTuple):
 
 
 _RECIPES: dict[Effort, _Recipe] = {
-    "low": _Recipe((16, 32), 0, 3, 4, 0.01),
-    "medium": _Recipe((16, 32, 32), 1, 3, 4, 0.005),
-    "high": _Recipe((16, 32, 64, 64), 2, 6, 6, 0.002),
+    "low": _Recipe((16, 32), 0, 2, 4, 0.01),
+    "medium": _Recipe((16, 32), 1, 2, 4, 0.006),
+    "high": _Recipe((16, 32, 64, 64), 2, 5, 6, 0.002),
 }
 _LEAST_ROWS_PER_CENTER = 32  # a sample may pass the working memory to hold these
 _LEAST_PLANNED_CENTERS = 1024  # fewer centres get the samples of this many, which cost little

@@ -18,8 +18,6 @@ from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.portable.shortlists import nearest_listed
 
 _SPLIT_ITERATIONS = 2
-# The centres that take over a removed one's rows then move towards them, and win some back.
-_LOSS_THAT_STAYS = 0.5
 
 
 def swap_centers(
@@ -30,13 +28,17 @@ def swap_centers(
     labels, *found = search.assign(block, centers)
     owners, (squares, runners_up) = to_host(labels)[0], (to_host(x)[0].astype(float) for x in found)
     weights = host_weights(Block(block.values, geometry.weights(block)))[0]
-    losses = _LOSS_THAT_STAYS * np.bincount(owners, weights * (runners_up - squares), k)
+    neighbors, totals = _nearest_others(centers), np.bincount(owners, weights, k)
+    # The centre that takes over moves towards its new rows, and wins back a share of the loss.
+    losses = np.bincount(owners, weights * (runners_up - squares), k)
+    losses *= _share(totals[neighbors], totals)
 
     members = _draw_members(owners, weights * squares, k, rng)
     halves, gains = _split(block, geometry, centers, labels, members)
-    removed, split = _pair_off(losses, gains, _nearest_others(centers))
+    removed, split = _pair_off(losses, gains, neighbors)
     sources = np.arange(k)
     sources[split], sources[removed] = k + 2 * split, k + 2 * split + 1
+    rng.shuffle(sources)  # two neighbours of one class would never be on a shortlist together
     swapped = take_rows(xp.concat([centers, halves], axis=1), from_host(sources[None], centers))
     return swapped, float((gains[split] - losses[removed]).sum())
 
@@ -70,8 +72,13 @@ def _split(
         halves = cluster_means(halves, sums, totals)
     gaps = halves[0, 0::2, :] - halves[0, 1::2, :]
     left, right = to_host(totals).astype(float).reshape(k, 2).T
-    share = np.divide(right, left + right, out=np.zeros(k), where=right > 0)
-    return geometry.project(halves, halves), left * share * to_host(xp.vecdot(gaps, gaps))
+    return geometry.project(halves, halves), left * _share(right, left) * to_host(
+        xp.vecdot(gaps, gaps)
+    )
+
+
+def _share(part: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    return np.divide(part, part + rest, out=np.ones(len(part)), where=part + rest > 0)
 
 
 def _nearest_others(centers: Array) -> np.ndarray:
