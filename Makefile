@@ -56,5 +56,5 @@ $(VENV)/.dev: $(VENV)/.base
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.base
-	$(INSTALL) --editable ".[torch,dask,bench]"
+	$(INSTALL) --editable ".[torch,dask,plot,tables,bench]"
 	touch $@

@@ -16,6 +16,7 @@ def parse_arguments():
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", action="append", help="time only contenders that match this")
+    parser.add_argument("--plot", action="store_true", help="redraw the figures in docs/images")
     parser.add_argument("--fashion", help="a folder with Fashion-MNIST's idx files")
     return parser.parse_args()
 

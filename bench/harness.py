@@ -151,15 +151,16 @@ def _contenders(contest, options):
             ours["mvarray cupy"] = (contest.ours, arrays, arrays)
         peers |= {name: (call, tensors, tensors) for name, call in contest.cuda_peers.items()}
 
-    def wanted(entries):
-        patterns = options.only or ["*"]
-        return {
-            name: entry
-            for name, entry in entries.items()
-            if any(fnmatch.fnmatch(name, pattern) for pattern in patterns)
-        }
+    return wanted(ours, options), wanted(peers, options)
 
-    return wanted(ours), wanted(peers)
+
+def wanted(contenders, options):
+    """Those that ``--only`` leaves."""
+    return {
+        name: entry
+        for name, entry in contenders.items()
+        if any(fnmatch.fnmatch(name, pattern) for pattern in options.only or ["*"])
+    }
 
 
 def _time_all(contenders, contest, options):

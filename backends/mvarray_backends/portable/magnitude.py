@@ -19,6 +19,7 @@ def largest_magnitude(X: Array) -> Array:
     return largest
 
 
+@primitive
 def inverse_row_norms(X: Array) -> Array:
     """One over the length of each row of ``X`` (b, n, p), and 0 for a row of zeros.
 
