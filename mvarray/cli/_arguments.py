@@ -15,7 +15,10 @@ _FITS = {
 }
 _LINKAGES = ("ward", "single", "complete", "average", "weighted", "centroid", "median")
 _ROTATIONS = ("varimax", "quartimax", "equamax", "promax", "oblimin", "none")
-_FILE = "a CSV, TSV, Parquet, .npy, .npz or safetensors file with one observation a row"
+_FILE = (
+    "files, folders or globs with one observation a row: Parquet, Arrow, CSV, JSON lines, .npy, "
+    ".npz, safetensors, HDF5, .pt, .fvecs, .fbin, ..."
+)
 
 
 class UsageError(Exception):
@@ -32,6 +35,7 @@ def make_parser() -> Parser:
         prog="mvarray", description="Cluster or decompose the rows of a file.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=f"mvarray {__version__}")
+    parser.set_defaults(representatives=None, per_cluster=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, purpose: str) -> Parser:
@@ -43,6 +47,14 @@ def make_parser() -> Parser:
     fits["kmeans"].add_argument(
         "--metric", choices=("euclidean", "cosine"), default="euclidean", help="default: euclidean"
     )
+    speed = fits["kmeans"].add_mutually_exclusive_group()
+    speed.add_argument(
+        "--effort",
+        choices=("low", "medium", "high"),
+        default="medium",
+        help="how hard a large, approximate fit works to lower the inertia (default: medium)",
+    )
+    speed.add_argument("--exact", action="store_true", help="run Lloyd's algorithm at any size")
     fits["gmm"].add_argument(
         "--covariance",
         default="full",
@@ -64,8 +76,15 @@ def make_parser() -> Parser:
     predict = command("predict", "label or score rows with a saved model")
     predict.add_argument("model", metavar="MODEL", help="a file from --save or mvarray.save")
     predict.set_defaults(save=None)
+    for subparser in (fits["kmeans"], predict):
+        _add_representatives(subparser)
     for subparser in (*fits.values(), predict):
+        subparser.add_argument("--device", help="where to compute, as in cuda (default: cpu)")
+        subparser.add_argument("--plot", metavar="FILE", help="write a picture: .png, .svg or .pdf")
         _add_file_options(subparser)
+    dedupe = command("dedupe", "find the rows that nearly repeat an earlier one")
+    _add_dedupe_options(dedupe)
+    _add_file_options(dedupe)
     doctor = command("doctor", "check every algorithm on every device against NumPy in float64")
     doctor.add_argument("--json", action="store_true", help="print the report as JSON")
     return parser
@@ -83,13 +102,46 @@ def _add_fit_options(parser: Parser, noun: str, default: str) -> None:
     parser.add_argument("--save", metavar="MODEL", help="write the model, for mvarray predict")
 
 
+def _add_representatives(parser: Parser) -> None:
+    parser.add_argument(
+        "--representatives",
+        metavar="FILE",
+        help="write the rows nearest each k-means centre: .csv, .tsv or .parquet",
+    )
+    parser.add_argument(
+        "--per-cluster", type=_count, metavar="N", help="how many representatives (default: 1)"
+    )
+
+
+def _add_dedupe_options(parser: Parser) -> None:
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        required=True,
+        metavar="DISTANCE",
+        help="the greatest distance of a duplicate: 0.05 for a cosine similarity of 0.95",
+    )
+    parser.add_argument("--metric", default="cosine", help="cosine (the default), euclidean, ...")
+    parser.add_argument(
+        "-k",
+        type=_count,
+        metavar="N",
+        help="search only the nearest of so many clusters: far faster, but it may miss a few. "
+        "Try the square root of the number of rows (default: an exact search)",
+    )
+    parser.set_defaults(device=None, plot=None, save=None)
+
+
 def _add_file_options(parser: Parser) -> None:
-    parser.add_argument("file", metavar="FILE", help=_FILE)
-    parser.add_argument("--device", help="where to compute, as in cuda (default: cpu)")
+    parser.add_argument("files", nargs="+", metavar="FILE", help=_FILE)
     parser.add_argument(
         "--out", metavar="FILE", help="write each row's result: .csv, .tsv, .parquet or .npy"
     )
-    parser.add_argument("--plot", metavar="FILE", help="write a picture: .png, .svg or .pdf")
+    parser.add_argument(
+        "--no-text",
+        action="store_true",
+        help="leave columns of text out of --out, but for those named like id or by --id",
+    )
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     reading = parser.add_argument_group("reading the file")
     for flag, purpose in (
@@ -124,6 +176,12 @@ def _counts(text: str) -> range:
             f"{text!r} is neither a count such as 8 nor a rising range such as 2:12"
         )
     return counts
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1")
+    return int(text)
 
 
 def _seed(text: str) -> int:

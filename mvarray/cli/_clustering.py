@@ -1,6 +1,6 @@
 """The commands kmeans, gmm and hclust."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,11 @@ import numpy as np
 import mvarray
 from mvarray import plot
 from mvarray._text import counted, listed
-from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by
+from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by, for_each_row
 from mvarray.cluster._knee import knee
+from mvarray.data._formats._table import Table
 from mvarray.data._rows.protocol import Rows
+from mvarray.data._sources import as_rows
 from mvarray.mixture._gaussian.models import CODES, model_named
 from mvarray_backends.arrays import to_host
 
@@ -23,7 +25,13 @@ _MOST_NAMED_LEAVES, _SHOWN_LEAVES = 60, 40
 def kmeans(job: Job) -> Outcome:
     counts = job.counts(job.n_rows, "cluster", counted(job.n_rows, "row"), least=2)
     n_init = 10 if job.n_rows * job.n_columns <= _MOST_CELLS_RESTARTED else 1
-    shared = {"metric": job.options.metric, "n_init": n_init, "random_state": job.options.seed}
+    options = job.options
+    shared: dict[str, Any] = {
+        "algorithm": "lloyd" if options.exact else "auto",
+        "metric": options.metric,
+        "n_init": n_init,
+        "random_state": options.seed,
+    }
     k, panels = counts[0], list[Panel]()
     if len(counts) > 1:
         sample = job.sample(_MOST_ROWS_TO_CHOOSE_BY)
@@ -31,7 +39,7 @@ def kmeans(job: Job) -> Outcome:
         size = _MOST_SILHOUETTES if sample.shape[0] > _MOST_SILHOUETTES else None
         choice = mvarray.choose_k(sample, counts, sample_size=size, verbose=job.progress, **shared)
         k, panels = choice.n_clusters, [partial(plot.elbow, choice, score=True)]
-    model = mvarray.KMeans(k, **shared)
+    model = mvarray.KMeans(k, effort=options.effort, **shared)
     job.fit(model)
     lines = [
         f"k-means with {counted(k, 'cluster')}{chosen_by(counts, 'silhouette')}",
@@ -39,7 +47,7 @@ def kmeans(job: Job) -> Outcome:
     ]
     json_fields = {"inertia": model.inertia_, "converged": model.converged_}
     panels.insert(0, partial(plot.clusters, job.rows, model))
-    return _cluster_outcome(model, job.rows, model.labels_, k, json_fields, lines, panels)
+    return _cluster_outcome(job, model, job.rows, model.labels_, k, json_fields, lines, panels)
 
 
 def gmm(job: Job) -> Outcome:
@@ -71,7 +79,7 @@ def gmm(job: Job) -> Outcome:
         "converged": model.converged_,
     }
     panels.insert(0, partial(plot.clusters, job.rows, model))
-    return _cluster_outcome(model, rows, model.labels_, k, json_fields, lines, panels)
+    return _cluster_outcome(job, model, rows, model.labels_, k, json_fields, lines, panels)
 
 
 def hclust(job: Job) -> Outcome:
@@ -107,7 +115,7 @@ def hclust(job: Job) -> Outcome:
         f"Hierarchical clustering with {counted(k, 'cluster')}{chosen_by(counts, 'fusion levels')}",
         f"Linkage {options.linkage}, metric {options.metric}",
     ]
-    return _cluster_outcome(model, rows, model.labels_, k, {}, lines, panels)
+    return _cluster_outcome(job, model, rows, model.labels_, k, {}, lines, panels)
 
 
 def predict_clusters(job: Job, model: Any) -> Outcome:
@@ -116,11 +124,12 @@ def predict_clusters(job: Job, model: Any) -> Outcome:
     k = getattr(model, "n_clusters_", None) or getattr(model, "n_clusters", 0) or model.n_components
     lines = [f"{type(model).__name__} with {counted(k, 'cluster')}"]
     return _cluster_outcome(
-        model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, labels)]
+        job, model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, labels)]
     )
 
 
 def _cluster_outcome(
+    job: Job,
     model: Any,
     rows: Rows,
     labels: Any,
@@ -129,15 +138,41 @@ def _cluster_outcome(
     lines: list[str],
     panels: list[Panel],
 ) -> Outcome:
+    labels = to_host(labels)
+
+    @cache
+    def distances() -> np.ndarray:
+        on_device = as_rows(rows, device=getattr(model, "device", None))
+        return to_host(model._assign(on_device).distances_to(labels[None, :]))
+
     def results() -> dict[str, np.ndarray]:
-        columns = {"cluster": to_host(labels)}
+        columns = {"cluster": labels}
+        if job.options.out.lower().endswith(".npy"):  # it holds the labels alone
+            return columns
         if hasattr(model, "predict_proba"):
-            columns["probability"] = to_host(model.predict_proba(rows)).max(axis=1)
+            columns["probability"] = for_each_row(
+                rows, lambda part: to_host(model.predict_proba(part)).max(axis=1), k
+            )
+        elif hasattr(model, "cluster_centers_"):
+            columns["distance"] = distances()
         return columns
 
-    sizes = as_list(np.bincount(to_host(labels), minlength=k))
+    def representatives(count: int) -> Table:
+        nearest = to_host(mvarray.representatives(rows, model, min(count, job.n_rows)))
+        clusters, ranks = np.nonzero(nearest >= 0)
+        chosen = nearest[clusters, ranks]
+        columns = {
+            "row": chosen,
+            "cluster": clusters,
+            "rank": ranks,
+            "distance": distances()[chosen],
+        }
+        return Table.of_rows(job.data.identifiers, chosen, columns)
+
+    sizes = as_list(np.bincount(labels, minlength=k))
     lines = [*lines, f"Sizes: {listed(list(map(str, sizes)))}"]
-    return Outcome(model, results, {"k": k, "sizes": sizes, **json_fields}, lines, panels)
+    json_fields = {"k": k, "sizes": sizes, **json_fields}
+    return Outcome(model, results, json_fields, lines, panels, representatives)
 
 
 def _covariance_name(typed: str) -> Any:

@@ -7,17 +7,18 @@ from typing import Any
 import mvarray
 from mvarray._reporting import warn
 from mvarray._text import counted, listed
-from mvarray.cli import _clustering, _decomposition
+from mvarray.cli import _clustering, _decomposition, _duplicates
 from mvarray.cli._job import Job, Outcome
 from mvarray.cli._reading import read_file
 from mvarray.data._formats._dataset import Dataset
 
-_FITS = {
+_COMMANDS = {
     "kmeans": _clustering.kmeans,
     "gmm": _clustering.gmm,
     "hclust": _clustering.hclust,
     "pca": _decomposition.pca,
     "factor": _decomposition.factor,
+    "dedupe": _duplicates.dedupe,
 }
 
 
@@ -25,19 +26,21 @@ def analyse(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
     if options.command == "predict":
         return _predict(options)
     data = read_file(options)
-    return data, _FITS[options.command](Job(options, data))
+    return data, _COMMANDS[options.command](Job(options, data))
 
 
 def _predict(options: argparse.Namespace) -> tuple[Dataset, Outcome]:
     model: Any = mvarray.load(options.model)
     if not hasattr(model, "n_features_in_"):
         raise ValueError(f"{options.model} holds a model that was never fitted.")
+    if options.representatives and not hasattr(model, "cluster_centers_"):
+        raise ValueError(f"--representatives needs k-means, but {options.model} is another model.")
     expected = tuple(getattr(model, "feature_names_in_", ()))
     data = read_file(options, expected)
     if (found := data.shape[1]) != model.n_features_in_:
         raise ValueError(
             f"{options.model} was fitted to {counted(model.n_features_in_, 'variable')}, but "
-            f"{options.file} gives {found}" + (f" ({listed(data.columns)})." if data.named else ".")
+            f"{data.title} gives {found}" + (f" ({listed(data.columns)})." if data.named else ".")
         )
     if expected and not data.named:
         warn(f"the file has no column names, so its columns are taken as {listed(expected)}.")

@@ -8,7 +8,7 @@ import numpy as np
 import mvarray
 from mvarray import plot
 from mvarray._text import counted
-from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by
+from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by, for_each_row
 from mvarray.cluster._knee import knee
 from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._factors.plan import degrees_of_freedom
@@ -72,17 +72,20 @@ def predict_scores(job: Job, model: Any) -> Outcome:
 
 def _check_rows_vary(job: Job) -> None:
     if job.n_rows < 2:
-        raise ValueError(f"{job.options.file} has one row, and a variance takes at least two.")
+        raise ValueError(f"{job.data.title} has one row, and a variance takes at least two.")
 
 
 def _score_outcome(
     model: Any, rows: Rows, json_fields: dict[str, Any], lines: list[str], panels: list[Any]
 ) -> Outcome:
+    k = model.components_.shape[0]
+
     def results() -> dict[str, np.ndarray]:
         prefix = "PC" if isinstance(model, mvarray.PCA) else "F"
-        return {f"{prefix}{j + 1}": x for j, x in enumerate(to_host(model.transform(rows)).T)}
+        scores = for_each_row(rows, lambda part: to_host(model.transform(part)), k)
+        return {f"{prefix}{j + 1}": x for j, x in enumerate(scores.T)}
 
-    return Outcome(model, results, {"k": model.components_.shape[0], **json_fields}, lines, panels)
+    return Outcome(model, results, {"k": k, **json_fields}, lines, panels)
 
 
 def _json_fields(model: Any) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,14 @@ from mvarray._text import counted
 from mvarray.cli._messages import verbatim
 from mvarray.data._checks.convert import move_arrays
 from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._spool import Spool
+from mvarray.data._formats._table import Table
+from mvarray.data._rows.array import ArrayRows
+from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
+from mvarray_backends import settings
 from mvarray_backends.arrays import Array, to_host
+from mvarray_backends.tiles import spans
 from mvarray_backends.transfer import empty_on
 
 Panel = Callable[..., Any]
@@ -30,6 +37,8 @@ class Outcome:
     lines: list[str]
     """The printed summary."""
     panels: list[Panel]
+    representatives: Callable[[int], Table] | None = None
+    """The table of so many rows for each cluster."""
 
 
 class Job:
@@ -77,11 +86,24 @@ class Job:
         asked: range = self.options.k
         if asked[0] > most:
             raise ValueError(
-                f"{self.options.file} has {limit}, which is too few for "
+                f"{self.data.title} has {limit}, which is too few for "
                 f"{counted(asked[0], noun)}." + (f" Give -k at most {most}." if most else "")
             )
         counts = range(asked[0], min(asked[-1], most) + 1)
         return counts if len(counts) == 1 else range(max(least, counts[0]), counts.stop)
+
+
+def for_each_row(
+    rows: Rows, compute: Callable[[Rows], np.ndarray], n_temporaries: int
+) -> np.ndarray:
+    """``compute`` of some rows at a time. Its results go to disk if they outgrow the memory."""
+    size = settings.working_bytes() // (32 * n_temporaries)
+    with closing(Spool()) as spool:
+        for block in rows.blocks():
+            for span in spans(block.values.shape[1], size):
+                part = Block(block.values[:, span, :])
+                spool.append(piece := compute(ArrayRows(part, (), rows.largest, rows.column_names)))
+        return spool.finish().view(piece.dtype).reshape(-1, *piece.shape[1:])
 
 
 def as_list(array: Array) -> Any:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from mvarray.cli._arguments import UsageError, make_parser
-from mvarray.cli._messages import describe_error, describe_warnings, print_line
+from mvarray.cli._messages import describe_error, describe_warnings, print_line, verbatim
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
@@ -43,9 +43,10 @@ def _run(options: argparse.Namespace) -> int:
     from mvarray.cli import _outputs, _summary
     from mvarray.cli._commands import analyse
 
-    _outputs.check_destinations(options)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        with verbatim():
+            _outputs.check_destinations(options)
         data, outcome = analyse(options)
         _outputs.write_all(options, data, outcome)
     notes = describe_warnings(caught)

@@ -1,4 +1,4 @@
-"""The files of --out, --plot and --save. None appears until all are written."""
+"""The files of --out, --representatives, --plot and --save. None appears until all are written."""
 
 import argparse
 import os
@@ -10,29 +10,40 @@ import numpy as np
 
 import mvarray
 from mvarray._extras import require
+from mvarray._reporting import warn
+from mvarray.cli._arguments import UsageError
 from mvarray.cli._job import Outcome, Panel
+from mvarray.data._formats._columns import is_identifier
 from mvarray.data._formats._dataset import Dataset
-from mvarray.data._formats._registry import WRITERS, require_writer
+from mvarray.data._formats._listing import list_files
+from mvarray.data._formats._registry import FORMAT_OF_SUFFIX, WRITERS, require_writer
 from mvarray.data._formats._table import Table
 from mvarray.data._replacing import replacing
 
-_SUFFIXES = {"out": tuple(WRITERS), "plot": (".png", ".svg", ".pdf")}
+_SUFFIXES = {
+    "out": tuple(WRITERS),
+    "representatives": tuple(s for s in WRITERS if s != ".npy"),
+    "plot": (".png", ".svg", ".pdf"),
+}
 _PANEL_INCHES, _DOTS_PER_INCH = (6.4, 4.8), 130
 
 
 def destinations(options: argparse.Namespace) -> dict[str, str]:
-    paths = {flag: getattr(options, flag) for flag in ("out", "plot", "save")}
+    paths = {flag: getattr(options, flag) for flag in ("out", "representatives", "plot", "save")}
     return {flag: path for flag, path in paths.items() if path is not None}
 
 
 def check_destinations(options: argparse.Namespace) -> None:
     """Find out before a long fit that its results could not be written."""
-    taken = {"the data": options.file, "the model": getattr(options, "model", options.file)}
+    if options.per_cluster and not options.representatives:
+        raise UsageError("--per-cluster needs --representatives FILE (see --help)")
+    taken = [("the data", path) for path in list_files(options.files)]
+    taken += [("the model", options.model)] if options.command == "predict" else []
     for flag, path in destinations(options).items():
         target, suffixes = Path(os.path.realpath(path)), _SUFFIXES.get(flag)
         if suffixes and Path(path).suffix.lower() not in suffixes:
             raise ValueError(f"--{flag} {path} must end in one of {', '.join(suffixes)}.")
-        for owner, other in taken.items():
+        for owner, other in taken:
             both_exist = target.exists() and os.path.exists(other)
             if target.samefile(other) if both_exist else str(target) == os.path.realpath(other):
                 raise ValueError(f"--{flag} {path} would overwrite {owner}. Choose another name.")
@@ -44,11 +55,14 @@ def check_destinations(options: argparse.Namespace) -> None:
             target.exists() and not os.access(target, os.W_OK)
         ):
             raise ValueError(f"--{flag} {path}: you may not write there. Choose another place.")
-        taken[f"the file of --{flag}"] = path
+        taken.append((f"the file of --{flag}", path))
+        is_inside = any(target.is_relative_to(os.path.realpath(name)) for name in options.files)
+        if is_inside and target.suffix.lower() in FORMAT_OF_SUFFIX and target.name[0] not in "._":
+            warn(f"{path} is in the data's folder. Move it before that is read again.")
     if options.plot:
         require("matplotlib", "--plot")
-    if options.out:
-        require_writer(Path(options.out).suffix.lower())
+    for path in filter(None, (options.out, options.representatives)):
+        require_writer(Path(path).suffix.lower())
 
 
 def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> None:
@@ -57,12 +71,24 @@ def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> N
         drafts = {flag: stack.enter_context(replacing(path)) for flag, path in paths.items()}
         suffixes = {flag: Path(path).suffix.lower() for flag, path in paths.items()}
         if "out" in drafts:
-            table = Table(data.identifiers, list(data.identifiers), outcome.results())
+            table = Table(data.identifiers, _kept(options, data), outcome.results())
             WRITERS[suffixes["out"]](drafts["out"], table)
+        if "representatives" in drafts and outcome.representatives:
+            table = outcome.representatives(options.per_cluster or 1)
+            WRITERS[suffixes["representatives"]](drafts["representatives"], table)
         if "plot" in drafts:
             _write_plot(drafts["plot"], suffixes["plot"], outcome.panels)
         if "save" in drafts:
             _write_model(drafts["save"], outcome.model, data)
+
+
+def _kept(options: argparse.Namespace, data: Dataset) -> list[str]:
+    return [
+        name
+        for name in data.identifiers
+        if not (options.no_text and data.identifiers.is_text(name))
+        or is_identifier(name, options.id)
+    ]
 
 
 def _write_plot(path: Path, suffix: str, panels: list[Panel]) -> None:

@@ -3,8 +3,10 @@
 import argparse
 import sys
 
+from mvarray._reporting import warn
 from mvarray.cli._messages import verbatim
 from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._listing import natural_key
 from mvarray.data._formats._options import ReadOptions, Spelling
 from mvarray.data._formats._reading import read_dataset
 
@@ -31,4 +33,9 @@ def read_file(options: argparse.Namespace, model_columns: tuple[str, ...] = ()) 
         spelling=FLAGS,
     )
     with verbatim():
-        return read_dataset(options.file, read_options, progress=sys.stderr.isatty())
+        if options.files == sorted(options.files) != sorted(options.files, key=natural_key):
+            warn(
+                "the files are read in the order given, which has 10 before 2. For their natural "
+                "order, name the folder or put the glob in quotation marks."
+            )
+        return read_dataset(options.files, read_options, progress=sys.stderr.isatty())

@@ -13,7 +13,8 @@ from mvarray.data._formats._dataset import Dataset
 
 def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> list[str]:
     n, p = data.shape
-    lines = [f"{options.file}: {counted(n, 'row')}, {counted(p, 'variable')}"]
+    shards = f" in {len(data.files):,} files" if len(data.files) > 1 else ""
+    lines = [f"{data.title}: {counted(n, 'row')}{shards}, {counted(p, 'variable')}"]
     if data.columns:
         is_bare = not data.named and len(data.columns) > 1
         lines.append(f"Used: {listed(data.columns)}" + (" (no header)" if is_bare else ""))

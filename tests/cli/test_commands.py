@@ -49,7 +49,7 @@ def test_kmeans(cli):
     ]
     assert "Inertia 78.8514" in run.out
     out = pd.read_csv("out.csv", dtype={"id": str})
-    assert (list(out), out["id"][7]) == (["id", "cluster"], "007")
+    assert (list(out), out["id"][7]) == (["id", "cluster", "distance"], "007")
     assert adjusted_rand_score(out["cluster"], expected.labels_) == 1
 
 

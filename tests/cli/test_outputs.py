@@ -51,7 +51,7 @@ def test_parquet_keeps_text_and_types_exactly(cli):
     write_named_rows(["=1+1", "007", "x"], header="cluster")
     cli.json("kmeans x.csv -k 1 --id cluster --out out.parquet")
     expected = {"cluster": ["=1+1", "007", "x"], "cluster_2": [0, 0, 0]}
-    assert pq.read_table("out.parquet").to_pydict() == expected
+    assert pq.read_table("out.parquet").drop_columns("distance").to_pydict() == expected
 
     when = [datetime.datetime(2024, 1, 2), None]
     table = pa.table(
@@ -59,16 +59,21 @@ def test_parquet_keeps_text_and_types_exactly(cli):
     )
     pq.write_table(table, "x.parquet")
     cli.json("kmeans x.parquet -k 1 --out out.parquet")
-    assert pq.read_table("out.parquet").drop_columns("cluster") == table.drop_columns("v")
+    assert pq.read_table("out.parquet").drop_columns(["cluster", "distance"]) == table.drop_columns(
+        "v"
+    )
     cli.json("kmeans x.parquet -k 1 --out out.csv")
     rows = Path("out.csv").read_text().splitlines()
-    assert rows[1:] == [f"{2**60 + 1},2024-01-02 00:00:00.000000,'=1,0", ",,,0"]
+    assert rows[1:] == [f"{2**60 + 1},2024-01-02 00:00:00.000000,'=1,0,0.5", ",,,0,0.5"]
 
 
 def test_identifiers_of_an_npz_are_written(cli):
-    np.savez("x.npz", x=np.eye(2), text=["=a", "007"], raw=[b"=b", b"c"], n=[-1, 2])
+    np.savez("x.npz", x=[[0], [4]], text=["=a", "007"], raw=[b"=b", b"c"], n=[-1, 2])
     cli.json("kmeans x.npz -k 1 --out out.csv")
-    assert Path("out.csv").read_text() == "text,raw,n,cluster\n'=a,'=b,-1,0\n007,c,2,0\n"
+    assert (
+        Path("out.csv").read_text()
+        == "text,raw,n,cluster,distance\n'=a,'=b,-1,0,2.0\n007,c,2,0,2.0\n"
+    )
     cli.json("kmeans x.npz -k 1 --out out.parquet")
     assert pq.read_table("out.parquet")["text"].to_pylist() == ["=a", "007"]
 
@@ -170,7 +175,7 @@ def test_development_mode_shows_the_traceback():
 def test_help_and_version(cli):
     assert cli("--version") == (0, f"mvarray {mvarray.__version__}\n", "")
     manual = (ROOT / "docs/command-line.md").read_text("utf-8")
-    for command in ("kmeans", "gmm", "hclust", "pca", "factor", "predict"):
+    for command in ("kmeans", "gmm", "hclust", "pca", "factor", "predict", "dedupe"):
         run = cli(f"{command} --help")
         flags = set(re.findall(r"--[a-z-]+", run.out)) - {"--help"}
         assert (run.code, "--json" in flags) == (0, True)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import array_api_extra as xpx
+import numpy as np
 
 from mvarray._types import Out
 from mvarray.cluster._kmeans.geometry import Geometry
@@ -14,6 +15,7 @@ from mvarray_backends.arrays import (
     DType,
     cast,
     compute_dtype,
+    from_host,
     full,
     item_bytes,
     join,
@@ -21,6 +23,7 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.portable.clusters import weighted_sum
 from mvarray_backends.portable.euclidean import squared_distances
+from mvarray_backends.portable.indexing import take_rows
 
 
 class Assignment:
@@ -44,6 +47,19 @@ class Assignment:
         return self.rows.collect(
             partial(_distances, geometry=self.geometry, centers=self.centers), out
         )
+
+    def distances_to(self, labels: np.ndarray) -> Array:
+        """Each row's distance (..., n) to the centre that the host ``labels`` (b, n) give it."""
+        geometry, centers, xp = self.geometry, self.centers, namespace(self.centers)
+
+        def distances(block: Block) -> Array:
+            own, squares = labels[:, block.span], []
+            for part in _parts(block, centers, 4 * centers.shape[2] * item_bytes(centers)):
+                chosen = take_rows(centers, from_host(own[:, part.span], centers))
+                squares.append(xp.sum((geometry.points(part) - chosen) ** 2, axis=2))
+            return geometry.to_data_units(xp.sqrt(join(squares, 1)))
+
+        return self.rows.collect(distances)
 
     def inertia(self) -> Array:
         """(b,), in the data's units."""

@@ -44,6 +44,12 @@ def choose_variables(
     return chosen
 
 
+def is_identifier(name: str, given: Iterable[str]) -> bool:
+    """Whether a column is called like one, or is among those ``given``."""
+    named = {_caseless(part) for entry in given for part in (entry, *entry.split(","))}
+    return bool(_IDENTIFIER_NAME.fullmatch(name)) or _caseless(name) in named
+
+
 def find_identifiers(names: Sequence[str], options: ReadOptions) -> list[int]:
     return find_columns(names, options.identifiers, f"{options.spelling.identifiers} names")
 

@@ -38,6 +38,15 @@ class Identifiers(Mapping[str, Any]):
 
         return cls(lambda: [{n: c[:0] for n, c in columns.items()}], batches, tuple(columns))
 
+    def is_text(self, name: str) -> bool:
+        """Whether any file stores the column as text or as bytes."""
+        return any(
+            column.dtype.kind in "STU"
+            if isinstance(column, np.ndarray)
+            else any(word in str(column.type) for word in ("string", "binary"))
+            for column in (file[name] for file in self.types())
+        )
+
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.names:
             raise KeyError(name)

@@ -37,7 +37,7 @@ class Form(enum.Enum):
     TEXT = "lists of numbers as text"
     DOUBTFUL = "what may be lists of numbers as text"
     BYTES = "what look like vectors as bytes"
-    NESTED = "numbers in nested lists"
+    NESTED = "nested lists, or lists of numbers in quotation marks"
 
 
 def choose_vectors(

@@ -127,6 +127,8 @@ def _parse(text: str, row: int, line: int) -> dict[str, Any]:
     try:
         value = json.loads(text)
     except (ValueError, RecursionError) as error:
+        if not row and text in ("[", "[{", "[[", "{"):
+            raise _not_lines_error(line) from error
         cause = ""
         if isinstance(error, json.JSONDecodeError):
             cause = f" ({error.msg}: character {error.colno})"
@@ -137,10 +139,14 @@ def _parse(text: str, row: int, line: int) -> dict[str, Any]:
     if isinstance(value, dict):
         return dict(_flattened(value, ""))
     if isinstance(value, list) and value and isinstance(value[0], dict | list):
-        raise ValueError(
-            f"line {line} holds a whole JSON array. Save one record a line, as JSON lines."
-        )
+        raise _not_lines_error(line)
     return {_BARE: value}
+
+
+def _not_lines_error(line: int) -> ValueError:
+    return ValueError(
+        f"line {line} begins a whole JSON document. Save one record a line, as JSON lines."
+    )
 
 
 def _flattened(record: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:

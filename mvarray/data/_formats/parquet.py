@@ -1,18 +1,16 @@
 """Parquet files, decoded a part of a row group at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from mvarray._extras import require
 from mvarray.data._formats._arrow_tables import table_contents
 from mvarray.data._formats._contents import Contents, NoRowsError, rows_at_once
 from mvarray.data._formats._embeddings import SAMPLE_ROWS
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats._table import Table
+from mvarray.data._formats._table import Table, as_arrow, common_type
 
 _BUFFER_BYTES = 2**20
 
@@ -43,11 +41,11 @@ def write(path: Path, table: Table) -> None:
     parquet = require("pyarrow.parquet", "Writing Parquet")
     import pyarrow
 
-    kinds = [_common_type(_as_arrow(c).type for c in column) for column in table.types()]
+    kinds = [common_type(as_arrow(c).type for c in column) for column in table.types()]
     schema = pyarrow.schema(zip(table.names, kinds, strict=True))
     with path.open("wb") as file, parquet.ParquetWriter(file, schema) as writer:
         for columns in table.batches():
-            arrays = [_as_arrow(c).cast(kind) for c, kind in zip(columns, kinds, strict=True)]
+            arrays = [as_arrow(c).cast(kind) for c, kind in zip(columns, kinds, strict=True)]
             writer.write_batch(pyarrow.record_batch(arrays, schema=schema))
 
 
@@ -70,27 +68,3 @@ def _called_damaged(where: str) -> Iterator[None]:
     except (pyarrow.ArrowException, OSError) as error:
         cause = str(error).strip()
         raise ValueError(f"the Parquet file is truncated or damaged{where} ({cause}).") from error
-
-
-def _as_arrow(column: Any) -> Any:
-    import pyarrow
-
-    if not isinstance(column, np.ndarray):
-        return column
-    if column.dtype.kind == "T":
-        return pyarrow.array(column.tolist(), pyarrow.string())
-    return pyarrow.array(column if column.dtype.isnative else column.astype(column.dtype.str[1:]))
-
-
-def _common_type(kinds: Iterable[Any]) -> Any:
-    """A type for a column that shards store differently. Text holds anything."""
-    import pyarrow
-
-    schemas = [pyarrow.schema([("column", kind)]) for kind in dict.fromkeys(kinds)]
-    try:
-        common = pyarrow.unify_schemas(schemas, promote_options="permissive").types[0]
-    except pyarrow.ArrowException:
-        return pyarrow.large_string()
-    has_integers = any(pyarrow.types.is_integer(schema.types[0]) for schema in schemas)
-    would_round = has_integers and pyarrow.types.is_floating(common)
-    return pyarrow.large_string() if would_round else common

@@ -296,6 +296,24 @@ def test_null_and_ragged_vectors(bad, message):
         mvarray.mean(pl.Series(vectors, strict=False))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_json_lines_as_windows_saves_them(encoding):
+    text = '\r\n{"t": "é", "v": [1, 2.5]} \r\n\r\n{"v": [3, 4], "t": null}'
+    Path("a.json").write_bytes(text.encode(encoding))
+    assert values("a.json").tolist() == [[1, 2.5], [3, 4]]
+    Path("a.json").write_bytes(text.encode("cp1252"))
+    with pytest.raises(ValueError, match="line 2 is not UTF-8"):
+        values("a.json")
+    assert values("a.json", encoding="cp1252").tolist() == [[1, 2.5], [3, 4]]
+
+
+@pytest.mark.parametrize("indent", [None, 2])
+def test_a_whole_json_document_is_called_so(indent):
+    Path("a.jsonl").write_text(json.dumps(table(X).to_pylist(), indent=indent))
+    with pytest.raises(ValueError, match="whole JSON document"):
+        values("a.jsonl")
+
+
 def test_a_ragged_fvecs_file():
     write_vecs("a.fvecs", [*X[:5], X[5, :3], *X[6:]])
     with pytest.raises(ValueError, match="row 5 has 3 numbers, but row 0 has 4"):
