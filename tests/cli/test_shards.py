@@ -162,3 +162,15 @@ def test_dedupe(cli, flags):
     assert "Kept 60 rows, dropped 4" in cli("dedupe shards --threshold 1e-5 --out out.npy").out
     assert_array_equal(np.load("out.npy"), np.arange(64) < 60, strict=True)
     assert "--threshold" in cli.error("dedupe shards", code=2)
+
+
+def test_distances_and_representatives_on_another_device(cli, monkeypatch):
+    import torch
+
+    write_shards("npz")
+    cli.json("kmeans shards -k 3 --out here.csv --representatives near-here.csv")
+    for module in ("mvarray.cli._job", "mvarray.data._rows.device"):
+        monkeypatch.setattr(f"{module}.empty_on", lambda device, home: torch.empty(0))
+    cli.json("kmeans shards -k 3 --device other --out there.csv --representatives near-there.csv")
+    for start in ("", "near-"):
+        pd.testing.assert_frame_equal(read(f"{start}there.csv"), read(f"{start}here.csv"))
