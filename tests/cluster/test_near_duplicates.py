@@ -78,7 +78,11 @@ def test_tiny_cosine_distances_far_from_the_origin(backend):
     if not backend.has_float64:
         pytest.skip("directions this close need float64")
     X = (normal(60, 3) + 1e4).astype(np.float32)
-    assert_array_equal(search(backend, X, 3e-10), by_the_rule(X, 3e-10, "cosine"))
+    expected = by_the_rule(X, 3e-10, "cosine")
+    assert_array_equal(search(backend, X, 3e-10), expected)
+    by_clusters = search(backend, X, 3e-10, n_clusters=3)  # a chain across them can be missed
+    assert_none_dropped_wrongly(X, by_clusters, 3e-10, "cosine")
+    assert (by_clusters >= 0).sum() >= 0.9 * (expected >= 0).sum()
 
 
 @pytest.mark.parametrize("n_clusters", [None, 2])
@@ -125,9 +129,9 @@ def test_clusters_find_planted_copies(backend, metric, threshold):
 
 
 def test_clusters_drop_no_row_wrongly_where_they_miss_some():
-    X = normal(1500, 12)
-    result = mvarray.near_duplicates(X, 0.2, n_clusters=500)
-    assert result == mvarray.near_duplicates(X, 0.2, n_clusters=500)
+    X = normal(600, 10)
+    result = mvarray.near_duplicates(X, 0.2, n_clusters=300)
+    assert result == mvarray.near_duplicates(X, 0.2, n_clusters=300)
     assert (result.duplicate_of != by_the_rule(X, 0.2, "cosine")).any()
     assert_none_dropped_wrongly(X, result.duplicate_of, 0.2, "cosine")
 

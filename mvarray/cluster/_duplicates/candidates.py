@@ -19,12 +19,15 @@ from mvarray.cluster._kmeans.function import kmeans
 from mvarray_backends.arrays import Array, full, index_dtype, to_host
 from mvarray_backends.portable.neighbors import keep_nearest
 
-_CLUSTERS_SEARCHED = 6
+_CLUSTERS_SEARCHED = 5
+_TRAINING_ROWS_PER_CLUSTER, _LEAST_TRAINING_ROWS = 32, 4096
+_SETTLED_SHIFT = 0.002  # a centre's squared shift, as a share of the total variance
 _LEAST_GROUP_ROWS = 256  # smaller groups are joined, as each has a fixed cost
 
 
 def candidate_groups(reader: Reader, n_clusters: int) -> list[np.ndarray]:
     """Groups of ascending indices. A row that is in none has no close row."""
+    reader = Reader(reader.rows, reader.matcher.rough(reader.rows.like))
     lists = _nearest_clusters(reader, n_clusters)
     members = _rows_listing(lists[:, :1], n_clusters)
     # Sifting each cluster first leaves no crowd of equal rows to be searched.
@@ -54,13 +57,16 @@ def _nearest_clusters(reader: Reader, n_clusters: int) -> np.ndarray:
         metric="cosine" if matcher.metric.kind == "cosine" else "euclidean",
         algorithm="auto",
         effort="low",
-        tol=0.01,
+        tol=_SETTLED_SHIFT * n_clusters * rows.n_columns,
+        train_size=max(_LEAST_TRAINING_ROWS, _TRAINING_ROWS_PER_CLUSTER * n_clusters),
         compute_labels=False,
         random_state=0,
     )
-    centers, _ = matcher.metric.map_rows(rows.from_home(fit.centers)[None, ...], matcher.dtype)
-    lists = np.full((rows.n_rows, min(_CLUSTERS_SEARCHED, n_clusters)), -1, np.int32)
-    search = functools.partial(_list_centers, centers, lists.shape[1])
+    centers = matcher.piece(np.arange(n_clusters), rows.from_home(fit.centers)[None, ...])
+    lists = np.full(
+        (rows.n_rows, min(_CLUSTERS_SEARCHED, max(1, len(centers.indices)))), -1, np.int32
+    )
+    search = functools.partial(_list_centers, centers.mapped.values, lists.shape[1])
     for indices, found in reader.sweep(np.arange(rows.n_rows), search):
         lists[indices] = found
     return lists

@@ -16,6 +16,7 @@ from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.distance._metrics import MetricChoice, choose_metric
+from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host
 
 DuplicateMetric: TypeAlias = Literal[
@@ -32,6 +33,7 @@ DuplicateMetric: TypeAlias = Literal[
     "l2",
 ]
 _WITH_CLUSTERS = ("cosine", "euclidean", "sqeuclidean")
+_LEAST_LARGE_WORK = 2**36
 
 
 @result_class
@@ -85,7 +87,7 @@ def near_duplicates(
         constant row under "correlation".
     n_clusters : int, optional
         By default the search is exact, and takes time in proportion to n². With this many k-means
-        clusters, of which √n is a good number, each row searches only its six nearest. That can
+        clusters, of which √n is a good number, each row searches only its five nearest. That can
         miss a duplicate, or name a kept row that is not the nearest, but every dropped row is
         within ``threshold`` of the kept row that it names. A repeated call gives the same result.
         The metric must be "cosine", "euclidean" or "sqeuclidean".
@@ -139,8 +141,11 @@ def _duplicate_of(
     rows: Rows, choice: MetricChoice, threshold: float, n_clusters: int | None
 ) -> np.ndarray:
     reader = Reader(rows, Matcher.of(rows, choice, threshold))
-    if n_clusters is None:
-        return sift(reader, [np.arange(rows.n_rows)])
-    from mvarray.cluster._duplicates.candidates import candidate_groups
+    # Each search alone can be too small to repay compiling its kernel, though all together do.
+    is_large = rows.n_rows**2 * rows.n_columns >= _LEAST_LARGE_WORK
+    with settings.using(always_compile=is_large or settings.current().always_compile):
+        if n_clusters is None:
+            return sift(reader, [np.arange(rows.n_rows)])
+        from mvarray.cluster._duplicates.candidates import candidate_groups
 
-    return sift(reader, candidate_groups(reader, n_clusters))
+        return sift(reader, candidate_groups(reader, n_clusters))

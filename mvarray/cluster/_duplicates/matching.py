@@ -1,5 +1,6 @@
 """Which rows lie within a threshold of which, for rows that are in memory."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from mvarray.distance._points import MappedRows, Points, distance_tile, origin_s
 from mvarray_backends.arrays import (
     Array,
     DType,
+    epsilon,
     from_host,
     full,
     index_dtype,
@@ -20,7 +22,9 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.portable.magnitude import inverse_row_norms
 from mvarray_backends.portable.neighbors import keep_nearest
+from mvarray_backends.tiles import read_rows
 
 
 class Piece(NamedTuple):
@@ -75,6 +79,13 @@ class Matcher:
         limit = max(np.nextafter(rounded, kind.max), kind.smallest_normal)
         return cls(metric, rows.like.dtype, float(limit))
 
+    def rough(self, like: Array) -> "Matcher":
+        """One that reads rows faster, and may also match pairs just beyond the threshold."""
+        if self.metric.name != "cosine" or self.limit > 1:
+            return self
+        gap = math.sqrt(2 * self.limit) + 16 * epsilon(like)
+        return _RoughCosine(replace(self.metric, origin=None), self.dtype, gap**2 / 2)
+
     def piece(self, indices: np.ndarray, values: Array) -> Piece:
         """The stored ``values`` (1, m, p) of the rows ``indices``, less any that cannot match."""
         mapped = Points(values, self.metric, self.dtype).all_mapped
@@ -104,3 +115,12 @@ class Matcher:
     def distances(self, piece: Piece) -> np.ndarray:
         """The host's matrix of distances within a small piece."""
         return to_host(distance_tile(self.metric, piece.mapped, piece.mapped))[0]
+
+
+class _RoughCosine(Matcher):
+    """It scales rows in their own type, where the metric would widen them first."""
+
+    def piece(self, indices: np.ndarray, values: Array) -> Piece:
+        factors = inverse_row_norms(values)
+        directions = MappedRows(read_rows(values, slice(None), factors), None)
+        return Piece(indices, directions).select(to_host(factors)[0] > 0)
