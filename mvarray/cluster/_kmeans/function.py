@@ -13,6 +13,8 @@ from mvarray._reporting import name_problems, warn_convergence
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort, Stages, exact_is_cheap
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
+from mvarray.cluster._kmeans.algorithms.bounded.method import Bounded
+from mvarray.cluster._kmeans.algorithms.bounded.sizes import check_sizes
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.relocation import Relocation
 from mvarray.cluster._kmeans.algorithms.two_level import TwoLevel
@@ -49,6 +51,8 @@ def kmeans(
     device: Device | None = None,
     effort: Effort = "medium",
     compute_labels: bool = True,
+    size_min: int | None = None,
+    size_max: int | None = None,
 ) -> KMeansResult:
     """Split rows into clusters that have the least sum of squared distances to their centres.
 
@@ -98,6 +102,11 @@ def kmeans(
     compute_labels : bool, default True
         If False, there are no labels. A fit that is approximate or has a ``train_size`` then skips
         its last, exact pass over all rows, and estimates the inertia from 8,192 of them.
+    size_min, size_max : int, optional
+        The least and the most rows of a cluster, met exactly. A row's label then need not be its
+        nearest centre, and the inertia is that of the labels. ``predict`` still gives the nearest
+        centre. They need ``"lloyd"`` or ``"auto"``, and refuse weights, batches, Dask,
+        ``train_size`` and ``compute_labels=False``.
 
     Returns
     -------
@@ -111,6 +120,9 @@ def kmeans(
 
     Arthur, D. and Vassilvitskii, S. (2007). k-means++: the advantages of careful seeding. SODA.
 
+    Bradley, P. S., Bennett, K. P. and Demiriz, A. (2000). Constrained k-means clustering. Microsoft
+    Research, MSR-TR-2000-65.
+
     MacQueen, J. (1967). Some methods for classification and analysis of multivariate observations.
     Fifth Berkeley Symposium.
 
@@ -123,6 +135,8 @@ def kmeans(
     >>> result = mvarray.kmeans(X, 2, random_state=0)
     >>> sorted(result.centers.tolist()), float(result.inertia)
     ([[0.0, 1.0], [9.0, 1.0]], 4.0)
+    >>> mvarray.kmeans([[0], [1], [2], [9]], 2, init=[[0], [9]], size_max=2).labels.tolist()
+    [0, 0, 1, 1]
     """
     check_choice("algorithm", algorithm, get_args(Algorithm))
     check_choice("effort", effort, get_args(Effort))
@@ -135,6 +149,9 @@ def kmeans(
     starts = check_starts(
         rows, n_clusters, init, n_init, init_labels=init_labels, min_distance=min_distance
     )
+    sizes = check_sizes(
+        rows, starts.n_clusters, size_min, size_max, algorithm, train_size, compute_labels
+    )
     geometry = Geometry.of(rows, metric, starts.centers)
     if algorithm == "auto" and (rows.batch_shape or exact_is_cheap(rows, starts.n_clusters)):
         algorithm = "lloyd"
@@ -144,16 +161,23 @@ def kmeans(
     )
     if algorithm == "auto":
         options.update(effort=effort, compute_labels=compute_labels)
+    options.update(size_min=size_min, size_max=size_max)
     progress = Progress.open(checkpoint, rows, random_state, options)
     try:
         training = training_rows(rows, starts, algorithm, train_size, progress.seed)
-        exactly = compute_labels and training is rows
+        exactly = compute_labels and training is rows and sizes is None
         method, draw = _method(
             algorithm, training, geometry, starts, tol, effort, exactly, progress
         )
-        run = best_run(
-            method, draw, max_iter=max_iter, n_init=starts.count, progress=progress, verbose=verbose
+        best = partial(
+            best_run, max_iter=max_iter, n_init=starts.count, progress=progress, verbose=verbose
         )
+        if sizes is None:
+            run, labels = best(method, draw), None
+        else:
+            run, labels = best(
+                Bounded.of(method, sizes, starts, effort, max_iter, progress.seed), draw
+            )
         inertia = run.history[:, -1]
         if training is not rows or algorithm == "two-level":
             if compute_labels:
@@ -167,7 +191,11 @@ def kmeans(
             raise ValueError("The weighted sums overflow. Divide sample_weight by a constant.")
         warn_if_unconverged(method, run, max_iter)
         _warn_of_unused_centers(run, rows.batch_shape)
-        return rows.to_home(_result(rows, geometry, run, inertia, metric, compute_labels))
+        if labels is not None:
+            labels = rows.restore(labels)
+        elif compute_labels:
+            labels = _nearest_labels(rows, geometry, run.centers)
+        return rows.to_home(_result(rows, geometry, run, inertia, metric, labels))
     finally:
         rows.forget()
 
@@ -195,24 +223,26 @@ def _method(
     return Lloyd.of(rows, geometry, k, tol), draw
 
 
+def _nearest_labels(rows: Rows, geometry: Geometry, centers: Array) -> Array:
+    def labels(block: Block) -> Array:
+        # A block that the fit has left no state gets none, as no other pass follows.
+        return geometry.nearest(block, centers, remember=block.cache.search is not None)[0]
+
+    return rows.collect(labels)
+
+
 def _result(
     rows: Rows,
     geometry: Geometry,
     run: KMeansRun,
     inertia: Array,
     metric: KMeansMetric,
-    with_labels: bool,
+    labels: Array | None,
 ) -> KMeansResult:
-    centers = run.centers
-
-    def labels(block: Block) -> Array:
-        # A block that the fit has left no state gets none, as no other pass follows.
-        return geometry.nearest(block, centers, remember=block.cache.search is not None)[0]
-
     both = geometry.reported_inertia(join([run.history, inertia[:, None]], axis=1), rows.like)
     return KMeansResult(
-        centers=rows.restore(geometry.to_data_units(centers)),
-        labels=rows.collect(labels) if with_labels else None,
+        centers=rows.restore(geometry.to_data_units(run.centers)),
+        labels=labels,
         inertia=rows.restore(both[:, -1]),
         n_iter=rows.restore(run.n_iter),
         converged=rows.restore(run.converged),

@@ -21,7 +21,8 @@ class KMeansResult:
     centers : array (..., k, p)
         Of length 1 under the cosine metric.
     labels : array (..., n)
-        Each row's nearest centre. It is None with ``compute_labels=False``.
+        Each row's nearest centre, unless the sizes are bounded. It is None with
+        ``compute_labels=False``.
     inertia : array (...)
         The weighted sum of squared distances from every row to its centre.
     n_iter : array (...)

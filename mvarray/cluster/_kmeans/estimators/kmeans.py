@@ -57,6 +57,11 @@ class KMeans(CentersModel):
     compute_labels : bool, default True
         If False, there are no labels. A fit that is approximate or has a ``train_size`` then skips
         its last, exact pass over all rows, and estimates the inertia from 8,192 of them.
+    size_min, size_max : int, optional
+        The least and the most rows of a cluster, met exactly. A row's label then need not be its
+        nearest centre, and the inertia is that of the labels. ``predict`` still gives the nearest
+        centre. They need ``"lloyd"`` or ``"auto"``, and refuse weights, Dask,
+        ``train_size`` and ``compute_labels=False``.
     copy_x : bool, default True
         No effect, as the input is never written to.
 
@@ -65,7 +70,8 @@ class KMeans(CentersModel):
     cluster_centers_ : array (k, p)
         The centres of the run of least inertia.
     labels_ : array (n,)
-        Each row's nearest centre. It is absent with ``compute_labels=False``.
+        Each row's nearest centre, unless the sizes are bounded. It is absent with
+        ``compute_labels=False``.
     inertia_ : float
         The weighted sum of squared distances from every row to its centre.
     n_iter_ : int
@@ -86,6 +92,9 @@ class KMeans(CentersModel):
 
     Arthur, D. and Vassilvitskii, S. (2007). k-means++: the advantages of careful seeding. SODA.
 
+    Bradley, P. S., Bennett, K. P. and Demiriz, A. (2000). Constrained k-means clustering. Microsoft
+    Research, MSR-TR-2000-65.
+
     Examples
     --------
     >>> import mvarray
@@ -101,6 +110,8 @@ class KMeans(CentersModel):
     init_labels: ArrayLike | None = None
     effort: Effort = "medium"
     compute_labels: bool = True
+    size_min: int | None = None
+    size_max: int | None = None
 
     def __init__(
         self,
@@ -122,6 +133,8 @@ class KMeans(CentersModel):
         device: Device | None = None,
         effort: Effort = "medium",
         compute_labels: bool = True,
+        size_min: int | None = None,
+        size_max: int | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -140,6 +153,8 @@ class KMeans(CentersModel):
         self.device = device
         self.effort = effort
         self.compute_labels = compute_labels
+        self.size_min = size_min
+        self.size_max = size_max
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Find the clusters.
@@ -177,6 +192,8 @@ class KMeans(CentersModel):
                 checkpoint=self.checkpoint,
                 effort=self.effort,
                 compute_labels=self.compute_labels,
+                size_min=self.size_min,
+                size_max=self.size_max,
             )
             self.cluster_centers_ = result.centers
             self.labels_ = result.labels

@@ -1,0 +1,1 @@
+"""k-means with bounds on the sizes of the clusters."""
