@@ -55,6 +55,10 @@ def make_parser() -> Parser:
         help="how hard a large, approximate fit works to lower the inertia (default: medium)",
     )
     speed.add_argument("--exact", action="store_true", help="run Lloyd's algorithm at any size")
+    for flag, which in (("--size-min", "least"), ("--size-max", "most")):
+        fits["kmeans"].add_argument(
+            flag, type=_count, metavar="N", help=f"the {which} rows that a cluster may have"
+        )
     fits["gmm"].add_argument(
         "--covariance",
         default="full",

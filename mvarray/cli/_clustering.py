@@ -33,13 +33,17 @@ def kmeans(job: Job) -> Outcome:
         "random_state": options.seed,
     }
     k, panels = counts[0], list[Panel]()
+    if len(counts) > 1 and (options.size_min or options.size_max):
+        raise ValueError("--size-min and --size-max need one count of clusters, as in -k 8.")
     if len(counts) > 1:
         sample = job.sample(_MOST_ROWS_TO_CHOOSE_BY)
         counts = range(counts[0], min(counts.stop, max(sample.shape[0], counts[0] + 1)))
         size = _MOST_SILHOUETTES if sample.shape[0] > _MOST_SILHOUETTES else None
         choice = mvarray.choose_k(sample, counts, sample_size=size, verbose=job.progress, **shared)
         k, panels = choice.n_clusters, [partial(plot.elbow, choice, score=True)]
-    model = mvarray.KMeans(k, effort=options.effort, **shared)
+    model = mvarray.KMeans(
+        k, effort=options.effort, size_min=options.size_min, size_max=options.size_max, **shared
+    )
     job.fit(model)
     lines = [
         f"k-means with {counted(k, 'cluster')}{chosen_by(counts, 'silhouette')}",
@@ -159,11 +163,12 @@ def _cluster_outcome(
 
     def representatives(count: int) -> Table:
         nearest = to_host(mvarray.representatives(rows, model, min(count, job.n_rows)))
-        clusters, ranks = np.nonzero(nearest >= 0)
-        chosen = nearest[clusters, ranks]
+        # Bounds on the sizes may have sent a row to another cluster than its nearest.
+        is_member = (nearest >= 0) & (labels[nearest] == np.arange(k)[:, None])
+        chosen, ranks = nearest[is_member], is_member.cumsum(axis=1)[is_member] - 1
         columns = {
             "row": chosen,
-            "cluster": clusters,
+            "cluster": labels[chosen],
             "rank": ranks,
             "distance": distances()[chosen],
         }

@@ -10,13 +10,15 @@ from mvarray._text import printable
 
 # Quoted names and whatever is part of a path stay as they are.
 _TERM = re.compile(
-    r"'[^']*'|(?<![^\s(])(X|n_clusters|n_components|covariance_type|device(?==))(?![^\s=,.)]|\.\S)"
+    r"'[^']*'|(?<![^\s(])(X|n_clusters|n_components|covariance_type|size_min|size_max|device(?==))(?![^\s=,.)]|\.\S)"
 )
 _WORDS = {
     "X": "the data",
     "n_clusters": "-k",
     "n_components": "-k",
     "covariance_type": "--covariance",
+    "size_min": "--size-min",
+    "size_max": "--size-max",
     "device": "--device",
 }
 _REMEDY_WITH_NO_FLAG = re.compile(r" Raise max_iter[^.]*\.|max_iter=")

@@ -174,3 +174,17 @@ def test_distances_and_representatives_on_another_device(cli, monkeypatch):
     cli.json("kmeans shards -k 3 --device other --out there.csv --representatives near-there.csv")
     for start in ("", "near-"):
         pd.testing.assert_frame_equal(read(f"{start}there.csv"), read(f"{start}here.csv"))
+
+
+@pytest.mark.parametrize("flag", ["--size-min 15", "--size-max 15"])
+def test_bounds_on_the_sizes(cli, flag):
+    write_shards()
+    flags = f"{flag} --out out.csv --representatives near.csv --per-cluster 99 --save model"
+    assert cli.json(f"kmeans shards -k 4 {flags}")["sizes"] == [15] * 4
+    table, centers = read("out.csv"), mvarray.load("model").cluster_centers_
+    own = cdist(X, centers)[np.arange(60), table["cluster"]]
+    assert_allclose(table["distance"], own, rtol=1e-5)
+    at_home = table[table["cluster"] == cdist(X, centers).argmin(axis=1)]
+    assert list(read("near.csv")["id"]) == list(at_home.sort_values(["cluster", "distance"])["id"])
+    assert "--size-max=15 cannot be met" in cli.error("kmeans shards -k 3 --size-max 15")
+    assert "one count" in cli.error(f"kmeans shards {flag}")
