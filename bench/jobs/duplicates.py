@@ -10,7 +10,7 @@ from bench.harness import Measurement
 
 _THRESHOLD, _N_CLUSTERS = 0.1, 1000
 _COPIED_SHARE = 0.05
-_EXACT_ROWS = 100_000
+_EXACT_ROWS = 60_000
 _LEAST_RECALL, _LEAST_RATIO = 0.99, 20
 
 
