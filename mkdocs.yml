@@ -50,6 +50,7 @@ plugins:
 
 nav:
   - Home: index.md
+  - A million embeddings: embeddings.md
   - Rules of every call: conventions.md
   - Clustering:
       - kmeans.md
