@@ -1,5 +1,7 @@
 """Exact nearest neighbours, tile by tile."""
 
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mvarray._batches import restore_batch
@@ -9,9 +11,12 @@ from mvarray._types import ArrayLike, Data
 from mvarray.data._checks.memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
-from mvarray_backends.arrays import Array, full, index_dtype, join, namespace
-from mvarray_backends.portable.neighbors import keep_nearest
+from mvarray_backends import settings
+from mvarray_backends.arrays import Array, join
+from mvarray_backends.portable.neighbors import keep_nearest, none_yet
 from mvarray_backends.tiles import spans
+
+_BYTES_PER_NEIGHBOR = 256  # a sixteenth of the working memory for each copy of the results
 
 
 @result_class
@@ -97,13 +102,17 @@ def nearest_neighbors(
 
 def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     """Distances (b, n, k), in the units of the mapped rows, and indices (b, n, k)."""
-    like, others = left.raw, right or left
-    xp = namespace(like)
+    others = right or left
     metric, found = left.metric, []
-    for rows in spans(left.n_rows, left.rows_at_once):
-        queries, shape = left.mapped(rows), (left.n_problems, rows.stop - rows.start, k)
-        best = full(shape, xp.inf, like, left.dtype), full(shape, 0, like, index_dtype(like))
-        for columns in spans(others.n_rows, others.rows_at_once):
+    # The primitive cuts its own tiles, and a search by bytes gains from larger parts than those.
+    height, width = left.tile_shape(others)
+    most_rows = min(
+        left.rows_at_once, settings.working_bytes() // (_BYTES_PER_NEIGHBOR * left.n_problems * k)
+    )
+    for rows in _even_spans(left.n_rows, max(height, most_rows)):
+        queries = left.mapped(rows)
+        best = none_yet(queries.values, k)
+        for columns in _even_spans(others.n_rows, max(width, others.rows_at_once)):
             points = others.mapped(columns)
             best = keep_nearest(
                 queries.values,
@@ -118,3 +127,8 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
         found.append(best)
     distances, indices = (join(list(parts), axis=1) for parts in zip(*found, strict=True))
     return distances, indices
+
+
+def _even_spans(count: int, most: int) -> Iterator[slice]:
+    """A short last one might take another kernel, whose rounding would then decide ties."""
+    return spans(count, math.ceil(count / math.ceil(count / most)))

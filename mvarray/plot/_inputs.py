@@ -65,6 +65,10 @@ def as_groups(labels: Any, n_rows: int) -> Groups:
     """The groups of ``labels`` (n,), or of a fit's, in sorted order."""
     if (fitted := field(labels, "labels")) is not None:
         labels = one_problem(fitted, 1)
+    elif hasattr(labels, "predict"):
+        raise ValueError(
+            "This fit has no labels, as with compute_labels=False. Pass fit.predict(X)."
+        )
     values = one_each(labels, "labels", n_rows, "rows of X")
     found = number_clusters(host_labels(values, "labels", home_of(values)))
     names = values[found.first_rows]

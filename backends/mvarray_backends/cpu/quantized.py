@@ -23,7 +23,7 @@ from mvarray_backends.portable.euclidean import central_row
 # With fewer rows, points or columns, rounding them costs more than it saves.
 _LEAST_ROWS, _LEAST_POINTS, _LEAST_COLUMNS = 512, 256, 32
 # A smaller job does not repay one more kernel's compilation.
-_LEAST_WORK = 2**30
+_LEAST_WORK = 2**26
 _TILE_ROWS = 96
 _TRIAL_ROWS = 48
 _TASK_WORK = 2**32
@@ -117,8 +117,11 @@ def search(X: np.ndarray, Y: np.ndarray, row_scale: np.ndarray | None, best: Nea
     (n_problems, n_rows, n_columns), n_points = X.shape, Y.shape[1]
     work = X.size * n_points
     is_large = n_rows >= _LEAST_ROWS and n_points >= _LEAST_POINTS and n_columns >= _LEAST_COLUMNS
-    kernels = byte_kernels(work if work >= _LEAST_WORK else 0) if is_large else None
-    if kernels is None or n_problems > 1:
+    count = best.values.shape[1]
+    # Even the tightest bound measures a few times as many points as it keeps.
+    if n_problems > 1 or not is_large or not _pays(2 * count / n_points, n_columns, count):
+        return False
+    if (kernels := byte_kernels(work if work >= _LEAST_WORK else 0)) is None:
         return False
     plan = pack(kernels, Y[0])
 
@@ -133,18 +136,22 @@ def search(X: np.ndarray, Y: np.ndarray, row_scale: np.ndarray | None, best: Nea
     # Multiples of the golden ratio spread evenly, and fall in step with no period of the rows.
     tried = (np.arange(_TRIAL_ROWS) * (5**0.5 - 1) / 2 % 1 * n_rows).astype(int)
     rows = X[0, tried] if row_scale is None else X[0, tried] * row_scale[0, tried, None]
+    # The tried rows are not consecutive, so each may meet itself, and gets a place for that.
+    places = (tried[:, None], [*range(count), *[count - 1] * (best.own_point > -n_rows)])
     trial = best._replace(
-        values=best.values[tried], indices=best.indices[tried], own_point=-n_rows - _TRIAL_ROWS
+        values=np.ascontiguousarray(best.values[places]),
+        indices=np.ascontiguousarray(best.indices[places]),
+        own_point=-n_rows - _TRIAL_ROWS,
     )
     n_measured = kernels.keep_nearest(
         read_only(rows, Y.dtype), plan, trial, new_scratch(kernels, plan)
     )
-    if not _pays(n_measured / (_TRIAL_ROWS * n_points), n_columns):
+    if not _pays(n_measured / (_TRIAL_ROWS * n_points), n_columns, count):
         return False
     run_tasks(merge, row_chunks(X, plan))
     return True
 
 
-def _pays(measured_share: float, n_columns: int) -> bool:
-    """In cycles: the direct measures, against what bytes save on each pair."""
-    return measured_share * (n_columns / 4 + 60) < n_columns / 50
+def _pays(measured_share: float, n_columns: int, count: int) -> bool:
+    """In cycles: measuring pairs directly and ranking them, against what bytes save on each pair."""
+    return measured_share * (n_columns / 2 + 100 + 2 * count) < n_columns / 50

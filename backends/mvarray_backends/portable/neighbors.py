@@ -1,11 +1,17 @@
 """The nearest points of each row, with no matrix of all their distances."""
 
-from mvarray_backends.arrays import Array, item_bytes, join
+from mvarray_backends.arrays import Array, full, index_dtype, item_bytes, join
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.distances import distance_matrix, with_diagonal, with_directionless
 from mvarray_backends.portable.matrix_tiles import block_shape
 from mvarray_backends.portable.selection import keep_smallest
 from mvarray_backends.tiles import spans
+
+
+def none_yet(like: Array, count: int) -> tuple[Array, Array]:
+    """The first ``values`` and ``indices`` of ``keep_nearest``, for the rows ``like`` (b, n, p)."""
+    shape = (*like.shape[:2], count)
+    return full(shape, float("inf"), like), full(shape, 0, like, index_dtype(like))
 
 
 @primitive

@@ -153,7 +153,11 @@ def kmeans(
         rows, starts.n_clusters, size_min, size_max, algorithm, train_size, compute_labels
     )
     geometry = Geometry.of(rows, metric, starts.centers)
-    if algorithm == "auto" and (rows.batch_shape or exact_is_cheap(rows, starts.n_clusters)):
+    if train_size is not None:
+        check_count("train_size", train_size, least=starts.n_clusters)
+    if algorithm == "auto" and (
+        rows.batch_shape or exact_is_cheap(rows, starts.n_clusters, train_size)
+    ):
         algorithm = "lloyd"
     options = starts.as_options()
     options.update(
@@ -184,7 +188,7 @@ def kmeans(
                 centers, summary = assign_every_row(rows, geometry, run.centers)
                 run, inertia = run._replace(centers=centers, totals=summary.totals), summary.inertia
             else:
-                inertia = estimated_inertia(rows, geometry, run.centers, progress.rng)
+                inertia = estimated_inertia(rows, geometry, run.centers, progress.seed)
             if training is rows:
                 run = run.with_history(join([run.history[:, :-1], inertia[:, None]], axis=1))
         if not np.isfinite(to_host(run.centers)).all():

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from mvarray._options import check_count
+from mvarray._magnitudes import scaled
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.two_level import refinement_groups
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.options import Start, Starts
 from mvarray.cluster._kmeans.statistics import Summary, inertia_and_weight, summarize
+from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._rows.sampling import sample_rows
+from mvarray.data._rows.sampling import draw_seed, host_weights, row_uniforms, sample_rows, top_rows
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, full, namespace
-from mvarray_backends.portable.clusters import weighted_sum
+from mvarray_backends.arrays import Array, from_host
 from mvarray_backends.search_state import SearchState
 
 _TWO_LEVEL_ROWS_PER_CLUSTER = 128
@@ -42,8 +43,7 @@ def training_rows(
         return rows
     if starts.labels is not None:
         raise ValueError("init_labels describes every row, so it cannot go with train_size.")
-    size = check_count("train_size", train_size, least=starts.n_clusters)
-    return sample_rows(rows, size, np.random.default_rng(seed))
+    return sample_rows(rows, train_size, np.random.default_rng(seed))
 
 
 class _LastPass(Lloyd):
@@ -69,14 +69,40 @@ def assign_every_row(rows: Rows, geometry: Geometry, centers: Array) -> tuple[Ar
     return state.centers, state.summary
 
 
-def estimated_inertia(
-    rows: Rows, geometry: Geometry, centers: Array, rng: np.random.Generator
-) -> Array:
-    """The inertia (b,) of all rows, from a sample of them."""
+class Sample(NamedTuple):
+    """Rows in memory. A weighted sum over them, times ``unit`` (b,), estimates that over all."""
 
-    def weight(block: Block) -> Array:
-        return weighted_sum(full(block.values.shape[:2], 1, centers), geometry.weights(block))
+    rows: Rows
+    unit: np.ndarray
 
-    sample = sample_rows(rows, _ROWS_TO_ESTIMATE_BY, rng)
-    inertia, sampled = inertia_and_weight(sample, geometry, centers)
-    return inertia * (rows.reduce(weight) / namespace(sampled).where(sampled > 0, sampled, 1.0))
+    def smaller(self, geometry: Geometry, size: int, rng: np.random.Generator) -> "Sample":
+        rows, unit = sample_by_weight(self.rows, geometry, size, rng)
+        return Sample(rows, unit * self.unit)
+
+
+def sample_by_weight(rows: Rows, geometry: Geometry, size: int, rng: np.random.Generator) -> Sample:
+    """Priority sampling (Duffield, Lund and Thorup 2007): a heavy row is never missed."""
+    if size >= rows.n_rows:
+        return Sample(sample_rows(rows, size, rng), np.ones(rows.n_problems))
+    seed = draw_seed(rng)
+
+    def weights_of(block: Block) -> np.ndarray:
+        return host_weights(Block(block.values, geometry.weights(block)))
+
+    ranking = top_rows(rows, lambda block: weights_of(block) / row_uniforms(block, seed), size + 1)
+    block = rows.take(np.sort(ranking.indices[:, :size], axis=1))
+    unit = np.full(rows.n_problems, rows.n_rows / size)
+    if block.weights is not None or geometry.spherical:
+        weights = weights_of(block)
+        weights = np.maximum(weights, ranking.scores[:, size, None]) * (weights > 0)
+        unit = np.maximum(weights.max(axis=1), np.finfo(float).tiny)
+        block = Block(block.values, from_host(weights / unit[:, None], rows.like))
+    return Sample(ArrayRows(block, rows.batch_shape, rows.largest), unit)
+
+
+def estimated_inertia(rows: Rows, geometry: Geometry, centers: Array, seed: int) -> Array:
+    """The inertia (b,) of all rows, from another sample than a fit draws from ``seed``."""
+    sample = sample_by_weight(
+        rows, geometry, _ROWS_TO_ESTIMATE_BY, np.random.default_rng([seed, 1])
+    )
+    return scaled(inertia_and_weight(sample.rows, geometry, centers)[0], sample.unit)

@@ -57,7 +57,8 @@ def run(
         # A task that is retried, or comes back from another worker, must not trust its cache.
         cache = cache if last_number == number - 1 else BlockCache()
         result = job.work(replace(block, cache=cache))
-        own[start] = (number, cache)
+        if any(part is not None for part in vars(cache).values()):
+            own[start] = (number, cache)
         return result
 
 

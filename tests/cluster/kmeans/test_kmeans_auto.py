@@ -133,6 +133,31 @@ def test_without_labels_the_inertia_is_still_that_of_all_rows(approximate, optio
     assert model.inertia_ == pytest.approx(inertia, rel=5 * np.sqrt(2 / 4 / 8192))
 
 
+def test_a_few_heavy_rows_each_get_a_centre_and_count_in_the_estimate(approximate):
+    rows, weights = blobs(30000, 4, 5)[0], np.ones(30000)
+    rows[:5], weights[:5] = 300 * np.eye(5, 4), 1e5
+    result = fit(rows, 12, effort="low", sample_weight=weights, compute_labels=False)
+    squares = cdist(rows, result.centers, "sqeuclidean").min(axis=1)
+    assert squares[:5].max() < 1
+    # Five standard errors, of the mean of 8,192 draws from χ² and of the sample's total weight.
+    assert result.inertia == pytest.approx(weights @ squares, rel=5 * np.sqrt((2 / 4 + 1) / 8192))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_rows_that_count_for_nothing_do_not_fill_the_samples(approximate, metric):
+    rows, weights = np.zeros((60000, 8)), np.zeros(60000)
+    rows[::20], weights[::20] = X, 1
+    options = {"sample_weight": weights} if metric == "euclidean" else {}
+    result, alone = fit(rows, metric=metric, **options), fit(X, metric=metric)
+    assert adjusted_rand_score(alone.labels, result.labels[::20]) > 0.95
+    assert_allclose(result.history, result.inertia, rtol=0.5)
+
+
+def test_a_plot_says_that_labels_are_missing():
+    with pytest.raises(ValueError, match=r"compute_labels=False\. Pass fit\.predict"):
+        mvarray.plot.clusters(X, fit(X, 3, compute_labels=False))
+
+
 def test_max_iter_cuts_the_stages_short(approximate):
     with pytest.warns(ConvergenceWarning, match="max_iter=1"):
         result = fit(X, max_iter=1)

@@ -9,10 +9,10 @@ from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, LloydState
 from mvarray.cluster._kmeans.geometry import Geometry, search_state
 from mvarray.cluster._kmeans.statistics import Summary, cluster_means
 from mvarray.data._rows.block import Block
-from mvarray_backends.arrays import Array, cast, full, index_dtype, item_bytes, join, namespace
+from mvarray_backends.arrays import Array, cast, item_bytes, join, namespace
 from mvarray_backends.portable.clusters import summarize_assignment, weighted_sum
 from mvarray_backends.portable.eigh import symmetric_eigh
-from mvarray_backends.portable.neighbors import keep_nearest
+from mvarray_backends.portable.neighbors import keep_nearest, none_yet
 from mvarray_backends.portable.shortlists import N_CLASSES, nearest_listed, shortlist_centers
 
 _LEAST_PROJECTED_COLUMNS = 32
@@ -56,10 +56,9 @@ class Search:
         )
 
     def _exact_lists(self, tile: Block, centers: Array) -> Array:
-        xp, shape = namespace(centers), (*tile.values.shape[:2], self.length)
-        none_yet = full(shape, xp.inf, centers), full(shape, 0, centers, index_dtype(centers))
-        _, lists = keep_nearest(self.geometry.points(tile), centers, "sqeuclidean", *none_yet)
-        return cast(lists, xp.int32)
+        points = self.geometry.points(tile)
+        _, lists = keep_nearest(points, centers, "sqeuclidean", *none_yet(points, self.length))
+        return cast(lists, namespace(lists).int32)
 
 
 @dataclass(frozen=True)

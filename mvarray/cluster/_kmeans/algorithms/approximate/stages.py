@@ -21,9 +21,13 @@ from mvarray.cluster._kmeans.algorithms.approximate.swaps import swap_centers
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.options import Start, Starts
-from mvarray.cluster._kmeans.training import assign_every_row, estimated_inertia
+from mvarray.cluster._kmeans.training import (
+    Sample,
+    assign_every_row,
+    estimated_inertia,
+    sample_by_weight,
+)
 from mvarray.data._rows.protocol import Rows
-from mvarray.data._rows.sampling import sample_rows
 from mvarray.data._storage.records import stored_as
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, full, item_bytes, widest_float
@@ -53,9 +57,10 @@ _MOST_SWAP_ROUNDS, _SAVING_TO_GO_ON = 10, 0.03
 _MOST_EXACT_WORK = 2**33
 
 
-def exact_is_cheap(rows: Rows, n_clusters: int) -> bool:
+def exact_is_cheap(rows: Rows, n_clusters: int, train_size: int | None) -> bool:
     """Whether Lloyd's algorithm takes seconds on a CPU: a tenth of one for an unpruned pass."""
-    return n_clusters == 1 or rows.n_rows * rows.n_columns * n_clusters <= _MOST_EXACT_WORK
+    n_rows = min(rows.n_rows, train_size or rows.n_rows)
+    return n_clusters == 1 or n_rows * rows.n_columns * n_clusters <= _MOST_EXACT_WORK
 
 
 @stored_as("approximate state")
@@ -79,11 +84,12 @@ class StagesState(NamedTuple):
 class Stages(KMeansMethod[StagesState]):
     starts: Starts
     recipe: _Recipe
-    pool: Rows
+    pool: Sample
     """In memory: the largest sample, which the others are drawn from."""
     sizes: tuple[int, ...]
     """Of the stages before the last, which only measures."""
     is_measured_exactly: bool
+    seed: int
     rng: np.random.Generator
 
     @classmethod
@@ -103,9 +109,11 @@ class Stages(KMeansMethod[StagesState]):
         samples = [min(most, each * max(k, _LEAST_PLANNED_CENTERS)) for each in recipe.samples]
         if starts.method is None:  # small samples would spoil a start that was given
             samples, recipe = [], recipe._replace(full_stages=max(1, recipe.full_stages))
-        pool = sample_rows(rows, max(samples, default=_TRIAL_ROWS), np.random.default_rng(seed))
+        pool = sample_by_weight(
+            rows, geometry, max(samples, default=_TRIAL_ROWS), np.random.default_rng(seed)
+        )
         sizes = (*samples, *[rows.n_rows] * recipe.full_stages)
-        return cls(rows, geometry, starts, recipe, pool, sizes, exactly, rng)
+        return cls(rows, geometry, starts, recipe, pool, sizes, exactly, seed, rng)
 
     def draw_start(self) -> Start:
         starts = self.starts
@@ -113,7 +121,7 @@ class Stages(KMeansMethod[StagesState]):
             return starts.draw(self.rows, self.geometry, self.rng)
         if starts.method == "k-means++" and starts.n_clusters > _MOST_PLUSPLUS_CENTERS:
             starts = Starts(starts.n_clusters, 1, "random")
-        return starts.draw(sample_rows(self.pool, self.sizes[0], self.rng), self.geometry, self.rng)
+        return starts.draw(self._sample(self.sizes[0]).rows, self.geometry, self.rng)
 
     def start(self, start: Start) -> StagesState:
         centers, n_stages = start.centers, len(self.sizes) + 1
@@ -124,8 +132,8 @@ class Stages(KMeansMethod[StagesState]):
         if state.n_steps == len(self.sizes):
             return self._measure(state)
         size, centers = self.sizes[state.n_steps], state.centers
-        is_sample = size <= self.pool.n_rows
-        rows = sample_rows(self.pool, size, self.rng) if is_sample else self.rows
+        is_sample = size <= self.pool.rows.n_rows
+        rows, unit = self._sample(size) if is_sample else (self.rows, np.ones(1))
         for _ in range(_MOST_SWAP_ROUNDS):
             search = self._search(centers, state.directions)
             centers, inertia = self._iterate(rows, centers, search)
@@ -135,7 +143,7 @@ class Stages(KMeansMethod[StagesState]):
             if saved <= _SAVING_TO_GO_ON * inertia:
                 break
         rows.forget()
-        history = [*state.history, inertia * self.rows.n_rows / size]
+        history = [*state.history, inertia * float(unit[0])]
         return state._replace(centers=centers, history=history)
 
     def finish(self, state: StagesState) -> KMeansRun:
@@ -150,9 +158,12 @@ class Stages(KMeansMethod[StagesState]):
     def planned_work(self, max_iter: int) -> list[int]:
         return [*self.sizes, self.rows.n_rows if self.is_measured_exactly else 0][:max_iter]
 
+    def _sample(self, size: int) -> Sample:
+        return self.pool.smaller(self.geometry, size, self.rng)
+
     def _search(self, centers: Array, directions: Array | None) -> Search:
         exact = Search(self.geometry, min(centers.shape[1], self.recipe.list_length))
-        trial = sample_rows(self.pool, _TRIAL_ROWS, self.rng).whole()
+        trial = self._sample(_TRIAL_ROWS).rows.whole()
         return cheapest_search(exact, trial, centers, directions, self.recipe.most_excess)
 
     def _iterate(self, rows: Rows, centers: Array, search: Search) -> tuple[Array, float]:
@@ -163,7 +174,7 @@ class Stages(KMeansMethod[StagesState]):
 
     def _measure(self, state: StagesState) -> StagesState:
         if not self.is_measured_exactly:
-            inertia = estimated_inertia(self.rows, self.geometry, state.centers, self.rng)
+            inertia = estimated_inertia(self.rows, self.geometry, state.centers, self.seed)
             return state._replace(history=[*state.history, float(inertia[0])])
         centers, summary = assign_every_row(self.rows, self.geometry, state.centers)
         history = [*state.history, float(summary.inertia[0])]

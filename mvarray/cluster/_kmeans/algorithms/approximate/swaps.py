@@ -11,9 +11,9 @@ from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.statistics import cluster_means
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.sampling import host_weights
-from mvarray_backends.arrays import Array, from_host, full, index_dtype, namespace, to_host
+from mvarray_backends.arrays import Array, from_host, namespace, to_host
 from mvarray_backends.portable.indexing import take_rows
-from mvarray_backends.portable.neighbors import keep_nearest
+from mvarray_backends.portable.neighbors import keep_nearest, none_yet
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.portable.shortlists import nearest_listed
 
@@ -82,11 +82,8 @@ def _share(part: np.ndarray, rest: np.ndarray) -> np.ndarray:
 
 
 def _nearest_others(centers: Array) -> np.ndarray:
-    xp, shape = namespace(centers), (*centers.shape[:2], 1)
-    none_yet = full(shape, xp.inf, centers), full(shape, 0, centers, index_dtype(centers))
-    return to_host(keep_nearest(centers, centers, "sqeuclidean", *none_yet, own_index=0)[1])[
-        0, :, 0
-    ]
+    _, found = keep_nearest(centers, centers, "sqeuclidean", *none_yet(centers, 1), own_index=0)
+    return to_host(found)[0, :, 0]
 
 
 def _pair_off(
