@@ -153,5 +153,5 @@ def search(X: np.ndarray, Y: np.ndarray, row_scale: np.ndarray | None, best: Nea
 
 
 def _pays(measured_share: float, n_columns: int, count: int) -> bool:
-    """In cycles: measuring pairs directly and ranking them, against what bytes save on each pair."""
+    """In cycles: measuring and ranking some pairs, against what bytes save on every pair."""
     return measured_share * (n_columns / 2 + 100 + 2 * count) < n_columns / 50
