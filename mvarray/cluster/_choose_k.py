@@ -86,7 +86,7 @@ def choose_k(
 
     Parameters
     ----------
-    X : array (n, p)
+    X : array (n, p), file or source of blocks
         One observation a row.
     n_clusters : int or iterable of ints, optional
         The counts to try, or the largest of them (in ``select_mixture`` a bare count is the only

@@ -42,7 +42,7 @@ def pdist(
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
     metric : str, default "euclidean"
         A metric of ``pairwise_distances``.

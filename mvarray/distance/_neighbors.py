@@ -59,9 +59,9 @@ def nearest_neighbors(
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
-    Y : array (..., m, p), optional
+    Y : array (..., m, p), file or source of blocks, optional
         The rows to search. Its batch axes broadcast against those of ``X``. Without it, the
         neighbours are other rows of ``X``: no row is its own neighbour.
     k : int, default 1

@@ -53,9 +53,9 @@ def pairwise_distances(
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
-    Y : array (..., m, p), optional
+    Y : array (..., m, p), file or source of blocks, optional
         Its batch axes broadcast against those of ``X``. Without it, the distances are among the
         rows of ``X``: bitwise symmetric, with a zero diagonal.
     metric : str, default "euclidean"
@@ -117,9 +117,9 @@ def distance_blocks(
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
-    Y : array (..., m, p), optional
+    Y : array (..., m, p), file or source of blocks, optional
         The rows to measure to. The default is ``X``.
     metric : str, default "euclidean"
         A metric of ``pairwise_distances``.

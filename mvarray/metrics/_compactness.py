@@ -16,7 +16,7 @@ def calinski_harabasz_score(X: Data, labels: ArrayLike) -> Array:
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
@@ -48,7 +48,7 @@ def davies_bouldin_score(X: Data, labels: ArrayLike) -> Array:
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The

@@ -77,7 +77,7 @@ def scatter_matrices(X: Data, labels: ArrayLike) -> ScatterMatrices:
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. The batch axes broadcast against those of ``X``.
@@ -107,7 +107,7 @@ def cluster_criteria(X: Data, labels: ArrayLike) -> ClusterCriteria:
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations. Within the clusters, no column may be constant or depend on the others.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. The batch axes broadcast against those of ``X``.

@@ -51,7 +51,7 @@ def silhouette_samples(
 
     Parameters
     ----------
-    X : array (..., n, p) or (..., n, n)
+    X : array (..., n, p) or (..., n, n), file or source of blocks
         Observations, or with ``metric="precomputed"`` their distances.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
@@ -102,7 +102,7 @@ def silhouette_score(
 
     Parameters
     ----------
-    X : array (..., n, p) or (..., n, n)
+    X : array (..., n, p) or (..., n, n), file or source of blocks
         Observations, or with ``metric="precomputed"`` their distances.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The

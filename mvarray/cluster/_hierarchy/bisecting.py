@@ -45,7 +45,7 @@ def bisecting_kmeans(
 
     Parameters
     ----------
-    X : array (..., n, p)
+    X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
     n_init : int, default 1
         How many runs of ``kmeans`` to keep the best of, for each split.

@@ -94,7 +94,7 @@ def cophenetic_correlation(
     ----------
     Z : array (..., n − 1, 4)
         A linkage matrix, as from ``linkage``, ``diana``, ``bisecting_kmeans`` or SciPy.
-    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n)
+    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n), file or source of blocks
         Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
         They are those that the tree was built from. One ``X`` can serve a batch of trees.
     metric : str, default "euclidean"

@@ -42,7 +42,7 @@ def diana(
 
     Parameters
     ----------
-    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n)
+    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n), file or source of blocks
         Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
     metric : str, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.

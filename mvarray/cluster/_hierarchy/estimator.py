@@ -116,7 +116,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
 
         Parameters
         ----------
-        X : array (n, p) or (n, n)
+        X : array (n, p) or (n, n), file or source of blocks
             Observations, or with ``metric="precomputed"`` their distances. Files and other
             sources of rows are read into memory whole.
         y : object, optional
@@ -152,7 +152,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
 
         Parameters
         ----------
-        X : array (m, p) or (m, n)
+        X : array (m, p) or (m, n), file or source of blocks
             New observations, or with ``metric="precomputed"`` their distances to the training
             rows. "seuclidean" and "mahalanobis" use the covariance of the training rows alone.
 

@@ -50,7 +50,7 @@ def linkage(
 
     Parameters
     ----------
-    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n)
+    X : array (..., n, p), (n(n − 1)/2,) or (..., n, n), file or source of blocks
         Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
     method : str, default "single"
         The distance between two clusters: the least ("single"), greatest ("complete") or mean
