@@ -127,7 +127,8 @@ def opened(X: Any, name: str) -> Any:
         X = itertools.chain(first, X)
         is_ours = any(map(is_arrow_table, first))
     elif isinstance(X, list | tuple):
-        is_ours = bool(X) and (all(map(is_path, X)) or all(map(is_arrow_table, X)))
+        are_batches = all(map(is_arrow_table, X)) and not all(map(is_arrow_matrix, X))
+        is_ours = bool(X) and (are_batches or all(map(is_path, X)))
     else:
         is_ours = is_path(X) or (library(X) == "pyarrow" and _has_batches(X))
     if not is_ours:
@@ -146,6 +147,12 @@ def is_path(value: Any) -> bool:
 
 def is_arrow_table(value: Any) -> bool:
     return library(value) == "pyarrow" and hasattr(value, "num_columns")
+
+
+def is_arrow_matrix(value: Any) -> bool:
+    """A whole table of numbers. In a list it counts as a frame does, and not as an Arrow batch."""
+    is_whole = is_arrow_table(value) and hasattr(value, "to_batches")
+    return is_whole and all(is_arrow_number(k) or k == "bool" for k in value.schema.types)
 
 
 def _has_batches(value: Any) -> bool:

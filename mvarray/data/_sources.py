@@ -13,7 +13,7 @@ from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._formats._contents import NoRowsError
 from mvarray.data._formats._dataset import Dataset
-from mvarray.data._opening import is_arrow_table, is_path, opened
+from mvarray.data._opening import is_arrow_matrix, is_arrow_table, is_path, opened
 from mvarray.data._rows.array import array_rows
 from mvarray.data._rows.device import through_device
 from mvarray.data._rows.protocol import Rows
@@ -146,6 +146,8 @@ def is_shard_list(items: Sequence[Any], *, batched: bool = True) -> bool:
     """Matrices in memory are not shards where the call takes batches: they are the batch."""
 
     def is_shard(item: Any) -> bool:
+        if is_arrow_matrix(item):
+            return not batched
         if is_path(item) or is_arrow_table(item):
             return True
         return getattr(item, "ndim", 0) == 2 and (isinstance(item, np.memmap) or not batched)

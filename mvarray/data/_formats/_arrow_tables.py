@@ -49,7 +49,7 @@ def table_contents(
                 pairs = zip(arrays, used, strict=True)
                 yield np.stack([_numbers(*pair, start, options.spelling) for pair in pairs], axis=1)
             elif is_arrow_vector(arrays[0].type):
-                yield column.from_arrow(arrays[0])
+                yield from _matrices(column, arrays[0])
             else:
                 yield parse_vectors(column, arrays[0].to_pylist())
             start += len(arrays[0])
@@ -74,7 +74,7 @@ def columns_of(batches: Iterable[Any], places: list[int]) -> Iterator[list[Any]]
     schema = None
     for index, batch in enumerate(batches):
         schema = schema or batch.schema
-        if not batch.schema.equals(schema):
+        if getattr(batch, "schema", None) != schema:
             raise ValueError(
                 f"batch {index} has other columns or types than the first. Make all batches agree."
             )
@@ -85,6 +85,14 @@ def columns_of(batches: Iterable[Any], places: list[int]) -> Iterator[list[Any]]
         row_bytes = sum(array.nbytes for array in arrays) // max(1, len(batch))
         for span in spans(len(batch), rows_at_once(row_bytes + 16 * len(arrays))):
             yield [array[span] for array in arrays]
+
+
+def _matrices(column: VectorColumn, vectors: Any) -> Iterator[np.ndarray]:
+    """Spark's vectors come a few at a time, since sparse ones grow to their full width."""
+    is_list, start = _item_type(vectors.type) is not None, 0
+    while start < len(vectors):
+        n_rows = len(vectors) if is_list else rows_at_once(8 * column.width) if column.width else 1
+        yield column.from_arrow(vectors[start : (start := start + n_rows)])
 
 
 def _item_type(kind: Any) -> Any:

@@ -87,7 +87,8 @@ def warn_of_row_numbers(values: np.ndarray, names: Sequence[str], spelling: Spel
     n = len(values)
     if n < _LEAST_COUNTED_ROWS:
         return
-    for j in np.flatnonzero(np.isin(values[0], (0, 1)) & (values[-1] == values[0] + n - 1)):
+    first, last = values[[0, -1]].astype(np.float64)  # n may not fit the stored type
+    for j in np.flatnonzero(np.isin(first, (0, 1)) & (last == first + n - 1)):
         if (np.diff(values[:, j]) == 1).all():
             warn(
                 f"column {quoted(names[int(j)])} counts the rows, and is used as a variable. "

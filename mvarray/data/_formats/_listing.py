@@ -33,7 +33,7 @@ def natural_key(path: str) -> list[list[str | int]]:
 
 def _files_of(name: str) -> list[str]:
     if os.path.isdir(name):
-        found, kind = list(_walk(name)), "folder"
+        found, kind = list(_walk(name, set())), "folder"
     elif os.path.lexists(name) or glob.escape(name) == name:
         return [name]
     else:
@@ -47,17 +47,25 @@ def _files_of(name: str) -> list[str]:
 
 def _matches(pattern: str) -> Iterator[str]:
     spelled = [part for part in PurePath(pattern).parts if _NOT_DATA.fullmatch(part)]
-    for path in glob.glob(pattern, recursive=True):
+    root, seen = os.path.dirname(pattern), set[str]()
+    while root != os.path.dirname(root) and not os.path.isdir(root):
+        root = os.path.dirname(root)
+    # A folder that exists, such as run[1], is no pattern.
+    for path in sorted(glob.glob(glob.escape(root) + pattern[len(root) :], recursive=True)):
         # What a wildcard alone has found, such as _SUCCESS or _temporary/, was not asked for.
         if sum(bool(_NOT_DATA.fullmatch(part)) for part in PurePath(path).parts) <= len(spelled):
-            yield from _walk(path) if os.path.isdir(path) else [path]
+            yield from _walk(path, seen)
 
 
-def _walk(folder: str) -> Iterator[str]:
-    for name in os.listdir(folder):
-        if not _NOT_DATA.fullmatch(name):
-            path = os.path.join(folder, name)
-            yield from _walk(path) if os.path.isdir(path) else [path]
+def _walk(path: str, seen: set[str]) -> Iterator[str]:
+    """A folder counts once, though links such as latest/ lead to it again."""
+    if not os.path.isdir(path):
+        yield path
+    elif (real := os.path.realpath(path)) not in seen:
+        seen.add(real)
+        names = sorted(name for name in os.listdir(path) if not _NOT_DATA.fullmatch(name))
+        for inner in sorted((os.path.join(path, name) for name in names), key=os.path.islink):
+            yield from _walk(inner, seen)
 
 
 def _of_one_format(paths: list[str], name: str, kind: str) -> list[str]:

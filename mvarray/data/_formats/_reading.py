@@ -106,10 +106,10 @@ def assemble(
         joined = view(first, 0, sum(part.n_rows for part in parts))
     elif len(parts) == len(first_pieces) == 1:
         joined = first_pieces[0]
-    if first.columns and len(first.columns) == first.empty.shape[1] and not options.columns:
+    width, were_guessed = first.empty.shape[1], not (options.columns or options.every_column)
+    if were_guessed and len(first.columns) == width:
         warn_of_row_numbers(first_pieces[0], first.columns, options.spelling)
     identifiers = _chained([part.identifiers for part in parts])
-    width = first.empty.shape[1]
     return Dataset(title, files, width, joined, first.columns, first.named, identifiers)
 
 

@@ -91,16 +91,21 @@ def _groups(path: str, options: ReadOptions, *, report: bool = False) -> Iterato
     with open(path, "rb") as raw:
         encoding = find_encoding(raw.read(SAMPLE_BYTES), options)
     line, n_rows, size = 0, 0, os.path.getsize(path)
+    most_items = rows_at_once(8)
     with open(path, encoding=encoding, errors="surrogateescape") as file:
         while texts := _read_lines(file, line):
-            records: list[Record] = []
+            records, n_items = list[Record](), 0
             for text in texts:
                 line += 1
                 if not text.isascii():
                     _check_decoded(text, line, encoding, options)
                 if text := text.strip().lstrip("\ufeff"):  # joined files have marks within
-                    records.append(Record(line, _parse(text, n_rows + len(records), line)))
-            n_rows += len(records)
+                    records.append(Record(line, fields := _parse(text, n_rows, line)))
+                    n_rows += 1
+                    n_items += sum(len(v) for v in fields.values() if isinstance(v, list))
+                if n_items > most_items:  # sparse vectors are far longer than their text
+                    yield records
+                    records, n_items = [], 0
             if report:
                 options.report(os.lseek(file.fileno(), 0, os.SEEK_CUR) / size)
             if records:

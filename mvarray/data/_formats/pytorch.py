@@ -44,6 +44,9 @@ def _stored(torch: Any, value: Any, name: str) -> StoredArray | None:
         rows = [_numbers(torch, v) if isinstance(v, torch.Tensor) else v for v in value]
         if any(isinstance(row, np.ndarray) for row in rows) or not name:
             return _held(VectorColumn(repr(name) if name else "the list").from_objects(rows))
+    if isinstance(value, list | tuple | Mapping) and value:
+        # It may hide the vectors, so a tensor of identifiers must not pass for the only array.
+        return _held(np.empty((), object))
     if not isinstance(value, torch.Tensor):
         return None
     if value.layout != torch.strided or value.is_quantized or value.is_nested or value.is_meta:

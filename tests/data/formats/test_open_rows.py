@@ -444,3 +444,65 @@ def test_options_are_checked_and_pointed_to():
         mvarray.open_rows("a.npz", column=0)
     with pytest.raises(ValueError, match="no files"):
         mvarray.open_rows([])
+
+
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+def test_more_rows_than_the_columns_type_can_count(dtype):
+    x = (np.arange(600).reshape(300, 2) % 7).astype(dtype)
+    pq.write_table(pa.table({"a": x[:, 0], "b": x[:, 1]}), "a.parquet")
+    np.savez("a.npz", x=x[:, 0])
+    assert_array_equal(values("a.parquet"), x)
+    assert_array_equal(values("a.npz"), x[:, :1])
+
+
+@pytest.mark.parametrize("vectors", [X.tolist(), {"text": torch.tensor(X)}])
+def test_a_pt_files_identifiers_do_not_stand_in_for_its_vectors(vectors):
+    torch.save({"ids": torch.tensor(IDS), "v": vectors}, "a.pt")
+    with pytest.raises(ValueError, match="name one array"):
+        mvarray.open_rows("a.pt")
+    with pytest.raises(ValueError, match="holds Python objects"):
+        mvarray.open_rows("a.pt", column="v")
+    torch.save({"x": torch.tensor(X), "v": vectors}, "b.pt")
+    assert_array_equal(values("b.pt"), X)
+
+
+def test_a_glob_in_a_folder_with_brackets_in_its_name():
+    for folder, x in (("run[1]", X), ("run1", X[:5])):
+        Path(folder).mkdir()
+        np.save(f"{folder}/a.npy", x)
+    assert_array_equal(values("run[1]/*.npy"), X)
+    assert_array_equal(values("run[12]/*.npy"), X[:5])
+
+
+def test_links_to_folders_repeat_no_rows():
+    for folder, x in (("data/v1", X[:10]), ("data/v2", X[10:20]), ("elsewhere", X[20:])):
+        Path(folder).mkdir(parents=True)
+        np.save(f"{folder}/a.npy", x)
+    for link, target in (("latest", "v2"), ("self", "."), ("v3", "../elsewhere")):
+        Path("data", link).symlink_to(target)
+    assert_array_equal(values("data"), X)
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.jsonl"])
+def test_sparse_vectors_are_widened_a_few_at_a_time(name):
+    n, p = 2000, 1000
+    vectors = [{"type": 0, "size": p, "indices": [i % p], "values": [1.0 + i]} for i in range(n)]
+    pq.write_table(pa.table({"v": pa.array(vectors, SPARK)}), "a.parquet")
+    write_lines("a.jsonl", ({"v": vector} for vector in vectors))
+    with mvarray.config(working_memory=1):
+        assert_array_equal(values(name).sum(axis=1), 1.0 + np.arange(n))
+        assert peak_bytes(lambda: mvarray.open_rows(name))[1] < n * p * 8 / 2
+
+
+def test_a_list_of_arrow_tables_of_numbers_counts_as_one_of_frames():
+    tables = [pa.table({"a": x[:, 0], "b": x[:, 1]}) for x in (X[:20], X[20:])]
+    assert_allclose(mvarray.mean(tables), X[:, :2].reshape(2, 20, 2).mean(axis=1), rtol=1e-6)
+    assert mvarray.KMeans(2, random_state=0).fit(tables).labels_.shape == (40,)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_arrow_table_as_x_has_only_variables():
+    given = pa.table({"id": np.arange(40), "flag": np.arange(40) < 10})
+    assert_allclose(mvarray.mean(given), [19.5, 0.25])
+    with pytest.raises(ValueError, match="batch 1 has other columns"):
+        mvarray.mean(iter([given, X]))
