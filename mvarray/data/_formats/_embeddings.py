@@ -22,6 +22,8 @@ _SCALAR_CALL = re.compile(r"np\.\w+\(([^()]*)\)")  # as in a printed list of Num
 _WRAPPED = re.compile(
     r"(?:array|tensor|c)?\(?[\[{(](.*?)[\]})](?:, *(?:dtype|device)=.*)?\)?", re.S
 )
+# A bin of pandas.cut, or of cut in R.
+_HALF_OPEN = re.compile(rf"\(\s*{_NUMBER},\s*{_NUMBER}\]|\[\s*{_NUMBER},\s*{_NUMBER}\)")
 _BETWEEN = re.compile(r"\s*[,;|]\s*|\s+")
 _OPEN_LIST = re.compile(
     r"""(?:\w+\()?[\[{(][\s\[("']*[-+]?\d*\.\d[\d.eE+-]*["']?[\s,;]+["']?[-+.\d]"""
@@ -127,12 +129,16 @@ def is_number(value: Any) -> bool:
 
 
 def _items(text: str) -> list[str]:
+    if _HALF_OPEN.fullmatch(text):
+        return [text]
     text = _SCALAR_CALL.sub(r"\1", text)
     inner = (wrapped[1] if (wrapped := _WRAPPED.fullmatch(text)) else text).strip()
     return _BETWEEN.split(inner) if inner else []
 
 
 def _form_of_text(texts: list[str]) -> Form | None:
+    if any(map(_HALF_OPEN.fullmatch, texts)):
+        return None
     lists = {text: items for text in texts if all(map(_ITEM.fullmatch, items := _items(text)))}
     lengths = {len(items) for items in lists.values()}
     for text, items in lists.items():

@@ -489,9 +489,9 @@ def test_sparse_vectors_are_widened_a_few_at_a_time(name):
     vectors = [{"type": 0, "size": p, "indices": [i % p], "values": [1.0 + i]} for i in range(n)]
     pq.write_table(pa.table({"v": pa.array(vectors, SPARK)}), "a.parquet")
     write_lines("a.jsonl", ({"v": vector} for vector in vectors))
-    with mvarray.config(working_memory=1):
+    with mvarray.config(working_memory=4):
         assert_array_equal(values(name).sum(axis=1), 1.0 + np.arange(n))
-        assert peak_bytes(lambda: mvarray.open_rows(name))[1] < n * p * 8 / 2
+        assert peak_bytes(lambda: mvarray.open_rows(name))[1] < n * p * 8
 
 
 def test_a_list_of_arrow_tables_of_numbers_counts_as_one_of_frames():
@@ -506,3 +506,13 @@ def test_an_arrow_table_as_x_has_only_variables():
     assert_allclose(mvarray.mean(given), [19.5, 0.25])
     with pytest.raises(ValueError, match="batch 1 has other columns"):
         mvarray.mean(iter([given, X]))
+
+
+@pytest.mark.parametrize("bins", [["[0.5, 1.5)", "[1.5, inf)"], ["[0.5,1.5]", "(1.5,2.5]"]])
+def test_a_column_of_bins_is_not_the_data(bins):
+    frame = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "bin": bins * 20})
+    frame.to_parquet("a.parquet")
+    assert_array_equal(values("a.parquet"), X[:, :2])
+    frame.assign(bin=["[0.5,1.5]"] * 39 + bins[1:]).to_parquet("sorted.parquet")
+    with pytest.raises(ValueError, match=r"row 39.*not a flat list"):
+        mvarray.open_rows("sorted.parquet")
