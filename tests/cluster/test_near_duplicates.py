@@ -1,4 +1,5 @@
 import tracemalloc
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -72,6 +73,22 @@ def test_a_chain_keeps_every_other_row_in_any_units(backend, unit, offset):
     with mvarray.config(working_memory=LITTLE):
         found = search(backend, X, unit, metric="euclidean")
     assert found.tolist() == [row - 1 if row % 2 else -1 for row in range(60)]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean"])
+def test_a_fill_value_does_not_make_all_other_rows_duplicates(backend, metric):
+    X = normal(40, 3).astype(np.float32)
+    X[20] = 9.97e36
+    with pytest.raises(ValueError, match=r"reach 9\.97e\+36.* fill values"):
+        mvarray.near_duplicates(backend.array(X, "float32"), 0.01, metric=metric)
+
+
+@pytest.mark.parametrize(("unit", "n_clusters"), [(1, 5), (2.0**100, 2)])
+def test_clusters_give_no_warning_about_their_own_fit(unit, n_clusters):
+    X = np.tile(np.eye(3, dtype=np.float32), (4, 1)) * unit
+    with warnings.catch_warnings(action="error"):
+        found = mvarray.near_duplicates(X, 0, metric="euclidean", n_clusters=n_clusters)
+    assert found.duplicate_of.tolist() == [-1] * 3 + [0, 1, 2] * 3
 
 
 def test_tiny_cosine_distances_far_from_the_origin(backend):

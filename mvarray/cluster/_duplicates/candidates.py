@@ -6,6 +6,7 @@ is missed can leave a duplicate in, but never drop a row that has no kept row cl
 """
 
 import functools
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -23,10 +24,12 @@ _CLUSTERS_SEARCHED = 5
 _TRAINING_ROWS_PER_CLUSTER, _LEAST_TRAINING_ROWS = 32, 4096
 _SETTLED_SHIFT = 0.002  # a centre's squared shift, as a share of the total variance
 _LEAST_GROUP_ROWS = 256  # smaller groups are joined, as each has a fixed cost
+# Many equal rows or a huge unit harm k-means' own results, but not the search.
+_HARMLESS_WARNINGS = "Number of distinct clusters|The inertia overflows"
 
 
 def candidate_groups(reader: Reader, n_clusters: int) -> list[np.ndarray]:
-    """Groups of ascending indices. A row that is in none has no close row."""
+    """Groups of ascending indices. A row is in none if no close row was found for it."""
     reader = Reader(reader.rows, reader.matcher.rough(reader.rows.like))
     lists = _nearest_clusters(reader, n_clusters)
     members = _rows_listing(lists[:, :1], n_clusters)
@@ -51,17 +54,19 @@ def candidate_groups(reader: Reader, n_clusters: int) -> list[np.ndarray]:
 def _nearest_clusters(reader: Reader, n_clusters: int) -> np.ndarray:
     """The few nearest clusters (n, count) of each row, its own first, or −1 if it cannot match."""
     rows, matcher = reader.rows, reader.matcher
-    fit = kmeans(
-        rows,
-        n_clusters,
-        metric="cosine" if matcher.metric.kind == "cosine" else "euclidean",
-        algorithm="auto",
-        effort="low",
-        tol=_SETTLED_SHIFT * n_clusters * rows.n_columns,
-        train_size=max(_LEAST_TRAINING_ROWS, _TRAINING_ROWS_PER_CLUSTER * n_clusters),
-        compute_labels=False,
-        random_state=0,
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _HARMLESS_WARNINGS)
+        fit = kmeans(
+            rows,
+            n_clusters,
+            metric="cosine" if matcher.metric.kind == "cosine" else "euclidean",
+            algorithm="auto",
+            effort="low",
+            tol=_SETTLED_SHIFT * n_clusters * rows.n_columns,
+            train_size=max(_LEAST_TRAINING_ROWS, _TRAINING_ROWS_PER_CLUSTER * n_clusters),
+            compute_labels=False,
+            random_state=0,
+        )
     centers = matcher.piece(np.arange(n_clusters), rows.from_home(fit.centers)[None, ...])
     lists = np.full(
         (rows.n_rows, min(_CLUSTERS_SEARCHED, max(1, len(centers.indices)))), -1, np.int32

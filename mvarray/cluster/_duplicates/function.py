@@ -16,7 +16,6 @@ from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.distance._metrics import MetricChoice, choose_metric
-from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host
 
 DuplicateMetric: TypeAlias = Literal[
@@ -33,7 +32,6 @@ DuplicateMetric: TypeAlias = Literal[
     "l2",
 ]
 _WITH_CLUSTERS = ("cosine", "euclidean", "sqeuclidean")
-_LEAST_LARGE_WORK = 2**36
 
 
 @result_class
@@ -141,11 +139,8 @@ def _duplicate_of(
     rows: Rows, choice: MetricChoice, threshold: float, n_clusters: int | None
 ) -> np.ndarray:
     reader = Reader(rows, Matcher.of(rows, choice, threshold))
-    # Each search alone can be too small to repay compiling its kernel, though all together do.
-    is_large = rows.n_rows**2 * rows.n_columns >= _LEAST_LARGE_WORK
-    with settings.using(always_compile=is_large or settings.current().always_compile):
-        if n_clusters is None:
-            return sift(reader, [np.arange(rows.n_rows)])
-        from mvarray.cluster._duplicates.candidates import candidate_groups
+    if n_clusters is None:
+        return sift(reader, [np.arange(rows.n_rows)])
+    from mvarray.cluster._duplicates.candidates import candidate_groups
 
-        return sift(reader, candidate_groups(reader, n_clusters))
+    return sift(reader, candidate_groups(reader, n_clusters))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray._magnitudes import unit_rows
+from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.data._rows.protocol import Rows
 from mvarray.distance._metrics import Metric, MetricChoice, scaled_metric
 from mvarray.distance._points import MappedRows, Points, distance_tile, origin_sample
@@ -67,6 +68,9 @@ class Matcher:
     @classmethod
     def of(cls, rows: Rows, choice: MetricChoice, threshold: float) -> "Matcher":
         metric = scaled_metric(choice, rows.largest, rows.like)
+        if metric.is_scaled:
+            # It refuses data whose ordinary rows would all be at 0 from each other, in this unit.
+            Geometry.of(rows, "euclidean")
         if metric.kind == "cosine":
             sample = np.arange(rows.n_rows)[None, origin_sample(rows.n_rows)]
             directions, _ = unit_rows(rows.take(sample).values, centered=metric.name != "cosine")
