@@ -125,16 +125,47 @@ def test_crowded_regions_get_more_centres(algorithm):
     assert result.inertia < 1.05 * planted
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_copies_do_not_take_the_centre_of_their_neighbours(algorithm, seed):
+    near = X[:20] + 10
+    rows = np.vstack([near, np.zeros((100, 3))])
+    result = mvarray.kmeans(rows, 6, size_max=20, algorithm=algorithm, random_state=seed)
+    assert_allclose(result.inertia, 20 * near.var(axis=0).sum())
+
+
+def test_zero_rows_draw_no_centres(algorithm):
+    rows = np.vstack([np.repeat(np.eye(6), 5, axis=0), np.zeros((90, 6))])
+    options = {"metric": "cosine", "algorithm": algorithm, "random_state": 0}
+    result = mvarray.kmeans(rows, 6, size_max=20, **options)
+    assert (np.bincount(result.labels) == 20).all()
+    assert result.inertia < 1e-12
+
+
+def test_centres_are_not_taken_for_distances():
+    rows = [[0.0, 1], [0, 1], [0, 1], [1, 0]]
+    for seed in range(4):  # either order of the centres
+        assert mvarray.kmeans(rows, 2, size_max=2, random_state=seed).inertia == pytest.approx(1)
+
+
+@pytest.mark.parametrize("k", [1, 20])
+def test_one_cluster_and_one_for_each_row(algorithm, k):
+    result = mvarray.kmeans(X[:20], k, size_max=20 // k, algorithm=algorithm, random_state=0)
+    assert_is_bounded(result, X[:20], 20 // k, 20 // k)
+    assert_allclose(result.inertia, 20 * X[:20].var(axis=0).sum() * (k == 1), atol=1e-20)
+
+
 def test_shards_and_streams_give_the_result_of_the_array(algorithm, tmp_path):
+    rows = np.tile(X, 100)  # so wide that a budget which they pass still holds many lists
     paths = [tmp_path / f"{i}.npy" for i in range(3)]
-    for path, part in zip(paths, np.split(X, [7, 80]), strict=True):
+    for path, part in zip(paths, np.split(rows, [7, 80]), strict=True):
         np.save(path, part)
-    options = {"size_max": 6, "algorithm": algorithm, "init": X[:20]}
-    expected = mvarray.kmeans(X, 20, **options)
-    with mvarray.config(working_memory=0.004):
-        for source in (paths, lambda: np.array_split(X, 5)):
+    one_step = {"effort": "low", "tol": 1e9}
+    options = {"size_max": 6, "algorithm": algorithm, "init": rows[:20], **one_step}
+    expected = mvarray.kmeans(rows, 20, **options)
+    with mvarray.config(working_memory=0.25):
+        for source in (paths, lambda: np.array_split(rows, 5)):
             result = mvarray.kmeans(source, 20, **options)
-            assert_is_bounded(result, X, 6, 6)
+            assert_is_bounded(result, rows, 6, 6)
             assert_array_equal(result.labels, expected.labels)
 
 

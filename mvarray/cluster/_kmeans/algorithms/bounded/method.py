@@ -49,6 +49,7 @@ _PLANS: dict[Effort, Plan] = {"low": Plan(3, 1, 2), "medium": Plan(4, 2, 2), "hi
 _SAMPLED_ROWS_PER_CENTER, _LEAST_SAMPLED_ROWS = 32, 2**15
 _TRIAL_ROWS = 1024
 _MOST_RENEWALS = 16
+_MOST_CROWDING = 3  # times the upper bound
 
 
 @stored_as("bounded state")
@@ -261,7 +262,11 @@ class Bounded(Method[BoundedState, BoundedRun]):
         """One iteration in which prices alone hold the sizes near their bounds."""
         candidates = measure(rows, self.geometry, centers, lists)
         prices = adjust_prices(candidates, prices, sizes)
-        return self._means(rows, centers, candidates.cheapest(prices)), prices
+        labels = candidates.cheapest(prices)
+        # No price parts equal rows. They would drag each centre that they visit onto themselves.
+        is_swamped = np.bincount(labels, minlength=len(prices)) > _MOST_CROWDING * sizes.most
+        stays = from_host(is_swamped[None, :, None], centers)
+        return namespace(centers).where(stays, centers, self._means(rows, centers, labels)), prices
 
     def _trial(self, rows: Rows) -> Block:
         return sample_rows(rows, _TRIAL_ROWS, np.random.default_rng(self.seed)).whole()
