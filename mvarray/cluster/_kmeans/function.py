@@ -13,7 +13,6 @@ from mvarray._reporting import name_problems, warn_convergence
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort, Stages, exact_is_cheap
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
-from mvarray.cluster._kmeans.algorithms.bounded.method import Bounded
 from mvarray.cluster._kmeans.algorithms.bounded.sizes import check_sizes
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.relocation import Relocation
@@ -179,6 +178,9 @@ def kmeans(
         if sizes is None:
             run, labels = best(method, draw), None
         else:
+            # It needs SciPy, whose import takes longer than a small fit.
+            from mvarray.cluster._kmeans.algorithms.bounded.method import Bounded
+
             run, labels = best(
                 Bounded.of(method, sizes, starts, effort, max_iter, progress.seed), draw
             )
