@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LOCK := constraints-dev.txt
-PIP := $(BIN)/python -m pip install --quiet --constraint $(LOCK)
+# Compiling every module of the large packages would take minutes, and most are never imported.
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint $(LOCK)
 INSTALL := $(PIP) --build-constraint $(LOCK)
 
 .PHONY: demo test lint ruff format-check mypy pytest docs bench lock r-values

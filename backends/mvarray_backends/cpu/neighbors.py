@@ -18,9 +18,7 @@ def keep_nearest(
     own_index: int | None = None,
     directionless: tuple[np.ndarray | None, np.ndarray | None] = (None, None),
 ) -> tuple[np.ndarray, np.ndarray]:
-    if kind not in PRODUCT_KINDS or any(
-        mask is not None and np.any(mask) for mask in directionless
-    ):
+    if kind not in PRODUCT_KINDS or any(mask is not None and mask.any() for mask in directionless):
         return NotImplemented
     values, indices = np.ascontiguousarray(values), np.ascontiguousarray(indices, np.intp)
     own_point = -X.shape[1] if own_index is None else own_index - first_index
