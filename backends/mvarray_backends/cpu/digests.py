@@ -11,7 +11,8 @@ from functools import cache
 from pathlib import Path
 
 _PROJECT = __name__.partition(".")[0]
-_LOADER = f"{_PROJECT}.cpu.loader"  # when a kernel runs changes nothing in it
+# These decide when a kernel runs and on what, and none of their values is compiled into it.
+_PLUMBING = {f"{_PROJECT}.{name}" for name in ("arrays", "cpu.loader", "dispatch", "tiles")}
 _ROOT = Path(__file__).parents[__name__.count(".")]
 # Parsing the files would take tens of milliseconds in every process.
 _IMPORT = re.compile(r"\n *(?:from ([\w.]+) )?import (\([^)]*\)|.*)")
@@ -37,24 +38,14 @@ def machine_digest() -> str:
 
 @cache
 def source_digest(module: str) -> str:
-    """Of ``module``, its callers, and all that they import from the project, directly or not."""
+    """Of ``module`` and all that it imports from the project, directly or not."""
     hashes: dict[str, bytes] = {}
-    pending = {module, *_callers(module)}
+    pending = {module}
     while pending:
         name = pending.pop()
         hashes[name], imported = _read(name)
-        pending |= imported - hashes.keys() - {_LOADER}
+        pending |= imported - hashes.keys() - _PLUMBING
     return hashlib.sha256(b"".join(hashes[name] for name in sorted(hashes))).hexdigest()[:16]
-
-
-def _callers(module: str) -> list[str]:
-    """The modules that load ``module`` by name. Its kernels read their named tuples by position."""
-    package, _, name = module.rsplit(".", 2)
-    return [
-        f"{package}.{path.stem}"
-        for path in _ROOT.joinpath(*package.split(".")).glob("*.py")
-        if f'"{name}"' in (source := path.read_text("utf-8")) and _LOADER in source
-    ]
 
 
 @cache

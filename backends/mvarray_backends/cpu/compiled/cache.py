@@ -44,4 +44,13 @@ class KernelCache:
 
     def _ending(self, signature: Any, codegen: Any) -> str:
         tools = numba.__version__, llvmlite.__version__, sys.version_info[:2], codegen.magic_tuple()
-        return f"{self._name}-{short_hash(str(signature), tools)}.nbc"
+        return f"{self._name}-{short_hash(list(map(_described, signature)), tools)}.nbc"
+
+
+def _described(kind: Any) -> object:
+    """A kernel reads a named tuple by position, and its type's name leaves the fields out."""
+    if not isinstance(kind, numba.types.BaseTuple):
+        return str(kind)
+    owner = getattr(kind, "instance_class", tuple)
+    fields = getattr(owner, "_fields", ())
+    return owner.__module__, owner.__qualname__, fields, list(map(_described, kind))
