@@ -31,6 +31,10 @@ def safe_scale(
     """
     xp = namespace(largest)
     top = int(math.log2(namespace(like).finfo(compute_dtype(like)).max))
+    if isinstance(largest, np.ndarray) and largest.size == 1:  # arrays would take 20 times as long
+        power = math.frexp(value := largest.item())[1]
+        if largest.dtype.kind == "f" and math.isfinite(value) and abs(power) + 1 <= top * ordinary:
+            return np.ones_like(largest)
     exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 0.5))) + 1
     shifts = xp.clip((top // 3 if aim_high else 0) - exponents, 4.0 - top, top - 4.0)
     return 2.0 ** xp.where(xp.abs(exponents) <= top * ordinary, 0.0, shifts)

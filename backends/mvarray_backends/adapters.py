@@ -79,6 +79,9 @@ class StandardAdapter:
     def namespace(self, x: Any) -> Any:
         return array_api_compat.array_namespace(x)
 
+    def device(self, x: Any) -> Any:
+        return array_api_compat.device(x)
+
     def widest_dtypes(self, xp: Any, x: Any) -> tuple[Any, Any]:
         """The widest float type and the index type on the device of ``x``."""
         ask = _remember_dtypes if self.fixed_dtypes else _ask_dtypes

@@ -2,7 +2,6 @@
 
 from typing import Any, TypeAlias
 
-import array_api_compat
 import numpy as np
 
 from mvarray_backends import settings
@@ -30,7 +29,7 @@ def library(x: Array) -> str:
 
 
 def device(x: Array) -> Any:
-    return array_api_compat.device(x)
+    return ADAPTERS[type(x)].device(x)
 
 
 def place(x: Array) -> str:
@@ -122,7 +121,8 @@ def from_host(values: Any, like: Array, dtype: DType | None = None) -> Array:
             xp.bool if kind == "b" else index_dtype(like) if kind in "iu" else compute_dtype(like)
         )
     # Some libraries refuse negative strides and warn of read-only memory.
-    host = np.require(host, requirements=("C", "W"))
+    if not (host.flags.c_contiguous and host.flags.writeable):
+        host = host.copy()
     return ADAPTERS[type(like)].sender(xp, like, dtype)(host)
 
 

@@ -48,6 +48,9 @@ def as_rows(
     ``move_weights`` accepts weights from another library or device, as estimators must.
     ``sparse`` accepts a SciPy sparse matrix, whose block then holds ``SparseValues``.
     """
+    if type(X) is np.ndarray and sample_weight is None:  # the usual case skips the questions below
+        rows: Rows = array_rows(X, None, name, batched=batched, keep_gradients=keep_gradients)
+        return through_device(rows, device)
     if sparse and is_scipy_sparse(X):
         if device is None and can_stay_sparse(X):
             if move_weights and sample_weight is not None:

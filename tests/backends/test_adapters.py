@@ -22,13 +22,13 @@ def test_only_the_table_names_a_library():
     assert all(NAMES.search(repr(name)) for name in LIBRARIES)
 
 
-def test_no_framework_is_imported_unasked():
+def test_no_framework_is_imported_unasked(tmp_path):
     program = """
         import sys, numpy, mvarray
         mvarray.kmeans(numpy.eye(4), 2)
         print({"torch", "triton", "cupy", "jax", "array_api_strict", "numba"} & set(sys.modules))
     """
-    assert run_python(program) == "set()"
+    assert run_python(program, NUMBA_CACHE_DIR=str(tmp_path)) == "set()"
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 import tracemalloc
 
 import numpy as np
@@ -14,6 +12,7 @@ from mvarray_backends import settings
 from tests.mixture.mixture_helpers import assert_close, assert_same_fit, steps, unconverged_allowed
 from tests.mixture.r_mixtures import CODES
 from tests.support.datasets import blobs, iris
+from tests.support.programs import run_python
 
 
 class HostReads(TorchDispatchMode):
@@ -99,11 +98,11 @@ def test_any_source_of_blocks_gives_the_same_fit(backend):
     assert_close(backend, directions[0].weights, directions[1].weights, float32=1e-2)
 
 
-def test_a_small_fit_loads_no_heavy_library():
+def test_a_first_small_fit_loads_no_heavy_library(tmp_path):
     program = (
         "import sys, numpy, mvarray\n"
         "X = numpy.random.default_rng(0).normal(size=(200, 2))\n"
         "mvarray.gaussian_mixture(X, 2, random_state=0)\n"
-        "assert not {'numba', 'torch', 'sklearn', 'scipy'} & set(sys.modules)"
+        "print({'numba', 'torch', 'sklearn', 'scipy'} & set(sys.modules))"
     )
-    subprocess.run([sys.executable, "-c", program], check=True)
+    assert run_python(program, NUMBA_CACHE_DIR=str(tmp_path)) == "set()"

@@ -20,13 +20,13 @@ def test_importing_loads_nothing_heavy():
     assert run_python(f"import sys, mvarray; print({HEAVY})") == "[]"
 
 
-def test_a_small_fit_loads_no_compiler_and_no_framework():
+def test_a_first_small_fit_loads_no_compiler_and_no_framework(tmp_path):
     program = f"""
         import sys, numpy as np, mvarray
         mvarray.kmeans(np.random.default_rng(0).normal(size=(1000, 10)), 8, random_state=0)
         print({HEAVY})
     """
-    assert run_python(program) == "[]"
+    assert run_python(program, NUMBA_CACHE_DIR=str(tmp_path)) == "[]"
 
 
 def test_the_portable_path_serves_without_numba():

@@ -51,8 +51,9 @@ def deal(
 
 def read_only(array: np.ndarray, dtype: np.typing.DTypeLike | None = None) -> np.ndarray:
     """``array`` as an aligned, C-ordered, read-only array: a view where that is possible."""
-    view = np.require(array, dtype, ("C", "A", "E")).view()
-    view.flags.writeable = False
+    array = np.asarray(array, dtype, order="C")
+    view = array.view() if array.flags.aligned else array.copy()
+    view.setflags(write=False)
     return view
 
 

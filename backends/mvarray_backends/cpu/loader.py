@@ -22,14 +22,20 @@ _lock = threading.RLock()
 
 
 def compiled(
-    module: str, dtype: np.typing.DTypeLike, work: int, *, in_long_job: bool = False
+    module: str,
+    dtype: np.typing.DTypeLike,
+    work: int,
+    *,
+    least_work: int = LEAST_COMPILED_WORK,
+    in_long_job: bool = False,
 ) -> ModuleType | None:
     """The kernels in ``compiled/<module>.py``, or None if the step is to use portable code.
 
     ``work`` is about the number of arithmetic operations in this step, in floats of ``dtype``.
+    A kernel that replaces a long run of small array operations lowers ``least_work``.
     """
     insist = settings.current().always_compile
-    if work < LEAST_COMPILED_WORK and not insist:
+    if work < least_work and not insist:
         return None
     with _lock:
         if not patience.is_repaid(module, np.dtype(dtype).char, work, insist=insist or in_long_job):

@@ -11,7 +11,8 @@ _LEAST_THREADED_SIZE = 2**18
 
 def largest_magnitude(X: np.ndarray) -> np.ndarray:
     if X.size < _LEAST_THREADED_SIZE:
-        return NotImplemented
+        is_plain = X.size and X.dtype == compute_dtype(X)
+        return np.abs(X).max(axis=(1, 2)) if is_plain else NotImplemented
 
     def measure(chunk: Chunk) -> np.ndarray:
         rows = X[chunk]

@@ -45,7 +45,7 @@ def run_tasks(work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Res
     Tasks should take well under a second: Ctrl-C is seen between them. Results come back in
     order, so sums over them do not depend on the scheduling.
     """
-    n_threads = min(settings.thread_count(), len(tasks))
+    n_threads = min(settings.thread_count(), len(tasks)) if len(tasks) > 1 else 1
     results: list[Any] = [None] * len(tasks)
     if n_threads <= 1:
         for position, task in enumerate(tasks):

@@ -14,8 +14,5 @@ class Adapter(adapter.Adapter):
     def overrides(self, x: Any) -> tuple[Overrides, ...]:
         return _OVERRIDES
 
-    def namespace(self, x: Any) -> Any:
-        return super().namespace(np.empty(0))
-
     def to_host(self, x: Any) -> np.ndarray:
         return x.matrix.toarray()[None]

@@ -25,6 +25,8 @@ from mvarray_backends.nested import map_leaves
 
 def as_array(value: Any, name: str = "X") -> Array:
     """``value`` as an array of real numbers in its stored type. Lists and frames become NumPy."""
+    if type(value) is np.ndarray and value.dtype.kind == "f" and value.dtype.isnative:
+        return value
     if is_sparse(value):
         remedy = ADAPTERS[type(value)].dense_method
         raise TypeError(f"{name} is sparse, but dense data is required. Pass {name}.{remedy}().")

@@ -1,0 +1,62 @@
+"""NumPy's standard namespace: array-api-compat's, less wrappers that outlast a small operation."""
+
+import operator
+from functools import cache, partial
+from typing import Any
+
+import array_api_compat.numpy
+import numpy as np
+
+_compat: Any = array_api_compat.numpy  # its star imports hide its names from type checkers
+
+
+def __getattr__(name: str) -> Any:
+    globals()[name] = value = getattr(_compat, name)
+    return value
+
+
+sum, min, max, any, all = (
+    partial(operation.reduce, axis=None)
+    for operation in (np.add, np.minimum, np.maximum, np.logical_or, np.logical_and)
+)
+arange, empty, full, ones_like, zeros_like = (
+    np.arange,
+    np.empty,
+    np.full,
+    np.ones_like,
+    np.zeros_like,
+)
+finfo, isdtype = cache(np.finfo), cache(np.isdtype)
+matrix_transpose = operator.attrgetter("mT")
+
+
+def astype(x: np.ndarray, dtype: Any, /, *, copy: bool = True) -> np.ndarray:
+    return x.astype(dtype, copy=copy)
+
+
+def reshape(x: np.ndarray, /, shape: tuple[int, ...]) -> np.ndarray:
+    return x.reshape(shape)
+
+
+def broadcast_to(x: np.ndarray, /, shape: tuple[int, ...]) -> np.ndarray:
+    return x if x.shape == shape else np.broadcast_to(x, shape)
+
+
+def take(x: np.ndarray, indices: np.ndarray, /, *, axis: int | None = None) -> np.ndarray:
+    return x.take(indices, axis)
+
+
+def argmin(x: Any, /, *, axis: int | None = None, keepdims: bool = False) -> Any:
+    return x.argmin(axis, keepdims=keepdims)
+
+
+def argmax(x: Any, /, *, axis: int | None = None, keepdims: bool = False) -> Any:
+    return x.argmax(axis, keepdims=keepdims)
+
+
+def clip(x: np.ndarray, /, min: Any = None, max: Any = None) -> np.ndarray:
+    if x.dtype.kind != "f" or (min is None and max is None):
+        return _compat.clip(x, min, max)
+    clipped = x if min is None else np.maximum(x, min)
+    clipped = clipped if max is None else np.minimum(clipped, max)
+    return clipped.astype(x.dtype, copy=False)
