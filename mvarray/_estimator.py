@@ -51,7 +51,8 @@ class Estimator(BaseEstimator):
         keep_gradients: bool = False,
     ) -> Rows:
         """Check data for ``method`` against the fit, whose place ``fitted_attribute`` shows."""
-        check_is_fitted(self, fitted_attribute)
+        if not hasattr(self, fitted_attribute):  # scikit-learn's check alone outlasts one row
+            check_is_fitted(self, fitted_attribute)
         rows = self._check_rows(X, sample_weight, reset=False, keep_gradients=keep_gradients)
         self._check_same_place(method, rows, getattr(self, fitted_attribute))
         return rows
@@ -76,6 +77,11 @@ class Estimator(BaseEstimator):
         if names and not reset and hasattr(self, "feature_names_in_"):
             check_same_names(names, tuple(self.feature_names_in_))
             return rows
+        if rows.column_names is None and not hasattr(self, "feature_names_in_"):
+            if reset:
+                self.n_features_in_ = rows.n_columns
+            if getattr(self, "n_features_in_", None) == rows.n_columns:
+                return rows
         columns = np.empty((0, rows.n_columns)) if rows.header is None else rows.header
         validate_data(self, columns, reset=reset, skip_check_array=True)
         if names and reset:
