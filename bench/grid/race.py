@@ -53,6 +53,8 @@ def _peers_worth_running(result, earlier):
     forecasts = {name: Forecast(cell, name, earlier) for name in JOBS[cell.job].peers_for(cell)}
     best = min((x.likely for x in forecasts.values() if x.likely), default=math.inf)
     for name, forecast in forecasts.items():
+        if forecast.likely == best:
+            continue
         if forecast.least > max(_WORTH_SAVING_SECONDS, _OUT_OF_THE_RUNNING * best):
             result.entries[name] = _left_out(forecast.least)
         elif (forecast.likely or 0) > max(_TOO_LONG_SECONDS, _HOPELESS * best):
