@@ -44,6 +44,7 @@ MetricName: TypeAlias = Literal[
 ]
 MetricOrPrecomputed: TypeAlias = Literal[MetricName, "precomputed"]
 
+_NAMES, _NAMES_OR_PRECOMPUTED = get_args(MetricName), get_args(MetricOrPrecomputed)
 _ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
 # The metrics that are another one on the mapped rows.
 _KINDS = {"correlation": "cosine", "seuclidean": "euclidean", "mahalanobis": "euclidean"}
@@ -71,8 +72,7 @@ def choose_metric(
     *,
     precomputed: bool = False,
 ) -> MetricChoice:
-    names = get_args(MetricOrPrecomputed if precomputed else MetricName)
-    name = check_choice("metric", metric, names)
+    name = check_choice("metric", metric, _NAMES_OR_PRECOMPUTED if precomputed else _NAMES)
     for option, value in {"p": p, "V": V, "VI": VI}.items():
         if value is not None and name != (owner := _METRIC_OF_OPTION[option]):
             raise ValueError(
@@ -111,7 +111,7 @@ class Metric:
 
     @property
     def is_scaled(self) -> bool:
-        return bool((self.scale != 1).any())
+        return self.scale.tolist().count(1) < len(self.scale)
 
     @property
     def moves_rows(self) -> bool:
@@ -126,7 +126,8 @@ class Metric:
         """This metric for ``arrays`` alone, which it leaves as they are if they are fit bytes."""
         is_cosine = self.name == "cosine" and arrays[0].shape[2] <= MOST_COSINE_COLUMNS
         is_exact = is_cosine or self.name in ("euclidean", "sqeuclidean")
-        return replace(self, keeps_bytes=is_exact and all(map(spares_float64, arrays)))
+        keeps_bytes = is_exact and all(map(spares_float64, arrays))
+        return self if keeps_bytes == self.keeps_bytes else replace(self, keeps_bytes=keeps_bytes)
 
     def about_directions(self, sample: Array, *arrays: Array) -> "Metric":
         """This cosine metric with an origin amid the ``sample`` (b, m, p), to map ``arrays``."""

@@ -97,7 +97,8 @@ class Points:
         values, masks = empty(self.raw.shape, self.raw, self._mapped_dtype), []
         for span in tiles(self.n_rows, 8 * self.row_bytes, self.raw):
             rows, mask = self._map(span)
-            values = put(values, (slice(None), span, ...), rows)
+            is_whole = rows.shape[1] == self.n_rows
+            values = rows if is_whole else put(values, (slice(None), span, ...), rows)
             masks += [] if mask is None else [mask]
         directionless = join(masks, axis=1) if masks else None
         return MappedRows(values, directionless if masks and bool(xp.any(directionless)) else None)
@@ -194,14 +195,14 @@ def as_points(
         _check_same_columns(arrays[0], arrays[1], names, other_names)
     xp, batch_shape = namespace(arrays[0]), _common_batch(arrays)
     dtype = xp.result_type(*map(compute_dtype, arrays))
-    largest = np.zeros(batch_shape)
-    for array, size in zip(arrays, sizes, strict=True):
-        largest = np.maximum(largest, size.reshape(array.shape[:-2]))
+    largest = sizes[0]
+    if Y is not None:
+        both = (size.reshape(x.shape[:-2]) for x, size in zip(arrays, sizes, strict=True))
+        largest = np.maximum(*both).reshape(-1)
     parts = [flatten_batch(xp.broadcast_to(x, (*batch_shape, *x.shape[-2:]))) for x in arrays]
     if not keep_gradients:
         parts = [detach(part) for part in parts]
 
-    largest = np.reshape(largest, -1)
     metric = scaled_metric(choice, largest, empty((0,), parts[0], dtype))
     if keep_bytes:
         metric = metric.for_bytes(*parts)
@@ -249,6 +250,8 @@ def origin_sample(n_rows: int) -> slice:
 
 def _common_batch(arrays: list[Array]) -> tuple[int, ...]:
     shapes = [tuple(array.shape[:-2]) for array in arrays]
+    if shapes[0] == shapes[-1]:
+        return shapes[0]
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:

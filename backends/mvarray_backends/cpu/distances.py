@@ -7,7 +7,7 @@ import numpy as np
 
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import read_only
-from mvarray_backends.cpu.loader import compiled, load
+from mvarray_backends.cpu.loader import LEAST_COMPILED_WORK, compiled, load
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.distances import COORDINATE_KINDS, PRODUCT_KINDS
 from mvarray_backends.portable.euclidean import central_row
@@ -44,12 +44,14 @@ def distance_matrix(
     work = X.size * n_right
     if kind == "jaccard" or (n_problems > _MANY_PROBLEMS and work < n_problems * _LEAST_TASK_WORK):
         return NotImplemented
-    kernels = compiled("euclidean" if kind in PRODUCT_KINDS else "coordinates", X.dtype, work)
+    module = "euclidean" if kind in PRODUCT_KINDS else "coordinates"
+    kernels = compiled(module, X.dtype, work, least_work=0 if symmetric else LEAST_COMPILED_WORK)
     if kernels is None:
         return NotImplemented
     finishing = load("finishing")
     out = np.empty((n_problems, n_left + margin, n_right + margin), X.dtype)
-    origins = read_only(central_row(others)[:, 0])
+    has_origin = kind in PRODUCT_KINDS and n_columns > _MOST_DIRECT_COLUMNS
+    origins = read_only((central_row(others) if has_origin else others)[:, 0])
     width = lane_count(X.dtype)
     n_panels = min(panel_count(n_right, n_columns, X.dtype), 512 // width if symmetric else 128)
 
