@@ -13,10 +13,18 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, squareform
 
 import mvarray
+from mvarray_backends.sparse import neighbors, packed
 from tests.support.programs import run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:Mini-batch k-means was still improving")
 FLOATS = [np.float32, np.float64]
+
+
+@pytest.fixture(params=["kernels", "arrays"])
+def either_code(request, monkeypatch):
+    """The arrays serve until the kernels are compiled."""
+    if request.param == "arrays":
+        monkeypatch.setattr(packed, "compiled", lambda *_, **__: None)
 
 
 def topics(n=90, p=40, dtype=np.float64, mean=0.0):
@@ -114,6 +122,20 @@ def test_a_bad_value_is_named(call, value):
         call(sparse.csc_array(X))
 
 
+@pytest.mark.parametrize("form", [sparse.csr_array, sparse.csc_matrix])
+@pytest.mark.parametrize(
+    ("indices", "edges", "message"),
+    [
+        ([0, 2], [0, 1, 2], "entry in .* 2"),
+        ([-1, 1], [0, 1, 2], "-1"),
+        ([0, 1], [0, 3, 2], "indptr"),
+    ],
+)
+def test_indices_outside_the_matrix_are_refused(form, indices, edges, message):
+    with pytest.raises(ValueError, match=message):
+        mvarray.kmeans(form(([1.0, 2.0], indices, edges), shape=(2, 2)), 1)
+
+
 @pytest.mark.parametrize(
     "call",
     [
@@ -133,6 +155,7 @@ def test_other_calls_say_what_to_pass(call):
 
 @HARD
 @pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.usefixtures("either_code")
 def test_kmeans_agrees_with_direct_differences(name, dtype):
     X = hard_rows(name, dtype)
     S, k = sparse.csr_array(X), 18 if name == "islands" else 3
@@ -199,6 +222,7 @@ def test_a_start_from_a_sample_and_a_checkpoint_are_the_dense_ones(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.usefixtures("either_code")
 def test_too_few_distinct_rows_stop_at_once(dtype):
     S = sparse.csr_array(np.repeat(islands(dtype)[:3] / 7, 20, axis=0))
     with pytest.warns(Warning, match=r"distinct clusters \(3\)"):
@@ -207,6 +231,7 @@ def test_too_few_distinct_rows_stop_at_once(dtype):
     assert fit.n_iter <= 2
 
 
+@pytest.mark.usefixtures("either_code")
 def test_a_matrix_of_no_entries():
     S = sparse.csr_array((4, 3))
     assert mvarray.kmeans(S, 1).centers.tolist() == [[0, 0, 0]]
@@ -219,6 +244,7 @@ def test_a_matrix_of_no_entries():
 @HARD
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.usefixtures("either_code")
 def test_distances_agree_with_direct_differences(name, dtype, metric):
     X = hard_rows(name, dtype)
     S, wide, least = sparse.csr_array(X), X.astype(float), 0
@@ -257,6 +283,40 @@ def test_the_calls_on_distances(metric, settings):
         close(sampled(S, labels), sampled(X, labels))
 
 
+@pytest.mark.usefixtures("either_code")
+def test_a_tie_goes_to_the_first_centre():
+    X = (np.random.default_rng(0).random((200, 21)) < 0.2).astype(float)
+    model = mvarray.KMeans(37, init=X[:37], max_iter=1, tol=1e9).fit(X[:37])
+    expected = cdist(X, model.cluster_centers_, "sqeuclidean").argmin(axis=1)
+    assert_array_equal(model.predict(sparse.csr_array(X)), expected)
+
+
+@pytest.mark.parametrize("metric", ["sqeuclidean", "cosine"])
+def test_neighbours_from_many_bands_and_tasks(metric, monkeypatch):
+    monkeypatch.setattr(neighbors, "_MOST_POINTS", 70)
+    monkeypatch.setattr(neighbors, "_BAND_BYTES", 2**13)
+    monkeypatch.setattr(packed, "_TASK_WORK", 2**9)
+    X = topics(150, 100).round()
+    X[[0, 80, 149]] = 0
+    expected = np.nan_to_num(cdist(X, X, metric), nan=1)
+    np.fill_diagonal(expected, np.inf)
+    with mvarray.config(n_threads=2):
+        distances, indices = mvarray.nearest_neighbors(sparse.csr_array(X), k=149, metric=metric)
+    assert_allclose(distances, np.sort(expected)[:, :-1], rtol=0, atol=1e-14)
+    assert_allclose(distances, np.take_along_axis(expected, indices, axis=1), rtol=0, atol=1e-14)
+    exact = slice(None) if metric == "sqeuclidean" else [0, 80, 149]
+    assert_array_equal(indices[exact], np.argsort(expected, kind="stable")[exact, :-1])
+
+
+def test_a_fit_has_the_same_bits_in_any_number_of_tasks(monkeypatch):
+    fit = partial(mvarray.kmeans, sparse.csr_array(topics(150, 100)), 37, random_state=0)
+    whole = fit()
+    monkeypatch.setattr(packed, "_TASK_WORK", 2**6)
+    with mvarray.config(n_threads=2):
+        assert fit() == whole
+
+
+@pytest.mark.usefixtures("either_code")
 def test_columns_beyond_32_bits():
     S = sparse.csr_array(([3.0, 4.0, 3.0], ([0, 1, 2], [2**40, 5, 2**40])), shape=(3, 2**41))
     assert mvarray.pdist(S).tolist() == [5, 0, 5]

@@ -1,5 +1,6 @@
 """Steps on a ``csr_array`` whose indices are sorted and distinct. None changes its arrays."""
 
+import copy
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -14,7 +15,9 @@ _BYTES_PER_ENTRY = 48
 
 
 def with_data(matrix: Csr, data: np.ndarray) -> Csr:
-    return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    changed = copy.copy(matrix)  # the constructor would check the indices again
+    changed.data = data
+    return changed
 
 
 def row_range(matrix: Csr, span: slice) -> Csr:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvarray_backends.portable.matrix_tiles import block_shape, fill_by_tiles
-from mvarray_backends.sparse.euclidean import squared_distances
+from mvarray_backends.sparse.euclidean import distances_between
 from mvarray_backends.sparse.values import SparseValues
 
 
@@ -14,11 +14,7 @@ def distance_matrix(
     counts = X.shape[1], others.shape[1]
 
     def tile(left: slice, right: slice) -> np.ndarray:
-        squares = squared_distances(X[:, left, :], others[:, right, :])
-        # What ``from_squares`` does, in place: a new array would cost as much as a sparse product.
-        if kind == "cosine":
-            return np.minimum(np.multiply(squares, 0.5, out=squares), 2, out=squares)
-        return np.sqrt(squares, out=squares) if kind == "euclidean" else squares
+        return distances_between(X[:, left, :], others[:, right, :], kind)
 
     size = block_shape(*counts, 8, X)
     if Y is not None and margin == 0 and size == counts:

@@ -10,19 +10,33 @@ from mvarray_backends.sparse.differences import (
     squares_between,
     squares_to_points,
 )
+from mvarray_backends.sparse.pairs import COMMON_SHARE, distances_by_kernel, without_empty_columns
 from mvarray_backends.sparse.products import for_each_chunk
 from mvarray_backends.sparse.values import SparseValues
-
-# Columns that more of the rows have on both sides are faster in a dense product.
-_COMMON_SHARE = 1 / 10
 
 
 def squared_distances(X: SparseValues, Y: Array) -> np.ndarray:
     if not isinstance(Y, SparseValues):
         return _to_points(X, Y[0].astype(np.float64, copy=False))
+    return distances_between(X, Y, "sqeuclidean")
+
+
+def distances_between(X: SparseValues, Y: SparseValues, kind: str) -> np.ndarray:
+    """(1, n, m), of one of the ``PRODUCT_KINDS``."""
+    X, Y = without_empty_columns(X, Y)
+    if (found := distances_by_kernel(X, Y, kind)) is not None:
+        return np.ascontiguousarray(found, X.dtype)[None]
+    squares = np.ascontiguousarray(_squares_by_arrays(X, Y))
+    # What ``from_squares`` does, in place: a new array would cost as much as a sparse product.
+    if kind == "cosine":
+        return np.minimum(np.multiply(squares, 0.5, out=squares), 2, out=squares)
+    return np.sqrt(squares, out=squares) if kind == "euclidean" else squares
+
+
+def _squares_by_arrays(X: SparseValues, Y: SparseValues) -> np.ndarray:
     if X.shape[1] * X.shape[2] <= 2 * Y.matrix.nnz:  # a few rows cost little as dense points
         return _to_points(Y, X.widened().matrix.toarray()).mT
-    left, right = _without_empty_columns(X.widened().matrix, Y.widened().matrix)
+    left, right = X.widened().matrix, Y.widened().matrix
     squares, lengths = _by_products(left, right)
     spoiled = np.flatnonzero(squares < cancellation_share(X.dtype) * lengths[:, None])
     rows, columns = np.divmod(spoiled, Y.shape[1])
@@ -43,18 +57,6 @@ def _to_points(X: SparseValues, points: np.ndarray) -> np.ndarray:
 
     for_each_chunk(rows, points, fill)
     return out
-
-
-def _without_empty_columns(X: Csr, Y: Csr) -> tuple[Csr, Csr]:
-    """Only where the columns far outnumber the entries, as those of hashed words do."""
-    if X.shape[1] <= 8 * (X.nnz + Y.nnz):
-        return X, Y
-    used, indices = np.unique(np.concatenate([X.indices, Y.indices]), return_inverse=True)
-    left, right = (
-        type(rows)((rows.data, own, rows.indptr), shape=(rows.shape[0], len(used) + 1))
-        for rows, own in zip((X, Y), np.split(indices, [X.nnz]), strict=True)
-    )
-    return left, right
 
 
 def _by_products(X: Csr, Y: Csr) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +81,7 @@ def _by_products(X: Csr, Y: Csr) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _is_common(rows: Csr) -> np.ndarray:
-    return np.bincount(rows.indices, minlength=rows.shape[1]) > _COMMON_SHARE * rows.shape[0]
+    return np.bincount(rows.indices, minlength=rows.shape[1]) > COMMON_SHARE * rows.shape[0]
 
 
 def _turned_over(rows: Csr, factors: np.ndarray) -> Csr:

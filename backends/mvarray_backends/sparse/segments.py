@@ -1,10 +1,15 @@
 """Sums over the sparse rows that share a label."""
 
+from types import ModuleType
+
 import numpy as np
 
+from mvarray_backends.cpu.chunks import read_only
+from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.sparse.csr import Csr, cells, per_entry, sums_at
 from mvarray_backends.sparse.differences import cancellation_share
-from mvarray_backends.sparse.values import SparseValues
+from mvarray_backends.sparse.packed import Packed, kernels_for, task_spans
+from mvarray_backends.sparse.values import SparseValues, WideRows
 
 
 def segment_sums(
@@ -15,24 +20,56 @@ def segment_sums(
     weights: np.ndarray | None = None,
     row_scale: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    (matrix, squares, _), own, k = X.widened(row_scale), labels[0], origins.shape[1]
-    shares, heaviest = np.ones(len(own)), 1.0
+    shares, heaviest = None, 1.0
     if weights is not None:  # a power of two brings them near 1, so that no square overflows
         heaviest = float(np.ldexp(0.5, np.frexp(weights.max())[1]))
         shares = weights[0].astype(np.float64) / heaviest
-    totals = sums_at(own, shares, k)
-    sums = _plain_sums(matrix, own, None if weights is None else shares, k)
-    # Where a cluster's spread is small beside its mean, taking the origin away now would cancel.
-    least = (1 - cancellation_share(origins.dtype)) * totals * sums_at(own, shares * squares, k)
-    is_tight = np.vecdot(sums, sums) > least
-    sums -= totals[:, None] * origins[0]
-    if is_tight.any():
-        rows = np.flatnonzero(is_tight[own])
-        numbers = np.cumsum(is_tight)[own[rows]] - 1
-        sums[is_tight] = _offset_sums(matrix[rows], numbers, shares[rows], origins[0, is_tight])
+    work = X.matrix.nnz + origins.size
+    kernels = kernels_for("sparse_centers", X.dtype, X.shape[2], work)
+    if kernels and X.dtype == origins.dtype:
+        sums, totals = _by_kernel(kernels, X.packed(row_scale), labels[0], shares, origins[0])
+    else:
+        sums, totals = _by_arrays(X.widened(row_scale), labels[0], shares, origins[0])
     if heaviest != 1:
         sums *= heaviest
     return sums[None], totals[None] * heaviest
+
+
+def _by_kernel(
+    kernels: ModuleType,
+    rows: Packed,
+    labels: np.ndarray,
+    weights: np.ndarray | None,
+    origins: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    (k, n_columns), share = origins.shape, cancellation_share(origins.dtype)
+    shares = np.ones(len(labels)) if weights is None else weights
+    given = *rows.arrays(), read_only(labels, np.intp), shares, read_only(origins)
+    sums, totals = np.empty(origins.shape), np.empty(k)
+
+    def add(span: slice) -> None:
+        scratch = np.empty(len(labels) + k, np.intp), np.empty(n_columns)
+        kernels.add_clusters(*given, span.start, span.stop, share, *scratch, sums, totals)
+
+    run_tasks(add, task_spans(k, len(rows.data) + origins.size // 4))
+    return sums, totals
+
+
+def _by_arrays(
+    rows: WideRows, labels: np.ndarray, weights: np.ndarray | None, origins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    (matrix, squares, _), k = rows, len(origins)
+    shares = np.ones(len(labels)) if weights is None else weights
+    totals, sums = sums_at(labels, shares, k), _plain_sums(matrix, labels, weights, k)
+    # Where a cluster's spread is small beside its mean, taking the origin away now would cancel.
+    least = (1 - cancellation_share(origins.dtype)) * totals * sums_at(labels, shares * squares, k)
+    is_tight = np.vecdot(sums, sums) > least
+    sums -= totals[:, None] * origins
+    if is_tight.any():
+        own = np.flatnonzero(is_tight[labels])
+        numbers = np.cumsum(is_tight)[labels[own]] - 1
+        sums[is_tight] = _offset_sums(matrix[own], numbers, shares[own], origins[is_tight])
+    return sums, totals
 
 
 def _plain_sums(matrix: Csr, labels: np.ndarray, weights: np.ndarray | None, k: int) -> np.ndarray:

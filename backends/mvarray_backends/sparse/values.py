@@ -8,6 +8,7 @@ from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import Array, to_host
 from mvarray_backends.sparse.adapter import Adapter
 from mvarray_backends.sparse.csr import Csr, over_rows, per_entry, row_range, with_data
+from mvarray_backends.sparse.packed import Packed
 
 _EVERY = slice(None)
 
@@ -43,6 +44,7 @@ class SparseValues:
         self.matrix, self.shape, self.dtype = matrix, (1, *matrix.shape), matrix.dtype
         self.last_search: Search | None = None
         self._widened: tuple[np.ndarray | None, WideRows] | None = None
+        self._packed: tuple[np.ndarray | None, Packed] | None = None
 
     def __getitem__(self, index: tuple[Any, ...]) -> Array:
         problems, rows, columns = (*(_EVERY if i is ... else i for i in index), _EVERY)[:3]
@@ -60,6 +62,8 @@ class SparseValues:
         return SparseValues(with_data(matrix, matrix.data * per_entry(matrix, of_rows)))
 
     def astype(self, dtype: Any, copy: bool = True) -> "SparseValues":
+        if not copy and dtype == self.dtype:
+            return self
         return SparseValues(with_data(self.matrix, self.matrix.data.astype(dtype, copy=copy)))
 
     def widened(self, row_scale: np.ndarray | None = None) -> WideRows:
@@ -69,6 +73,13 @@ class SparseValues:
             matrix = scaled.astype(np.float64, copy=False).matrix
             self._widened = row_scale, WideRows(matrix, over_rows(matrix, matrix.data**2), {})
         return self._widened[1]
+
+    def packed(self, row_scale: np.ndarray | None = None) -> Packed:
+        """The same for a kernel, and in their own type."""
+        if self._packed is None or self._packed[0] is not row_scale:
+            scaled = self if row_scale is None else self * row_scale[..., None]
+            self._packed = row_scale, Packed(scaled.matrix)
+        return self._packed[1]
 
 
 ADAPTERS[SparseValues] = Adapter("numpy")

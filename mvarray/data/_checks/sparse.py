@@ -23,6 +23,8 @@ def as_sparse_values(X: Any, name: str = "X") -> tuple[SparseValues, np.ndarray]
     dtype = compute_dtype(as_matrices(np.broadcast_to(np.zeros((), X.dtype), X.shape), name))
     # A new object, which shares the arrays of a CSR matrix but none of the flags that it caches.
     csr_array = sys.modules["scipy.sparse"].csr_array
+    if getattr(X, "format", None) in ("csr", "csc"):
+        _check_indices(X, name)
     rows = csr_array(X.astype(dtype, copy=False)) if isinstance(X, np.ndarray) else X.tocsr()
     matrix = csr_array((rows.data, rows.indices, rows.indptr), shape=rows.shape)
     if not matrix.has_canonical_format:
@@ -36,3 +38,17 @@ def as_sparse_values(X: Any, name: str = "X") -> tuple[SparseValues, np.ndarray]
         row = np.searchsorted(matrix.indptr, entry, side="right") - 1
         raise not_finite_error(name, data[entry], f"row {row}, column {matrix.indices[entry]}")
     return values, np.array([largest], np.float64)
+
+
+def _check_indices(X: Any, name: str) -> None:
+    """SciPy's constructors trust the arrays of these formats, and so would the kernels."""
+    axis, size = ("column", X.shape[1]) if X.format == "csr" else ("row", X.shape[0])
+    indices = X.indices[: X.indptr[-1]]
+    low, high = indices.min(initial=0), indices.max(initial=0)
+    if low < 0 or high >= size:
+        raise ValueError(
+            f"{name} has {size} {axis}s, but an entry in {axis} {low if low < 0 else high}. "
+            "Build the sparse matrix with a shape that holds all its indices."
+        )
+    if (X.indptr[1:] < X.indptr[:-1]).any():
+        raise ValueError(f"The indptr of {name} decreases. Build the sparse matrix again.")

@@ -1,0 +1,74 @@
+"""Sparse rows as the Numba kernels take them."""
+
+from functools import cached_property
+from types import ModuleType
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mvarray_backends.cpu.chunks import read_only
+from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu.patience import PRICES, Price
+from mvarray_backends.sparse.csr import Csr, row_counts
+from mvarray_backends.tiles import spans
+
+PRICES.setdefault("sparse_centers", Price(3, 2**27))
+PRICES.setdefault("sparse_pairs", Price(3, 2**28))
+
+_LANES = 8
+_TASK_WORK = 2**17  # vector operations: about half a millisecond
+_MOST_TASK_WORK = 2**24
+_ENOUGH_TASKS = 8
+
+
+class Packed:
+    """A matrix in one layout, so that each kernel compiles once for each float type."""
+
+    def __init__(self, matrix: Csr) -> None:
+        self.matrix = matrix
+        self.edges, self.data = read_only(matrix.indptr, np.intp), read_only(matrix.data)
+        self.columns = read_only(matrix.indices, np.int32)
+
+    def arrays(self, span: slice | None = None, *, wide: bool = False) -> tuple[np.ndarray, ...]:
+        """The edges of some rows, and all the columns and data, in float64 if ``wide``."""
+        edges = self.edges if span is None else self.edges[span.start : span.stop + 1]
+        return edges, self.columns, self._wide_data if wide else self.data
+
+    @cached_property
+    def _wide_data(self) -> np.ndarray:
+        return read_only(self.data, np.float64)
+
+    @cached_property
+    def longest(self) -> int:
+        """The most entries that a row has."""
+        return int(row_counts(self.matrix).max())
+
+    @cached_property
+    def column_counts(self) -> np.ndarray:
+        return np.bincount(self.columns, minlength=self.matrix.shape[1])
+
+    @cached_property
+    def used_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns that have an entry, and each column's place (p,) among them."""
+        used = np.flatnonzero(self.column_counts != 0)
+        places = np.empty(self.matrix.shape[1], np.int32)
+        places[used] = np.arange(len(used))
+        return used, places
+
+
+def kernels_for(module: str, dtype: DTypeLike, n_columns: int, work: int) -> ModuleType | None:
+    """They number the columns in 32 bits."""
+    return compiled(module, dtype, work, least_work=0) if n_columns < 2**31 else None
+
+
+def padded(count: int) -> int:
+    """``count`` raised to whole vectors."""
+    return -(-count // _LANES) * _LANES
+
+
+def task_spans(count: int, work: int) -> list[slice]:
+    """Slices over ``count`` items that take ``work`` vector operations in all."""
+    if work < 2 * _TASK_WORK:
+        return [slice(0, count)]
+    n_tasks = max(min(work // _TASK_WORK, _ENOUGH_TASKS), work // _MOST_TASK_WORK)
+    return list(spans(count, -(-count // n_tasks)))
