@@ -31,9 +31,13 @@ def safe_scale(
     """
     xp = namespace(largest)
     top = int(math.log2(namespace(like).finfo(compute_dtype(like)).max))
-    if isinstance(largest, np.ndarray) and largest.size == 1:  # arrays would take 20 times as long
-        power = math.frexp(value := largest.item())[1]
-        if largest.dtype.kind == "f" and math.isfinite(value) and abs(power) + 1 <= top * ordinary:
+    if isinstance(largest, np.ndarray) and largest.size and largest.dtype.kind == "f":
+        # The usual answer, in a fraction of the time.
+        low, high = (
+            [largest.item()] * 2 if largest.size == 1 else (xp.min(largest), xp.max(largest))
+        )
+        bound = 2.0 ** (top * ordinary - 2)
+        if 1 / bound <= float(low) and float(high) <= bound:
             return np.ones_like(largest)
     exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 0.5))) + 1
     shifts = xp.clip((top // 3 if aim_high else 0) - exponents, 4.0 - top, top - 4.0)

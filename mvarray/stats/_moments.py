@@ -9,7 +9,6 @@ from mvarray._public import public_class
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
-from mvarray.linalg._matrices import outer
 from mvarray_backends.arrays import (
     Array,
     avoids_float64,
@@ -21,7 +20,7 @@ from mvarray_backends.arrays import (
     tracks_gradients,
     widest_float,
 )
-from mvarray_backends.portable.moments import column_extents, shifted_moments
+from mvarray_backends.portable.moments import centered_moments, column_extents, covariances, square
 from mvarray_backends.portable.narrow_moments import narrow_moments
 
 # Up to this many columns, reading the data costs about as much as float64 products do.
@@ -65,10 +64,15 @@ class Moments:
         variances = self.spread if self.is_diagonal else xp.linalg.diagonal(self.spread)
         return xp.where(variances > 0, variances, 0.0)
 
-    def covariance(self, correction: float = 0) -> Array:
-        """In the data's own units, where it can overflow. The shape is that of ``spread``."""
+    def covariance(self, correction: float = 0, *, narrow: bool = False) -> Array:
+        """In the data's own units, where it can overflow. The shape is that of ``spread``.
+
+        ``narrow`` rounds a full matrix to float32.
+        """
         factor = self.weight / (self.weight - correction)
-        return rescale(self.spread * trailing(factor, self.spread), self.unit)
+        if self.is_diagonal:
+            return rescale(self.spread * factor[:, None], self.unit)
+        return covariances(self.spread, factor, self.unit, narrow=narrow)
 
 
 def moments(rows: Rows, *, diagonal: bool = False, precise: bool = False) -> Moments:
@@ -88,12 +92,12 @@ def block_moments(block: Block, *, diagonal: bool = False, precise: bool = False
     has_gradients = tracks_gradients(X) or tracks_gradients(weight)
     if avoids_float64(X) and (is_fine or holds_bytes(X)) and not has_gradients:
         origin, unit, offset, second = narrow_moments(X, shares, precise=precise, diagonal=diagonal)
+        spread = second - square(offset, diagonal)
     else:
         origin, unit = _origin_and_unit(detach(X), None if shares is None else detach(shares))
-        offset, second = shifted_moments(
+        offset, spread = centered_moments(
             X, shares, origin, 1 / unit, precise=is_fine, diagonal=diagonal
         )
-    spread = second - _square(offset, diagonal)
     return Moments(weight, cast(origin, wide), cast(unit, wide), offset, spread)
 
 
@@ -110,7 +114,7 @@ def merge_moments(a: Moments, b: Moments) -> Moments:
     spread = (
         trailing(share_a, a.spread) * rescale(a.spread, a.unit / unit)
         + trailing(share_b, a.spread) * rescale(b.spread, b.unit / unit)
-        + trailing(share_a * share_b, a.spread) * _square(offset_a - offset_b, a.is_diagonal)
+        + trailing(share_a * share_b, a.spread) * square(offset_a - offset_b, a.is_diagonal)
     )
     offset = share_a[:, None] * offset_a + share_b[:, None] * offset_b
     return Moments(weight, origin, unit, offset, spread)
@@ -150,7 +154,3 @@ def unit_for(largest: Array) -> Array:
     # Zeros get the smallest unit, so that any other block's wins when moments merge.
     largest = xp.clip(largest, min=float(xp.finfo(largest.dtype).smallest_normal))
     return 1 / safe_scale(largest, largest, ordinary=_ORDINARY_EXPONENTS)
-
-
-def _square(vectors: Array, diagonal: bool) -> Array:
-    return vectors * vectors if diagonal else outer(vectors)

@@ -7,9 +7,9 @@ import numpy as np
 from mvarray._reporting import name_problems
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
-from mvarray.linalg._matrices import identity, outer
 from mvarray.stats._moments import Moments, unit_for
 from mvarray_backends.arrays import Array, DType, cast, detach, epsilon, namespace, to_host
+from mvarray_backends.portable.moments import scaled_covariances
 from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.sparse.centered import Centered
 from mvarray_backends.sparse.values import dense
@@ -30,9 +30,10 @@ class Scaling:
         """Of z (b, p), with no correction."""
         return self.moments.variances_in_units * self.factor * self.factor
 
-    def covariance(self) -> Array:
-        """Of z (b, p, p), with no correction."""
-        return self.moments.spread * outer(self.factor)
+    def covariance(self, *, narrow: bool = False) -> Array:
+        """Of z (b, p, p), with no correction. ``narrow`` rounds it to float32."""
+        spread = self.moments.spread
+        return scaled_covariances(spread, self.factor, narrow=narrow, correlations=False)
 
     def apply(self, tile: Block, dtype: DType, columns: slice = slice(None)) -> Array:
         """z (b, n, p) for a tile that holds these ``columns``. Rows of no weight stay finite."""
@@ -94,11 +95,10 @@ def common_scaling(moments: Moments, like: Array) -> Scaling:
     return Scaling(moments, xp.broadcast_to(unit, factor.shape), factor)
 
 
-def correlation_matrix(scaling: Scaling) -> Array:
+def correlation_matrix(scaling: Scaling, *, narrow: bool = False) -> Array:
     """(b, p, p) from a standard scaling: within ±1, and exactly 1 on the diagonal."""
-    R = scaling.covariance()
-    xp = namespace(R)
-    return xp.where(identity(R) > 0, 1.0, xp.where(xp.abs(R) > 1, xp.sign(R), R))
+    spread = scaling.moments.spread
+    return scaled_covariances(spread, scaling.factor, narrow=narrow, correlations=True)
 
 
 def check_no_constant_column(moments: Moments, rows: Rows) -> None:

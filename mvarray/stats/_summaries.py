@@ -7,7 +7,7 @@ from mvarray._types import Data, Device, Weights
 from mvarray.data._sources import as_rows
 from mvarray.linalg._matrices import identity
 from mvarray.stats._moments import moments
-from mvarray.stats._output import finite_like_input, like_input
+from mvarray.stats._output import finite_like_input, is_narrow, like_input
 from mvarray.stats._scaling import (
     check_enough_weight,
     check_no_constant_column,
@@ -101,7 +101,7 @@ def covariance(
     found = moments(rows)
     check_enough_weight(found, rows, correction, ", or pass correction=0")
     with np.errstate(over="ignore", invalid="ignore"):
-        S = found.covariance(correction)
+        S = found.covariance(correction, narrow=rule is None and is_narrow(rows))
         if rule is not None:
             S = shrink(S, shrinkage_intensity(rule, common_scaling(found, rows.like), rows))
         return rows.to_home(finite_like_input(S, rows, "covariances"))
@@ -153,7 +153,7 @@ def correlation(
     found = moments(rows)
     check_no_constant_column(found, rows)
     scaling = standard_scaling(found)
-    R = correlation_matrix(scaling)
+    R = correlation_matrix(scaling, narrow=rule is None and is_narrow(rows))
     if rule is not None:
         kept = 1 - shrinkage_intensity(rule, scaling, rows)
         R = namespace(R).where(identity(R) > 0, 1.0, kept[:, None, None] * R)

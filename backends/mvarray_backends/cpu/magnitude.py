@@ -12,7 +12,7 @@ from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.tiles import spans
 
-_LEAST_COMPILED_SIZE = 2**18
+_LEAST_COMPILED_SIZE = 2**15
 _CACHED_BYTES = 2**19  # so much is still in the cache when it is read again
 _TASK_BYTES = 2**22  # less does not repay waking a thread
 
@@ -36,6 +36,8 @@ def largest_magnitude(X: np.ndarray) -> np.ndarray:
         kernels.largest_bits(bits, tops)
         return tops.view(X.dtype).astype(dtype)
 
+    if X.nbytes < 2 * _TASK_BYTES:
+        return measure(X)
     found = np.concatenate(run_tasks(measure, _cut(X, _TASK_BYTES)))
     return np.maximum.reduce(found.reshape(len(X), -1), axis=1)
 

@@ -1,53 +1,55 @@
-"""Moments chunk by chunk. Chunks are added in order, so the threads do not affect the bits."""
+"""Moments by groups of rows. The shape alone decides the groups, so threads affect no bit."""
 
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+import itertools
+import math
+from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 
 from mvarray_backends import settings
 from mvarray_backends.arrays import compute_dtype
+from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
-from mvarray_backends.cpu.loader import compiled
-from mvarray_backends.cpu.threads import Result, run_tasks, single_threaded_blas
+from mvarray_backends.cpu.loader import LEAST_COMPILED_WORK, compiled
+from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.tiles import spans
 
-# Each chunk's p×p product is mirrored and added up, which only a long chunk repays.
-_ROWS_PER_COLUMN = 5
-_MOST_CHUNK_ROWS = 4096
+_LEAST_COMPILED_SIZE = 2**12  # of one problem
+_RUN = 256  # rows whose products are summed in their own type
+_CHUNK_BYTES = 2**22
+_MOST_GROUPS = 32
+# In the units of ``_row_work``, about a third of a millisecond and of a second.
+_LEAST_TASK, _LONGEST_TASK = 2**25, 2**34
+_LEAST_THREADED_ENTRIES = 2**19
+_EQUAL = {kind: read_only(np.empty((0, 0), kind)) for kind in (np.float32, np.float64)}
 
 
 def column_extents(
     X: np.ndarray, shares: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    kernels = compiled("moments", compute_dtype(X), work=X.size)
+    kernels = _kernels_for(X)
     if kernels is None:
         return NotImplemented
     n_problems, n_rows, n_columns = X.shape
-    dtype = np.dtype(compute_dtype(X))
+    dtype, row_work = np.dtype(compute_dtype(X)), _row_work(n_columns, diagonal=True)
+    groups = _groups(n_rows, max(_RUN, 2 * _LEAST_TASK // row_work), 16 * n_columns)
+    shape = len(groups), n_problems, n_columns
+    found = np.full(shape, np.inf, dtype), np.zeros(shape), np.full(shape, -np.inf, dtype)
 
-    def blank(count: int) -> list[np.ndarray]:
-        return [np.full((count, n_columns), start, dtype) for start in (np.inf, 0, -np.inf)]
+    def measure(group: int, _: slice, row_chunks: list[Chunk]) -> None:
+        tile = np.empty(lane_count(dtype), dtype)
+        for chunk in row_chunks:
+            own = _EQUAL[np.float64] if shares is None else read_only(shares[chunk], np.float64)
+            outs = [part[group, chunk.problems] for part in found]
+            kernels.extend(read_chunk(X, chunk, dtype), own, 1 / n_rows, tile, *outs)
 
-    def measure(chunk: Chunk) -> list[np.ndarray]:
-        rows = _read_stored(X, chunk, dtype)
-        found = blank(len(rows))
-        own = np.full(rows.shape[:2], 1 / n_rows) if shares is None else shares[chunk]
-        kernels.extend(rows, read_only(own, np.float64), *found)
-        return found
-
-    low, half_mean, high = blank(n_problems)
-    row_chunks = chunks(X.shape, n_columns * dtype.itemsize + 8)
-    for (problems, _), found in _in_waves(
-        measure, row_chunks, 3 * low[row_chunks[0].problems].nbytes
-    ):
-        np.minimum(low[problems], found[0], out=low[problems])
-        half_mean[problems] += found[1]
-        np.maximum(high[problems], found[2], out=high[problems])
-    return low, 2 * np.clip(half_mean, low / 2, high / 2), high
+    _pass_over(measure, X.shape, groups, row_work // 2, [slice(0, n_columns)])
+    low, half_mean, high = np.minimum.reduce(found[0]), found[1].sum(0), np.maximum.reduce(found[2])
+    return low, (2 * np.minimum(np.maximum(half_mean, low / 2), high / 2)).astype(dtype), high
 
 
-def shifted_moments(
+def centered_moments(
     X: np.ndarray,
     shares: np.ndarray | None,
     origin: np.ndarray,
@@ -56,72 +58,163 @@ def shifted_moments(
     precise: bool,
     diagonal: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    kernels = compiled("moments", compute_dtype(X), work=X.size)
+    kernels = _kernels_for(X)
     if kernels is None:
         return NotImplemented
     n_problems, n_rows, n_columns = X.shape
-    stored = np.dtype(compute_dtype(X))
-    dtype = np.dtype(np.float64) if precise else stored
-    scale = read_only(scale, dtype)
-    origin = read_only(origin * scale)
-
-    def multiply(chunk: Chunk) -> tuple[np.ndarray, np.ndarray]:
-        rows = _read_stored(X, chunk, stored)
-        z, sums = np.empty(rows.shape, dtype), np.zeros((len(rows), n_columns))
-        own = read_only(np.ones(rows.shape[:2]) if shares is None else shares[chunk], np.float64)
-        kernels.center(rows, own, origin[chunk.problems], scale[chunk.problems], z, sums)
-        # NumPy sees the transpose and calls syrk, whose result is exactly symmetric.
-        return sums, np.einsum("bij,bij->bj", z, z) if diagonal else z.mT @ z
-
-    first = np.zeros((n_problems, n_columns))
-    second = np.zeros(first.shape if diagonal else (*first.shape, n_columns))
-    row_bytes = n_columns * dtype.itemsize + 8
-    row_chunks = chunks(X.shape, row_bytes) if diagonal else _long_chunks(X.shape, row_bytes)
-    task_bytes = X[row_chunks[0]].size * dtype.itemsize + second[row_chunks[0].problems].nbytes
-
-    # With too few chunks to share out, BLAS's own threads work on one at a time.
-    shared_out = min(_affordable(task_bytes), len(row_chunks)) >= settings.thread_count()
-    with single_threaded_blas() if shared_out else nullcontext():
-        for (problems, _), (sums, products) in _in_waves(multiply, row_chunks, task_bytes):
-            first[problems] += sums
-            second[problems] += products
-    if shares is None:
-        first /= n_rows
-        second /= n_rows
-    return first, second
+    scale = read_only(scale, np.float64 if precise else compute_dtype(X))
+    origin = read_only(origin * scale, scale.dtype)
+    means = np.empty((n_problems, n_columns))
+    spread = np.zeros((n_problems, 1 if diagonal else n_columns, n_columns))
+    # Each group has sums of its own to clear and add up, which only many rows repay.
+    least_rows = max(min(32 * spread.shape[1], 4096), _RUN)
+    least_rows = max(least_rows, _LEAST_TASK // _row_work(n_columns, diagonal=diagonal))
+    groups = _groups(n_rows, least_rows, spread[0].nbytes)
+    at_once = settings.working_bytes() // (4 * (len(groups) - 1) * spread[0].nbytes + 1)
+    for span in spans(n_problems, at_once):
+        given = X[span], None if shares is None else shares[span], origin[span], scale[span]
+        _fill(kernels, groups, *given, means[span], spread[span])
+    return means, spread[:, 0] if diagonal else spread
 
 
-def _read_stored(X: np.ndarray, chunk: Chunk, dtype: np.dtype) -> np.ndarray:
-    """These kernels read each value once, so they widen float16 themselves and save a copy."""
-    return (
-        read_only(X[chunk]).view(np.uint16)
-        if X.dtype == np.float16
-        else read_chunk(X, chunk, dtype)
-    )
+def covariances(
+    spread: np.ndarray, multiplier: np.ndarray, unit: np.ndarray, *, narrow: bool
+) -> np.ndarray:
+    return _scaled(spread, multiplier, unit, np.inf, narrow)
 
 
-def _affordable(task_bytes: int) -> int:
-    return settings.working_bytes() // (2 * task_bytes)
+def scaled_covariances(
+    spread: np.ndarray, factor: np.ndarray, *, narrow: bool, correlations: bool
+) -> np.ndarray:
+    out = _scaled(spread, np.empty(0), factor, 1.0 if correlations else np.inf, narrow)
+    if correlations and out is not NotImplemented:
+        out.reshape(len(out), -1)[:, :: out.shape[1] + 1] = 1
+    return out
 
 
-def _in_waves(
-    work: Callable[[Chunk], Result], row_chunks: list[Chunk], task_bytes: int
-) -> Iterator[tuple[Chunk, Result]]:
-    """Each chunk with its result, in order, with no more under way than the memory allows."""
-    n_threads = settings.thread_count()
-    at_once = min(_affordable(task_bytes), len(row_chunks))
-    size = at_once if at_once == len(row_chunks) >= n_threads else at_once // n_threads * n_threads
-    for span in spans(len(row_chunks), size):
-        yield from zip(row_chunks[span], run_tasks(work, row_chunks[span]), strict=True)
+def _scaled(
+    spread: np.ndarray, multiplier: np.ndarray, factor: np.ndarray, bound: float, narrow: bool
+) -> np.ndarray:
+    dtype = np.float32 if narrow else np.float64
+    kernels = compiled("moments", dtype, work=spread.size, least_work=_LEAST_COMPILED_SIZE)
+    if kernels is None or spread.dtype != np.float64:
+        return NotImplemented
+    out = np.empty(spread.shape, dtype)
+    spread, multiplier, factor = (read_only(x, np.float64) for x in (spread, multiplier, factor))
+
+    def fill(strip: Chunk) -> None:
+        own, rows = strip
+        kernels.rescale(
+            spread[own], multiplier[own], factor[own], bound, rows.start, rows.stop, out[own]
+        )
+
+    run_tasks(fill, _strips(spread))
+    return out
 
 
-def _long_chunks(shape: tuple[int, ...], row_bytes: int) -> list[Chunk]:
+def _kernels_for(X: np.ndarray) -> ModuleType | None:
+    least_work = 0 if X.shape[1] * X.shape[2] >= _LEAST_COMPILED_SIZE else LEAST_COMPILED_WORK
+    return compiled("moments", compute_dtype(X), work=X.size, least_work=least_work)
+
+
+def _row_work(n_columns: int, *, diagonal: bool) -> int:
+    return 64 * (n_columns + 16) if diagonal else (n_columns + 32) ** 2
+
+
+def _groups(n_rows: int, least_rows: int, bytes_each: int) -> list[slice]:
+    """A power of two of them, which shares out best."""
+    if n_rows < 2 * least_rows:
+        return [slice(0, n_rows)]
+    most = min(_MOST_GROUPS, n_rows // least_rows, settings.working_bytes() // (4 * bytes_each))
+    return list(spans(n_rows, -(-n_rows >> (max(1, most).bit_length() - 1))))
+
+
+def _pass_over(
+    work: Callable[[int, slice, list[Chunk]], None],
+    shape: tuple[int, ...],
+    groups: list[slice],
+    row_work: int,
+    bands: list[slice],
+) -> None:
+    """Call ``work`` with each group's index and band of columns, on all the chunks in order."""
     n_problems, n_rows, n_columns = shape
-    row_chunks = chunks(shape, row_bytes)
-    affordable = settings.working_bytes() // (8 * row_bytes)
-    wanted = min(_ROWS_PER_COLUMN * n_columns, _MOST_CHUNK_ROWS, affordable, n_rows)
-    if row_chunks[0].rows.stop >= wanted:
-        return row_chunks
-    count = 2 * -(-n_rows // (2 * wanted))  # an even number shares out better
-    cuts = list(spans(n_rows, -(-n_rows // count)))
-    return [Chunk(slice(b, b + 1), span) for b in range(n_problems) for span in cuts]
+    size = max(1, min(_CHUNK_BYTES, settings.working_bytes() // 32) // (8 * n_columns))
+    size = size - size % _RUN or _run(n_columns)
+    if n_problems == len(groups) == len(bands) == 1 and n_rows <= size:
+        work(0, bands[0], [Chunk(slice(0, 1), groups[0])])
+        return
+    problem_spans = list(spans(n_problems, min(size, _LEAST_TASK // row_work) // n_rows))
+    for wave in spans(groups[0].stop, size * max(1, _LONGEST_TASK // (size * row_work))):
+        tasks = []
+        for band, problems, (index, rows) in itertools.product(
+            bands, problem_spans, enumerate(groups)
+        ):
+            stop = min(rows.start + wave.stop, rows.stop)
+            starts = range(rows.start + wave.start, stop, size)
+            own = [Chunk(problems, slice(start, min(start + size, stop))) for start in starts]
+            tasks.append((index, band, own))
+        run_tasks(lambda task: work(*task), tasks)
+
+
+def _run(n_columns: int) -> int:
+    return max(8, min(_RUN, settings.working_bytes() // (128 * n_columns)))
+
+
+def _bands(shape: tuple[int, ...], n_groups: int) -> list[slice]:
+    """Spans of columns with equal parts of the upper triangle, if threads would otherwise idle."""
+    n_problems, n_rows, n_columns = shape
+    most = min(n_columns // 64, n_rows // n_groups * n_columns**2 // _LEAST_TASK)
+    if most <= 1:
+        return [slice(0, n_columns)]
+    count = min(most, -(-settings.thread_count() // (n_problems * n_groups)))
+    cuts = [16 * round(n_columns * math.sqrt(i / count) / 16) for i in range(count)]
+    return [slice(*ends) for ends in itertools.pairwise([*cuts, n_columns])]
+
+
+def _fill(
+    kernels: ModuleType,
+    groups: list[slice],
+    X: np.ndarray,
+    shares: np.ndarray | None,
+    origin: np.ndarray,
+    scale: np.ndarray,
+    means: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    n_problems, n_rows, n_columns = X.shape
+    stored, dtype, diagonal = np.dtype(compute_dtype(X)), scale.dtype, spread.shape[1] == 1
+    width, run = lane_count(dtype), min(_run(n_columns), n_rows)
+    sums = np.zeros((len(groups), n_problems, n_columns))
+    others = np.zeros((n_problems, len(groups) - 1, *spread.shape[1:]))
+
+    def add(group: int, band: slice, row_chunks: list[Chunk]) -> None:
+        # An odd height keeps the panels out of each other's places in the cache.
+        panels = aligned_empty((0 if diagonal else -(-band.stop // width), run | 1, width), dtype)
+        scratch = band.start, band.stop, run, panels, np.empty(kernels.TILE_VECTORS * width, dtype)
+        for chunk in row_chunks:
+            own = chunk.problems  # a single one if there are several groups
+            roots = _EQUAL[dtype.type] if shares is None else read_only(shares[chunk] ** 0.5, dtype)
+            outs = sums[group, own], others[own, group - 1] if group else spread[own]
+            rows = read_chunk(X, chunk, stored)
+            kernels.accumulate(rows, roots, origin[own], scale[own], *scratch, *outs)
+
+    bands = [slice(0, n_columns)] if diagonal else _bands(X.shape, len(groups))
+    _pass_over(add, X.shape, groups, _row_work(n_columns, diagonal=diagonal), bands)
+    total = float(n_rows if shares is None else 1)
+    np.divide(np.add.reduce(sums), total, out=means)
+    if diagonal:
+        spread[:, 0] = (spread[:, 0] + np.add.reduce(others[:, :, 0], axis=1)) / total - means**2
+        return
+
+    def finish(strip: Chunk) -> None:
+        own, rows = strip
+        kernels.finish(spread[own], others[own], total, means[own], rows.start, rows.stop)
+
+    run_tasks(finish, _strips(spread, kernels.FINISHED_ROWS))
+
+
+def _strips(matrices: np.ndarray, multiple: int = 1) -> list[Chunk]:
+    n_problems, size, _ = matrices.shape
+    if matrices.size < _LEAST_THREADED_ENTRIES:
+        return [Chunk(slice(0, n_problems), slice(0, size))]
+    return chunks(matrices.shape, 8 * size, multiple=multiple)

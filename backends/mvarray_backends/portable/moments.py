@@ -12,6 +12,7 @@ from mvarray_backends.arrays import (
     avoids_float64,
     cast,
     compute_dtype,
+    device,
     full,
     item_bytes,
     namespace,
@@ -27,10 +28,11 @@ from mvarray_backends.portable.runs import (
     run_sums,
     run_tiles,
 )
-from mvarray_backends.tiles import read_rows, tiles
+from mvarray_backends.tiles import read_rows, spans, tile_bytes, tiles
 
 # Rounding grows with the length of a float32 sum, so longer ones are made of several.
 _LONGEST_SUM = 2**15
+_FEW_COLUMNS = 16
 
 
 @primitive
@@ -40,21 +42,19 @@ def column_extents(X: Array, shares: Array | None) -> tuple[Array, Array, Array]
         return _extents_by_reductions(X, shares)
     xp = namespace(X)
     n_problems, n_rows, n_columns = X.shape
-    low = full((n_problems, n_columns), math.inf, X)
-    high, half_mean = -low, xp.zeros_like(low)
+    found: list[tuple[Array, ...]] = []
     for span in tiles(n_rows, 2 * n_problems * n_columns * item_bytes(X), X, most=_LONGEST_SUM):
-        rows = read_rows(X, span)
+        rows = _read_tile(X, span)
+        # A whole mean could round to infinity.
         if shares is None:
-            share = full((n_problems, 1, rows.shape[1]), 1 / n_rows, X)
-            low, high = (
-                xp.minimum(low, xp.min(rows, axis=1)),
-                xp.maximum(high, xp.max(rows, axis=1)),
-            )
+            half = full((n_problems, 1, rows.shape[1]), 0.5 / n_rows, X)
+            least, greatest = xp.min(rows, axis=1), xp.max(rows, axis=1)
         else:
-            share, used = cast(shares[:, None, span], rows.dtype), shares[:, span, None] > 0
-            low = xp.minimum(low, xp.min(xp.where(used, rows, math.inf), axis=1))
-            high = xp.maximum(high, xp.max(xp.where(used, rows, -math.inf), axis=1))
-        half_mean = half_mean + ((share / 2) @ rows)[:, 0, :]  # a whole one could round to inf
+            half, used = cast(shares[:, None, span], rows.dtype) / 2, shares[:, span, None] > 0
+            least = xp.min(xp.where(used, rows, math.inf), axis=1)
+            greatest = xp.max(xp.where(used, rows, -math.inf), axis=1)
+        found = [_merged([*found, (least, (half @ rows)[:, 0, :], greatest)])]
+    low, half_mean, high = found[0]
     return low, 2 * xp.minimum(xp.maximum(half_mean, low / 2), high / 2), high
 
 
@@ -62,7 +62,7 @@ def _extents_by_reductions(X: Array, shares: Array | None) -> tuple[Array, Array
     """A GPU sums in a tree, which loses little at any length."""
     xp, (n_problems, n_rows, n_columns) = namespace(X), X.shape
     dtype = xp.float32 if avoids_float64(X) else compute_dtype(X)
-    found = []
+    found: list[tuple[Array, ...]] = []
     for span in tiles(n_rows, 2 * n_problems * (n_columns + 1) * item_bytes(X, dtype), X):
         rows = cast(X[:, span, :], dtype)
         if shares is None:
@@ -72,12 +72,39 @@ def _extents_by_reductions(X: Array, shares: Array | None) -> tuple[Array, Array
             least = xp.min(xp.where(used, rows, math.inf), axis=1)
             greatest = xp.max(xp.where(used, rows, -math.inf), axis=1)
         found.append((least, xp.sum(rows * share, axis=1), greatest))
-    merges = xp.minimum, xp.add, xp.maximum
-    low, mean, high = (
-        cast(functools.reduce(merge, parts), compute_dtype(X))
-        for merge, parts in zip(merges, zip(*found, strict=True), strict=True)
-    )
+    low, mean, high = (cast(x, compute_dtype(X)) for x in _merged(found))
     return low, xp.clip(mean, low, high), high
+
+
+def _merged(extents: list[tuple[Array, ...]]) -> tuple[Array, ...]:
+    xp = namespace(extents[0][0])
+    merges = xp.minimum, xp.add, xp.maximum
+    return tuple(map(functools.reduce, merges, zip(*extents, strict=True)))
+
+
+def _read_tile(X: Array, span: slice) -> Array:
+    """A CPU's inner loops run along memory, so a long tile of few columns is stored by column."""
+    rows = read_rows(X, span)
+    n_problems, n_rows, n_columns = rows.shape
+    if n_columns > _FEW_COLUMNS or n_rows < 16 * n_columns or on_accelerator(X):
+        return rows
+    xp = namespace(rows)
+    by_column = xp.reshape(rows.mT, (n_problems, n_columns * n_rows))
+    return xp.reshape(by_column, (n_problems, n_columns, n_rows)).mT
+
+
+@primitive
+def centered_moments(
+    X: Array, shares: Array | None, origin: Array, scale: Array, *, precise: bool, diagonal: bool
+) -> tuple[Array, Array]:
+    """The means and covariances, with no correction, of the z of ``shifted_moments``."""
+    first, second = shifted_moments(X, shares, origin, scale, precise=precise, diagonal=diagonal)
+    return first, second - square(first, diagonal)
+
+
+def square(vectors: Array, diagonal: bool) -> Array:
+    """v vᵀ (b, p, p), or its diagonal, for each of ``vectors`` (b, p)."""
+    return vectors * vectors if diagonal else vectors[:, :, None] * vectors[:, None, :]
 
 
 @primitive
@@ -95,7 +122,7 @@ def shifted_moments(
     dtype = wide if precise else compute_dtype(X)
     scale = cast(scale, dtype)[:, None, :]
     origin = cast(origin, dtype)[:, None, :] * scale
-    first = second = full((), 0, X, wide)
+    first = second = None
     row_bytes = 3 * n_problems * n_columns * item_bytes(X, dtype)
     if batched := on_accelerator(X):
         length = run_length(n_columns)
@@ -103,9 +130,11 @@ def shifted_moments(
         row_bytes = 2 * row_bytes + n_problems * partial_bytes(n_products, length)
         row_spans = run_tiles(n_rows, row_bytes, X, length)
     else:
-        row_spans = tiles(n_rows, row_bytes, X, most=_LONGEST_SUM)
+        # Each tile's p×p product is added up, which only as many rows repay.
+        least = 0 if diagonal else min(n_columns, _LONGEST_SUM)
+        row_spans = spans(n_rows, max(least, min(tile_bytes(X) // row_bytes, _LONGEST_SUM)))
     for span in row_spans:
-        rows = read_rows(X, span)
+        rows = _read_tile(X, span)
         if shares is None:
             z = weighted = cast(rows, dtype) * scale - origin
         else:
@@ -120,7 +149,37 @@ def shifted_moments(
             ones = full((n_problems, 1, rows.shape[1]), 1, X, dtype)
             sums = (ones @ weighted)[:, 0, :]
             products = (ones @ (weighted * z))[:, 0, :] if diagonal else weighted.mT @ z
-        first, second = first + cast(sums, wide), second + cast(products, wide)
-    if not diagonal:
-        second = (second + second.mT) / 2
-    return (first / n_rows, second / n_rows) if shares is None else (first, second)
+        sums, products = cast(sums, wide), cast(products, wide)
+        first, second = (sums, products) if first is None else (first + sums, second + products)
+    return averages(first, second, n_rows if shares is None else 1, diagonal)
+
+
+def averages(first: Array, second: Array, total: int, diagonal: bool) -> tuple[Array, Array]:
+    """From sums. The matrices come out exactly symmetric."""
+    return first / total, second / total if diagonal else (second + second.mT) / (2 * total)
+
+
+@primitive
+def covariances(spread: Array, multiplier: Array, unit: Array, *, narrow: bool) -> Array:
+    """``spread`` (b, p, p) times ``multiplier`` (b,), out of the columns' ``unit`` (b, p).
+
+    The units are powers of two. The result is float32 if ``narrow``.
+    """
+    S = spread * multiplier[:, None, None]
+    S *= unit[:, :, None]
+    S *= unit[:, None, :]
+    return cast(S, namespace(S).float32) if narrow else S
+
+
+@primitive
+def scaled_covariances(spread: Array, factor: Array, *, narrow: bool, correlations: bool) -> Array:
+    """``spread`` (b, p, p) after multiplying the columns by ``factor`` (b, p).
+
+    ``correlations`` are held within ±1, with exactly 1 on the diagonal. The result is float32 if
+    ``narrow``.
+    """
+    xp, S = namespace(spread), spread * square(factor, diagonal=False)
+    if correlations:
+        is_diagonal = xp.eye(S.shape[1], dtype=S.dtype, device=device(S)) > 0
+        S = xp.where(is_diagonal, 1.0, xp.where(xp.abs(S) > 1, xp.sign(S), S))
+    return cast(S, xp.float32) if narrow else S

@@ -12,7 +12,7 @@ from mvarray_backends.arrays import Array, cast, full, holds_bytes, namespace
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.nested import map_leaves
 from mvarray_backends.portable import pieces
-from mvarray_backends.portable.moments import column_extents
+from mvarray_backends.portable.moments import averages, column_extents
 from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.portable.runs import in_runs, partial_bytes, run_products, run_sums, run_tiles
 
@@ -54,7 +54,7 @@ def narrow_moments(
     sums = _over_tiles(
         of_tile, X, pieces.entry_bytes(count, paired=paired), pieces.run_for(count), diagonal
     )
-    return origin[:, 0, :] * unit, unit, *_averages(sums, total, diagonal)
+    return origin[:, 0, :] * unit, unit, *averages(*sums, total, diagonal)
 
 
 def _sums(X: Array, origin: Array, step: Array, count: int, diagonal: bool, span: slice) -> _Sums:
@@ -96,7 +96,7 @@ def _of_bytes(X: Array, diagonal: bool) -> tuple[Array, Array, Array, Array]:
     shifted = first - n_rows * shift
     both = first + shifted
     second = second - (shift * both if diagonal else shift[:, :, None] * both[:, None, :])
-    return shift + middle, full(shift.shape, 1, X), *_averages((shifted, second), n_rows, diagonal)
+    return shift + middle, full(shift.shape, 1, X), *averages(shifted, second, n_rows, diagonal)
 
 
 def _over_tiles(
@@ -107,8 +107,3 @@ def _over_tiles(
     row_bytes = n_problems * (n_columns * entry_bytes + partial_bytes(n_products, run))
     parts = map(of_tile, run_tiles(n_rows, row_bytes, X, run))
     return functools.reduce(partial(map_leaves, operator.add), parts)
-
-
-def _averages(sums: _Sums, total: int, diagonal: bool) -> _Sums:
-    first, second = sums
-    return first / total, second / total if diagonal else (second + second.mT) / (2 * total)
