@@ -1,7 +1,6 @@
 """Exact nearest neighbours, tile by tile."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from mvarray._batches import restore_batch
@@ -11,12 +10,17 @@ from mvarray._types import ArrayLike, Data
 from mvarray.data._checks.memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric
 from mvarray.distance._points import Points, as_points
-from mvarray_backends.arrays import Array, join, on_accelerator
-from mvarray_backends.portable.matrix_tiles import working_bytes
-from mvarray_backends.portable.neighbors import keep_nearest, none_yet
+from mvarray_backends.arrays import Array, index_dtype, on_accelerator
+from mvarray_backends.portable.matrix_tiles import empty
+from mvarray_backends.portable.neighbors import (
+    Best,
+    by_rows,
+    keep_nearest,
+    most_rows_kept,
+    none_yet,
+)
 from mvarray_backends.tiles import spans
 
-_BYTES_PER_NEIGHBOR = 256  # a sixteenth of the working memory for each copy of the results
 _FEW_COLUMNS = 12
 
 
@@ -99,26 +103,19 @@ def nearest_neighbors(
     check_memory(f"Finding {k:,} neighbours of each row", n_bytes, left.raw, "Lower k.")
     distances, indices = search(left, right, k)
     distances = left.metric.to_data_units(distances, left.result_dtype)
-    return Neighbors(*(restore_batch(x, left.batch_shape) for x in (distances, indices)))
+    shape = left.batch_shape
+    return Neighbors(restore_batch(distances, shape), restore_batch(indices, shape))
 
 
 def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     """Distances (b, n, k), in the units of the mapped rows, and indices (b, n, k)."""
-    others = right or left
-    metric, found = left.metric, []
-    # The primitive cuts its own tiles, and a search by bytes gains from larger parts than those.
-    height, width = left.tile_shape(others)
-    if left.n_columns <= _FEW_COLUMNS and not on_accelerator(left.raw):
-        # Each part would build a k-d tree of its own.
-        height = left.n_rows if left.is_cached else max(height, left.rows_at_once)
-        width = others.n_rows if others.is_cached else width
-    most_rows = min(
-        left.rows_at_once, working_bytes(left.raw) // (_BYTES_PER_NEIGHBOR * left.n_problems * k)
-    )
-    for rows in _even_spans(left.n_rows, max(height, most_rows)):
+    others, metric = right or left, left.metric
+    height, width = _part_shape(left, others, k)
+
+    def nearest(rows: slice) -> Best:
         queries = left.mapped(rows)
         best = none_yet(queries.values, k)
-        for columns in _even_spans(others.n_rows, max(width, others.rows_at_once)):
+        for columns in _even_spans(others.n_rows, width):
             points = others.mapped(columns)
             best = keep_nearest(
                 queries.values,
@@ -130,11 +127,33 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
                 own_index=rows.start if right is None else None,
                 directionless=(queries.directionless, points.directionless),
             )
-        found.append(best)
-    distances, indices = (join(list(parts), axis=1) for parts in zip(*found, strict=True))
-    return distances, indices
+        return best
+
+    def room() -> Best:
+        shape, like = (left.n_problems, left.n_rows, k), left.raw
+        return empty(shape, like, left.dtype), empty(shape, like, index_dtype(like))
+
+    return by_rows(nearest, _even_spans(left.n_rows, height), left.raw, room)
 
 
-def _even_spans(count: int, most: int) -> Iterator[slice]:
+def _part_shape(left: Points, others: Points, k: int) -> tuple[int, int]:
+    """The primitive cuts its own tiles, and a search by bytes gains from larger parts."""
+    most_rows, most_points = (
+        min(left.rows_at_once, most_rows_kept(left.raw, k)),
+        others.rows_at_once,
+    )
+    if left.n_rows <= most_rows and others.n_rows <= most_points:
+        return left.n_rows, others.n_rows
+    height, width = left.tile_shape(others)
+    if left.n_columns <= _FEW_COLUMNS and not on_accelerator(left.raw):
+        # Each part would build a k-d tree of its own.
+        height = left.n_rows if left.is_cached else max(height, left.rows_at_once)
+        width = others.n_rows if others.is_cached else width
+    return max(height, most_rows), max(width, most_points)
+
+
+def _even_spans(count: int, most: int) -> list[slice]:
     """A short last one might take another kernel, whose rounding would then decide ties."""
-    return spans(count, math.ceil(count / math.ceil(count / most)))
+    if count <= most:
+        return [slice(0, count)]
+    return list(spans(count, math.ceil(count / math.ceil(count / most))))

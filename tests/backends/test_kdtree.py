@@ -37,6 +37,7 @@ DATA = {
     "duplicates": counts(2, N, 2),
     "constant": np.full((N, 2), 7.0),
     "sorted on a line": np.arange(N, 0, -1.0)[:, None] * [1, 2],
+    "one column dominating": normal(N, 4) * [1, 1e6, 1, 1e-6],
     "unlike lengths": normal(N, 1) * np.logspace(-25, 10, N)[:, None],
 }
 
@@ -45,7 +46,7 @@ DATA = {
 def trees(monkeypatch):
     """A tree must serve, however little it saves. This lists the sizes of those built."""
     monkeypatch.setattr(kdtree_neighbors, "_LEAST_ROWS", 0)
-    monkeypatch.setattr(kdtree_neighbors, "_LEAST_PAIRS", 0)
+    monkeypatch.setattr(kdtree_neighbors, "_LEAST_POINTS", 0)
     monkeypatch.setattr(kdtree_partners, "_LEAST_SLOTS", 0)
     monkeypatch.setattr(kdtree_partners, "_LEAST_QUERIES", 0)
     monkeypatch.setattr(kdtree, "_CACHED_POINTS", 128)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from mvarray_backends import settings
-from mvarray_backends.cpu import quantized
+from mvarray_backends.cpu import quantized, scan, selection
 from mvarray_backends.portable.nearest import nearest_center
-from mvarray_backends.portable.neighbors import keep_nearest
+from mvarray_backends.portable.neighbors import keep_nearest, none_yet
 from mvarray_backends.portable.shortlists import nearest_listed, shortlist_centers
 from tests.support.programs import run_python
 
@@ -44,6 +44,18 @@ def test_points_merge_into_the_nearest_so_far(backend):
     assert_nearest([backend.host(part) for part in found], distances, backend.tolerance())
 
 
+@pytest.mark.parametrize("count", [1, 6, 39])
+@pytest.mark.parametrize("n_levels", [1, 4, 100, 10**6])
+def test_selection_with_no_kernel_gives_ties_to_the_first(monkeypatch, n_levels, count):
+    monkeypatch.setattr(selection, "compiled", lambda *_, **__: None)
+    block = np.random.default_rng(0).integers(n_levels, size=(2, 9, 90)).astype(np.float32)
+    block[:, :, 3] = np.inf
+    found = selection.keep_smallest(block[:, :, :40], 0, *none_yet(block, count))
+    values, indices = selection.keep_smallest(block[:, :, 40:], 40, *found)
+    assert_array_equal(indices, np.argsort(block, kind="stable")[:, :, :count])
+    assert_array_equal(values, np.sort(block)[:, :, :count])
+
+
 def test_a_shortlist_holds_the_nearest_centre(backend):
     centers, truth = 5 * normal(70, 8) + 1000, np.arange(210) % 70
     X, scale = centers[truth] + normal(210, 8, seed=1) / 10, 2.0 ** (np.arange(210) % 3)
@@ -69,6 +81,7 @@ def by_bytes(monkeypatch):
     for name in ("_LEAST_WORK", "_LEAST_ROWS", "_LEAST_POINTS", "_LEAST_COLUMNS"):
         monkeypatch.setattr(quantized, name, 0)
     monkeypatch.setattr(quantized, "_pays", lambda *_: True)
+    monkeypatch.setattr(scan, "merge", lambda *_: False)
     with settings.using(always_compile=True, served=(served := set())):
         yield
     assert {backend for _, backend in served} == {"cpu"}
@@ -135,7 +148,8 @@ def test_bytes_give_the_bits_of_the_float_search(by_bytes, monkeypatch):
 
 @needs_bytes
 @pytest.mark.parametrize(("distance", "server"), [(0, "cpu"), (1e4, "portable")])
-def test_bytes_decline_where_their_bound_rules_out_little(distance, server):
+def test_bytes_decline_where_their_bound_rules_out_little(distance, server, monkeypatch):
+    monkeypatch.setattr(scan, "merge", lambda *_: False)
     points = normal(2048, 64) + distance * (np.arange(2048)[:, None] % 2)
     X = points[:600] + normal(600, 64, seed=1) / 10
     with settings.using(always_compile=True, served=(served := set())):

@@ -1,5 +1,6 @@
 """Nearest points of few columns, by a k-d tree. The result is that of all direct differences."""
 
+from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
@@ -13,13 +14,15 @@ from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.neighbors import Search
 
-_RULES = {
+RULES = {
     **dict.fromkeys(PRODUCT_KINDS, kdtree.SUM_OF_SQUARES),
     "manhattan": kdtree.SUM,
     "chebyshev": kdtree.LARGEST,
 }
-# Building takes as long as comparing the points with about this many rows.
-_LEAST_ROWS, _LEAST_PAIRS = 128, 2**18
+# In vectors: building takes as long as a scan for so many rows, and a search as one of so many
+# points. Boxes rule out less with each further column.
+_LEAST_ROWS, _LEAST_POINTS, _GROWTH_PER_COLUMN = 48, 40, 1.3
+_LONG_LIST = 128  # a scan is slow to keep more, so fewer rows repay a tree
 _PASSES_OF_A_SORT = 32
 _CACHED_BYTES = 2**20  # among more points, it pays to search for close rows in turn
 
@@ -31,6 +34,12 @@ class Finish(NamedTuple):
     is_cosine: bool
     least: np.floating
     largest: np.floating
+
+
+@cache
+def finish_of(kind: str, dtype: np.dtype) -> Finish:
+    limits = np.finfo(dtype)
+    return Finish(kind == "euclidean", kind == "cosine", limits.tiny, limits.max)
 
 
 class Job(NamedTuple):
@@ -46,12 +55,19 @@ class Job(NamedTuple):
     finish: Finish
 
 
+def pays(search: Search, values: np.ndarray) -> bool:
+    (_, n_rows, n_columns), width = search.X.shape, lane_count(values.dtype)
+    return (
+        search.kind in RULES
+        and n_columns <= kdtree.MOST_COLUMNS
+        and n_rows * max(1, values.shape[2] / _LONG_LIST) ** 2 >= _LEAST_ROWS * width
+        and search.Y.shape[1] >= _LEAST_POINTS * width * _GROWTH_PER_COLUMN**n_columns
+    )
+
+
 def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
     """Merge the points into the contiguous ``values`` and ``indices``, or decline."""
-    (n_problems, n_rows, n_columns), n_points = search.X.shape, search.Y.shape[1]
-    is_large = n_rows >= _LEAST_ROWS and n_rows * n_points >= _LEAST_PAIRS
-    if search.kind not in _RULES or n_columns > kdtree.MOST_COLUMNS or not is_large:
-        return False
+    (n_problems, n_rows, _), n_points = search.X.shape, search.Y.shape[1]
     # The work is that of the full search, which goes mostly to selecting.
     work = n_problems * n_rows * n_points * (4 + min(values.shape[2], _PASSES_OF_A_SORT))
     if (kernels := compiled("kdtree_neighbors", values.dtype, work)) is None:
@@ -64,7 +80,7 @@ def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
 def _merge_one(
     kernels: ModuleType, search: Search, problem: int, values: np.ndarray, indices: np.ndarray
 ) -> None:
-    dtype, count, limits = values.dtype, values.shape[1], np.finfo(values.dtype)
+    dtype, count = values.dtype, values.shape[1]
     X, Y = read_only(search.X[problem], dtype), read_only(search.Y[problem], dtype)
     rows, rows_at_one = _by_direction(len(X), search.directionless_rows, problem)
     points, points_at_one = _by_direction(len(Y), search.directionless_points, problem)
@@ -81,8 +97,8 @@ def _merge_one(
         kdtree.by_cell(names, np.fmin, lane_count(dtype)),
         search.first_index,
         -len(X) if search.own_index is None else search.own_index - search.first_index,
-        _RULES[search.kind],
-        Finish(search.kind == "euclidean", search.kind == "cosine", limits.tiny, limits.max),
+        RULES[search.kind],
+        finish_of(search.kind, dtype),
     )
 
     def run(task: tuple[np.ndarray, np.ndarray, int]) -> None:

@@ -26,7 +26,7 @@ from mvarray_backends.portable.distances import (
 )
 from mvarray_backends.portable.estimates import estimate_dtype
 from mvarray_backends.portable.indexing import gather, scatter_assign
-from mvarray_backends.portable.matrix_tiles import block_shape
+from mvarray_backends.portable.matrix_tiles import block_shape, put, working_bytes
 from mvarray_backends.portable.proposals import Proposals, propose_by_product
 from mvarray_backends.portable.selection import keep_smallest, merge_smallest, take_columns
 from mvarray_backends.portable.shortlists import listed_squares
@@ -39,12 +39,18 @@ Propose = Callable[[Array, Array, str, Array | None, int], Proposals]
 LEAST_SPARE, _MOST_SPARE = 8, 32  # how many more points are proposed than wanted
 _SHORT_LIST = 32
 _BYTES_PER_LISTED = 80
+_BYTES_PER_KEPT = 256  # a sixteenth of the working memory for each copy of the results
 
 
 def none_yet(like: Array, count: int) -> Best:
     """The first ``values`` and ``indices`` of ``keep_nearest``, for the rows ``like`` (b, n, p)."""
     shape = (*like.shape[:2], count)
     return full(shape, float("inf"), like), full(shape, 0, like, index_dtype(like))
+
+
+def most_rows_kept(like: Array, count: int) -> int:
+    """For how many rows of ``like`` (b, n, p) the working memory holds ``count`` neighbours."""
+    return working_bytes(like) // (_BYTES_PER_KEPT * like.shape[0] * count)
 
 
 @primitive
@@ -82,6 +88,21 @@ def list_length(Y: Array, count: int) -> int:
     return count + max(LEAST_SPARE, min(affordable, _MOST_SPARE))
 
 
+def by_rows(
+    nearest: Callable[[slice], Best], parts: list[slice], like: Array, room: Callable[[], Best]
+) -> Best:
+    """The ``nearest`` of all ``parts``. On a CPU they go into ``room``, to save a second copy."""
+    if len(parts) == 1:
+        return nearest(parts[0])
+    if on_accelerator(like):
+        return _joined([nearest(rows) for rows in parts])
+    values, indices = room()
+    for rows in parts:
+        found, where = nearest(rows), (slice(None), rows, ...)
+        values, indices = put(values, where, found[0]), put(indices, where, found[1])
+    return values, indices
+
+
 class Search(NamedTuple):
     """The arguments of ``keep_nearest``, and the two ways to answer it."""
 
@@ -98,16 +119,19 @@ class Search(NamedTuple):
         """From all distances. ``own`` (n,) stands for ``own_index`` if the rows are scattered."""
         X, Y = self.X, self.Y
         height, width = block_shape(X.shape[1], Y.shape[1], X.shape[0] * item_bytes(X), X)
-        found = []
-        for rows in spans(X.shape[1], height):
+        if not on_accelerator(X):
+            height = min(height, most_rows_kept(X, best[0].shape[2]))
+
+        def nearest(rows: slice) -> Best:
             # Copies, so that a call which runs out of memory can be made again.
             kept = best[0][:, rows, :] + 0, best[1][:, rows, :] + 0
             for columns in spans(Y.shape[1], width):
-                part = self._part(rows, columns)
+                part = self.part(rows, columns)
                 tile = part._tile(None if own is None else own[rows])
                 kept = keep_smallest(tile, part.first_index, *kept)
-            found.append(kept)
-        return _joined(found)
+            return kept
+
+        return by_rows(nearest, list(spans(X.shape[1], height)), X, lambda: best)
 
     def by_proposals(self, best: Best, propose: Propose, length: int) -> Best:
         """From ``length`` points that are proposed to each row, and then measured directly.
@@ -122,7 +146,7 @@ class Search(NamedTuple):
         for rows in spans(X.shape[1], room // (copy_bytes + list_bytes)):
             kept, floors = (best[0][:, rows, :], best[1][:, rows, :]), None
             for columns in spans(Y.shape[1], max(4 * length, room // copy_bytes)):
-                part, width = self._part(rows, columns), columns.stop - columns.start
+                part, width = self.part(rows, columns), columns.stop - columns.start
                 hidden = part.directionless_points
                 points, floor = propose(part.X, part.Y, self.kind, hidden, min(length, width))
                 kept = part._with_listed(kept, xp.sort(points, axis=2))
@@ -138,7 +162,7 @@ class Search(NamedTuple):
         values, indices = self._again(best, doubtful)
         return _with_rows(proposed[0], doubtful, values), _with_rows(proposed[1], doubtful, indices)
 
-    def _part(self, rows: slice, columns: slice) -> "Search":
+    def part(self, rows: slice, columns: slice) -> "Search":
         left, right = self.directionless_rows, self.directionless_points
         return self._replace(
             X=self.X[:, rows, :],

@@ -88,7 +88,7 @@ def split(
 
 
 @step
-def _include(totals: Any, gaps: Any, rule: int) -> Any:
+def include(totals: Any, gaps: Any, rule: int) -> Any:
     if rule == SUM_OF_SQUARES:
         return totals + gaps * gaps
     return totals + absolute(gaps) if rule == SUM else maximum(totals, absolute(gaps))
@@ -100,7 +100,7 @@ def to_points(columns: np.ndarray, first: int, X: np.ndarray, row: int, rule: in
     totals, (n_columns, stride) = filled(X, 0), columns.shape
     for column in range(n_columns):
         own = filled(X, element(X, row * n_columns + column))
-        totals = _include(totals, own - load(columns, column * stride + first), rule)
+        totals = include(totals, own - load(columns, column * stride + first), rule)
     return totals
 
 
@@ -113,7 +113,7 @@ def to_boxes(
     for column in range(n_columns):
         own, at = filled(X, element(X, row * n_columns + column)), column * stride + first
         outside = maximum(load(lows, at) - own, own - load(highs, at))
-        totals = _include(totals, maximum(filled(X, 0), outside), rule)
+        totals = include(totals, maximum(filled(X, 0), outside), rule)
     return totals
 
 
