@@ -7,12 +7,9 @@ import numpy as np
 from mvarray._batches import trailing
 from mvarray_backends.arrays import (
     Array,
-    cast,
     compute_dtype,
-    detach,
     from_host,
     namespace,
-    widest_float,
 )
 
 # Leaves room for squares of rounding-sized gaps, and for sums over billions of squares.
@@ -49,16 +46,3 @@ def scaled(values: Array, factors: np.ndarray) -> Array:
     if (factors == 1).all():
         return values
     return values * from_host(trailing(factors, values), values)
-
-
-def unit_rows(rows: Array, *, centered: bool = False) -> tuple[Array, Array]:
-    """``rows`` (b, n, p) at length one in the widest float, and which (b, n) are all zeros."""
-    xp = namespace(rows)
-    rows = cast(rows, widest_float(rows))
-    largest = xp.max(xp.abs(detach(rows)), axis=2, keepdims=True)
-    rows = rows * safe_scale(largest, rows, ordinary=0)
-    if centered:
-        rows = rows - detach(rows[:, :, :1])  # leaves a constant row exactly zero
-        rows = rows - xp.mean(rows, axis=2, keepdims=True)
-    squares = xp.vecdot(rows, rows)
-    return rows / xp.sqrt(xp.where(squares > 0, squares, 1.0))[..., None], squares == 0

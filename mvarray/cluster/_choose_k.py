@@ -8,7 +8,6 @@ from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._magnitudes import unit_rows
 from mvarray._options import check_choice, check_count
 from mvarray._public import result_class
 from mvarray._random import host_generator
@@ -27,6 +26,7 @@ from mvarray.metrics._compactness import variance_ratio
 from mvarray.metrics._partition import Partition, as_partitions
 from mvarray.metrics._silhouette import silhouette_score
 from mvarray_backends.arrays import Array, cast, compute_dtype, detach, epsilon, from_host, to_host
+from mvarray_backends.portable.directions import unit_rows
 
 KMethod: TypeAlias = Literal["silhouette", "calinski_harabasz", "elbow", "gap"]
 _COMPARING = ("silhouette", "calinski_harabasz")  # these need at least two clusters

@@ -1,6 +1,5 @@
 """Condensed distances: the pairs (0, 1), (0, 2), ..., (n − 2, n − 1) as one vector."""
 
-from collections.abc import Callable
 from typing import Literal, TypeAlias, get_args
 
 from mvarray._batches import flatten_batch, restore_batch
@@ -22,9 +21,7 @@ from mvarray_backends.arrays import (
     item_bytes,
     namespace,
 )
-from mvarray_backends.portable.matrix_tiles import empty, put, working_bytes
-from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
-from mvarray_backends.tiles import spans
+from mvarray_backends.portable.triangles import condense, condensed_distances, expand_condensed
 
 Direction: TypeAlias = Literal["tomatrix", "tovector"]
 
@@ -68,9 +65,13 @@ def pdist(
     points, _ = as_points(
         X, None, choose_metric(metric, p, V, VI), keep_gradients=True, keep_bytes=True, sparse=True
     )
-    condensed = condense(
-        lambda span: upper_band(points, span), points.n_rows, points.raw, points.result_dtype
-    )
+    n, metric_used, dtype = points.n_rows, points.metric, points.result_dtype
+    _check_room(n, points.raw, dtype)
+    if points.needs_no_finish() and not points.is_sparse:
+        rows = points.all_mapped.values
+        condensed = condensed_distances(rows, metric_used.kind, metric_used.power)
+    else:
+        condensed = condense(lambda span: upper_band(points, span), n, points.raw, dtype)
     return restore_batch(condensed, points.batch_shape)
 
 
@@ -115,6 +116,7 @@ def squareform(X: ArrayLike, *, force: Direction | None = None, checks: bool = T
     if checks:
         check_distance_matrix(detach(square), check_finite(array), "X", batch_shape, signed=True)
     n, dtype = square.shape[1], compute_dtype(square)
+    _check_room(n, square, dtype)
     condensed = condense(lambda span: square[:, span, span.start :], n, square, dtype)
     return restore_batch(condensed, batch_shape)
 
@@ -127,22 +129,13 @@ def upper_band(points: Points, span: slice, *, in_data_units: bool = True) -> Ar
     return points.rows(span).matrix(rest, in_data_units=in_data_units)
 
 
-def condense(band: Callable[[slice], Array], n: int, like: Array, dtype: DType) -> Array:
-    """Condensed vectors from bands like ``upper_band``'s, for the b problems of ``like``."""
-    n_problems, n_pairs = like.shape[0], n * (n - 1) // 2
+def _check_room(n: int, like: Array, dtype: DType) -> None:
     check_memory(
         f"The condensed vector of {n:,} objects",
-        n_problems * n_pairs * item_bytes(like, dtype),
+        like.shape[0] * (n * (n - 1) // 2) * item_bytes(like, dtype),
         like,
         "Use distance_blocks to go through distances block by block, or work on a sample.",
     )
-    out = empty((n_problems, n_pairs), like, dtype)
-    row_bytes = 8 * n * (6 + 3 * n_problems)  # with the indices that condense a band
-    for span in spans(n, working_bytes(like) // row_bytes):
-        pairs = slice(row_start(span.start, n), row_start(span.stop, n))
-        if pairs.start < pairs.stop:
-            out = put(out, (..., pairs), upper_triangle(cast(band(span), dtype)))
-    return out
 
 
 def _to_matrix(array: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._magnitudes import safe_scale, scaled, unit_rows
+from mvarray._magnitudes import safe_scale, scaled
 from mvarray._options import check_choice, check_number
 from mvarray._types import ArrayLike
 from mvarray_backends.arrays import (
@@ -21,7 +21,7 @@ from mvarray_backends.arrays import (
     widest_float,
 )
 from mvarray_backends.portable.byte_products import MOST_COSINE_COLUMNS, spares_float64
-from mvarray_backends.portable.directions import direction_offsets
+from mvarray_backends.portable.directions import direction_offsets, unit_offsets
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.sparse import magnitude
 from mvarray_backends.sparse.values import SparseValues
@@ -137,8 +137,14 @@ class Metric:
         )
         if self.name == "cosine" and stays_narrow and on_accelerator(sample):
             return replace(self, origin=central_row(_rough_directions(cast(sample, xp.float32))))
-        directions, _ = unit_rows(sample, centered=self.name == "correlation")
-        return replace(self, origin=central_row(directions))
+        directions, _ = unit_offsets(sample, None, self.name == "correlation", stays_narrow)
+        return replace(self, origin=cast(central_row(directions), widest_float(sample)))
+
+    def maps_by_tiles(self, rows: Array, dtype: DType) -> bool:
+        """Whether ``map_rows`` keeps to the working memory for any number of dense ``rows``."""
+        if self.kind != "cosine" or self.origin is None:
+            return False
+        return tracks_gradients(rows) or not self.origin.dtype == dtype != widest_float(rows)
 
     def map_rows(self, rows: Array, dtype: DType) -> tuple[Array, Array | None]:
         """``rows`` (b, n, p) for the kernels, and which (b, n) have no direction, if any can."""
@@ -147,11 +153,10 @@ class Metric:
         if self.kind == "cosine":
             if isinstance(rows, SparseValues):
                 return magnitude.directions(rows)
-            is_narrow = self.origin is not None and self.origin.dtype == dtype != widest_float(rows)
-            if is_narrow and not tracks_gradients(rows):
+            if not self.maps_by_tiles(rows, dtype):
                 return direction_offsets(cast(rows, dtype), self.origin)
-            directions, directionless = unit_rows(rows, centered=self.name == "correlation")
-            return cast(directions - self.origin, dtype), directionless
+            narrow = dtype == namespace(rows).float32
+            return unit_offsets(rows, self.origin, self.name == "correlation", narrow)
         if self.factor is not None:
             moved = cast(rows, self.factor.dtype) - self.origin
             rows = _apply(moved, self.factor)

@@ -90,9 +90,11 @@ class Points:
     def all_mapped(self) -> MappedRows:
         if self._needs_no_map:
             return MappedRows(self.raw, None)
-        if self.is_sparse:
+        if self.is_sparse or self.metric.maps_by_tiles(self.raw, self.dtype):
             rows, mask = self._map(slice(None))
-            return MappedRows(rows, mask if mask is not None and mask.any() else None)
+            return MappedRows(
+                rows, mask if mask is not None and namespace(mask).any(mask) else None
+            )
         xp = namespace(self.raw)
         values, masks = empty(self.raw.shape, self.raw, self._mapped_dtype), []
         for span in tiles(self.n_rows, 8 * self.row_bytes, self.raw):
@@ -132,6 +134,13 @@ class Points:
             some.all_mapped = self.mapped(span)
         return some
 
+    def needs_no_finish(self, in_data_units: bool = True) -> bool:
+        """Whether a primitive's distances between all the mapped rows are the result."""
+        unchanged = self.dtype == self.result_dtype and not (
+            in_data_units and self.metric.is_scaled
+        )
+        return unchanged and self.is_cached and self.all_mapped.directionless is None
+
     def matrix(
         self, others: "Points | None", *, margin: int = 0, in_data_units: bool = True
     ) -> Array:
@@ -140,10 +149,7 @@ class Points:
         Unless ``in_data_units``, they stay in the units of the mapped rows.
         """
         metric, right = self.metric, self if others is None else others
-        unchanged = self.dtype == self.result_dtype and not (in_data_units and metric.is_scaled)
-        if unchanged and all(
-            side.is_cached and side.all_mapped.directionless is None for side in (self, right)
-        ):
+        if self.needs_no_finish(in_data_units) and right.needs_no_finish(in_data_units):
             Y = None if others is None else others.all_mapped.values
             return distance_matrix(self.all_mapped.values, Y, metric.kind, metric.power, margin)
 

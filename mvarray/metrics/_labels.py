@@ -28,9 +28,22 @@ class Clustering(NamedTuple):
 
 
 def number_clusters(labels: np.ndarray) -> Clustering:
-    _, first_rows, numbers, sizes = np.unique(labels, True, True, True)
+    codes, n = _codes(labels), len(labels)
+    sizes = np.bincount(codes)
+    first_rows = np.full(len(sizes), n)
+    np.minimum.at(first_rows, codes, np.arange(n))
     order = np.argsort(first_rows)
-    return Clustering(np.argsort(order)[numbers], first_rows[order], sizes[order])
+    used = order[: np.count_nonzero(sizes)]
+    return Clustering(np.argsort(order).take(codes), first_rows[used], sizes[used])
+
+
+def _codes(labels: np.ndarray) -> np.ndarray:
+    """A number below n for each label. Integers that lie close together need no sorting."""
+    if np.can_cast(labels.dtype, np.intp):
+        least = int(labels.min())
+        if int(labels.max()) - least < len(labels):
+            return np.subtract(labels, least, dtype=np.intp)
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def home_of(labels: Any) -> Array:

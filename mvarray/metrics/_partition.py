@@ -27,6 +27,7 @@ from mvarray_backends.arrays import (
     from_host,
     full,
     holds_bytes,
+    join,
     namespace,
     on_accelerator,
     widest_float,
@@ -43,10 +44,11 @@ from mvarray_backends.portable.runs import (
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.sparse.differences import squares_to_points
 from mvarray_backends.sparse.values import dense, stand_in
-from mvarray_backends.tiles import tiles
+from mvarray_backends.tiles import spans, tiles
 
 _Binary = Callable[[Array, Array], Array]
 _LONGEST_SUM = 2**16  # keeps a device without float64 accurate
+_CACHED_SIZE = 2**14  # a few arrays of so many numbers stay in a CPU's second-level cache
 _BYTE_RUN = 2**8  # so many products of differences of bytes have an exact sum in float32
 
 
@@ -99,8 +101,10 @@ class Partition:
 
     def _squared_lengths(self, values: Array, labels: Array) -> Array:
         """Of the residuals, as (1, t)."""
-        residuals = self._residuals(values, labels)
-        return namespace(values).sum(residuals * residuals, axis=2)
+        xp, (_, n_rows, n_columns) = namespace(values), values.shape
+        row_spans = spans(n_rows, n_rows if on_accelerator(values) else _CACHED_SIZE // n_columns)
+        parts = (self._residuals(values[:, span, :], labels[span]) for span in row_spans)
+        return join([xp.vecdot(part, part) for part in parts], axis=1)
 
     def over_residuals(self, term: _Binary, merge: _Binary = operator.add) -> Array:
         """Merge ``term(residuals, labels)`` over tiles (t, p) and (t,), in the widest float."""
@@ -138,7 +142,7 @@ class Partition:
     def within_sum(self) -> Array:
         """The sum of squared distances from the rows to their means."""
         xp = namespace(self._labels)
-        return self.over_residuals(lambda residuals, _: xp.sum(residuals * residuals))
+        return self._reduce(lambda values, labels: xp.sum(self._squared_lengths(values, labels)))
 
     def between_sum(self) -> Array:
         xp = namespace(self._labels)
@@ -217,9 +221,6 @@ class _SparsePartition(Partition):
     def _squared_lengths(self, values: Array, labels: Array) -> Array:
         rows = np.arange(len(labels))
         return squares_to_points(values.matrix, self._anchors, rows, labels, self._offsets)[None]
-
-    def within_sum(self) -> Array:
-        return self._reduce(lambda values, labels: self._squared_lengths(values, labels).sum())
 
 
 def _own(of_clusters: Array, labels: Array) -> Array:

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mvarray._magnitudes import unit_rows
 from mvarray._types import Data
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca.function import pca
@@ -15,6 +14,7 @@ from mvarray.decomposition._tables import variable_names
 from mvarray.plot._axes import AS_TYPED, axes_or_new, label_text, name_ticks, palette
 from mvarray.plot._inputs import as_groups, field, host_rows, one_problem, shown_rows
 from mvarray.plot._points import draw_points, share_label
+from mvarray_backends.portable.directions import unit_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -164,6 +164,16 @@ def test_adjusted_rand_counts_more_pairs_than_64_bits_can_multiply():
     assert mvarray.adjusted_rand_score(first, second) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(
+    "names",
+    [np.int8([127, -128, 0]), np.uint64([2**64 - 1, 0, 5]), [2**63 - 1, -(2**63), 0], [-4, 9, -7]],
+)
+def test_integer_labels_with_gaps_and_at_the_ends_of_their_type(names):
+    first, second = np.random.default_rng(0).integers(3, size=(2, 300))
+    found = mvarray.adjusted_rand_score(np.asarray(names)[first], second)
+    assert found == pytest.approx(sklearn.adjusted_rand_score(first, second), abs=1e-15)
+
+
 def test_labels_of_any_kind():
     X, classes = iris()
     names = np.array(["b", "c", "a"])[classes]

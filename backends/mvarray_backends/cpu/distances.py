@@ -5,23 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mvarray_backends import settings
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import read_only
-from mvarray_backends.cpu.loader import LEAST_COMPILED_WORK, compiled, load
+from mvarray_backends.cpu.loader import compiled, load
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.distances import COORDINATE_KINDS, PRODUCT_KINDS
-from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.euclidean import central_sample
 from mvarray_backends.tiles import spans
 
 _PANEL_BYTES = 256 * 2**10  # the packed side of a task stays in the second-level cache
-_TASK_WORK = 2**26
-_MOST_DIRECT_COLUMNS = 12
+_LEAST_TASK_WORK, _TASK_WORK = 2**24, 2**27
+_PAIR_WORK = 48  # finishing and storing a pair takes as long as so many columns
+_SIDE, _LEAST_SIDE = 256, 32  # of tiles that repay packing, and of those that cost any less
+_MOST_DIRECT_COLUMNS = 16
 # Many problems with less work than this each are faster as one array operation.
-_LEAST_TASK_WORK, _MANY_PROBLEMS = 2**13, 64
+_LEAST_PROBLEM_WORK, _MANY_PROBLEMS = 2**13, 64
 
 
 class _Tile(NamedTuple):
-    problem: int
+    """Part of one problem's matrix, or the whole of several."""
+
+    problems: slice
     left: slice
     right: slice
 
@@ -39,50 +44,102 @@ def coordinate_distances(X: np.ndarray, Y: np.ndarray, kind: str, power: float =
 def distance_matrix(
     X: np.ndarray, Y: np.ndarray | None, kind: str, power: float = 2.0, margin: int = 0
 ) -> np.ndarray:
-    symmetric, others = Y is None, X if Y is None else Y
-    (n_problems, n_left, n_columns), n_right = X.shape, others.shape[1]
-    work = X.size * n_right
-    if kind == "jaccard" or (n_problems > _MANY_PROBLEMS and work < n_problems * _LEAST_TASK_WORK):
+    (n_problems, n_left, _), n_right = X.shape, (X if Y is None else Y).shape[1]
+    work, by_products = X.size * n_right, kind in PRODUCT_KINDS
+    is_crumbs = n_problems > _MANY_PROBLEMS and work < n_problems * _LEAST_PROBLEM_WORK
+    if kind == "jaccard" or X.dtype.kind != "f" or not work or (is_crumbs and not by_products):
         return NotImplemented
-    module = "euclidean" if kind in PRODUCT_KINDS else "coordinates"
-    kernels = compiled(module, X.dtype, work, least_work=0 if symmetric else LEAST_COMPILED_WORK)
+    kernels = compiled("euclidean" if by_products else "coordinates", X.dtype, work, least_work=0)
     if kernels is None:
         return NotImplemented
-    finishing = load("finishing")
     out = np.empty((n_problems, n_left + margin, n_right + margin), X.dtype)
-    has_origin = kind in PRODUCT_KINDS and n_columns > _MOST_DIRECT_COLUMNS
-    origins = read_only((central_row(others) if has_origin else others)[:, 0])
-    width = lane_count(X.dtype)
-    n_panels = min(panel_count(n_right, n_columns, X.dtype), 512 // width if symmetric else 128)
+    if not by_products:
+        _fill_by_coordinates(kernels, X, Y, kind, power, out)
+    elif Y is None:
+        fill_from_squares(kernels, X, X, kind, out, kernels.MIRRORED)
+    elif _is_thin(min(n_left, n_right), X.shape[2]):
+        _fill_thin(kernels, X, Y, kind, out)
+    else:
+        fill_from_squares(kernels, X, Y, kind, out, kernels.WHOLE)
+    return out
+
+
+def fill_from_squares(
+    kernels: ModuleType, X: np.ndarray, Y: np.ndarray, kind: str, out: np.ndarray, layout: int
+) -> None:
+    """Fill ``out`` (b, ., .), which has one of the kernels' layouts, with a product kind."""
+    n_columns, code = X.shape[2], PRODUCT_KINDS.index(kind)
+    stride = X.shape[1] if layout == kernels.CONDENSED else out.shape[2]
+    strip = _SIDE if n_columns * X.itemsize > 512 else 2 * _SIDE
+    origins = np.empty((len(X), 0), X.dtype)
+    if n_columns > _MOST_DIRECT_COLUMNS:
+        sample = np.array(central_sample(Y), X.dtype, order="C")
+        kernels.sort_lower_half(sample)
+        origins = sample[:, sample.shape[1] // 2].copy()
 
     def fill(tile: _Tile) -> None:
         b, left, right = tile
-        rows, points, corner = read_only(X[b, left]), others[b, right], (left.start, right.start)
-        if kind in PRODUCT_KINDS:
-            _fill_squares(kernels, rows, points, origins[b], out[b], corner, n_panels)
-        else:
-            panels = aligned_empty((n_panels, n_columns, width), X.dtype)
-            lines = np.empty((kernels.ROWS_AT_ONCE, n_panels * width), X.dtype)
-            code = COORDINATE_KINDS.index(kind)
-            kernels.fill(
-                rows, read_only(points), code, float(power), out[b], *corner, panels, lines
-            )
-        bounds = (left.start, left.stop, right.start, right.stop)
-        if kind in ("euclidean", "cosine"):
-            finishing.from_squares(out[b], *bounds, kind == "cosine")
-        if symmetric:
-            finishing.mirror(out[b], *bounds)
+        rows, points = read_only(X[b, left]), read_only(Y[b, right], X.dtype)
+        scratch = kernels.new_scratch(
+            rows.shape[1], min(strip, points.shape[1]), n_columns, X.dtype
+        )
+        place = (layout, stride, left.start, right.start)
+        kernels.fill(rows, points, origins[b], code, out[b], place, *scratch)
 
-    columns_each = n_panels * width
-    rows_each = _TASK_WORK // (columns_each * max(n_columns, 32))
-    if kind == "minkowski":
-        rows_each //= 16
-    if symmetric:
-        tiles = _upper_tiles(n_left, rows_each // 2, columns_each)
+    tiles = _tiles(X, Y, strip if layout == kernels.MIRRORED else None)
+    if layout == kernels.CONDENSED:
+        tiles = [
+            _Tile(b, left, slice(max(left.start, right.start), right.stop))
+            for b, left, right in tiles
+            if right.stop > left.start
+        ]
+    run_tasks(fill, tiles)
+
+
+def _is_thin(n_rows: int, n_columns: int) -> bool:
+    """Whether differences beat packing: for 9 long rows, or fewer where summing lanes counts."""
+    return n_columns > _MOST_DIRECT_COLUMNS and n_rows * (n_columns + 200) < 10 * (n_columns + 40)
+
+
+def _fill_thin(
+    kernels: ModuleType, X: np.ndarray, Y: np.ndarray, kind: str, out: np.ndarray
+) -> None:
+    code, stride, flat = PRODUCT_KINDS.index(kind), out.shape[2], out.reshape(len(out), -1)
+    many, few, steps = (X, Y, (stride, 1)) if X.shape[1] > Y.shape[1] else (Y, X, (1, stride))
+
+    def fill(tile: _Tile) -> None:
+        b, span, others = tile
+        rows, points = read_only(many[b, span], X.dtype), read_only(few[b, others], X.dtype)
+        first = span.start * steps[0] + others.start * steps[1]
+        kernels.fill_thin(rows, points, code, flat[b], (first, *steps))
+
+    run_tasks(fill, _tiles(many, few))
+
+
+def _tiles(X: np.ndarray, Y: np.ndarray, mirrored_width: int | None = None) -> list[_Tile]:
+    (n_problems, n_left, n_columns), n_right = X.shape, Y.shape[1]
+    pair_work = n_columns + _PAIR_WORK
+    pairs = max(n_left, _LEAST_SIDE) * max(n_right, _LEAST_SIDE)
+    pairs_each = min(_TASK_WORK, max(_LEAST_TASK_WORK, n_problems * pairs * pair_work // 8))
+    pairs_each //= pair_work
+    # Rows in another layout are copied a tile at a time.
+    most_copied = max(1, settings.working_bytes() // (16 * n_columns * X.itemsize))
+    if pairs <= pairs_each and max(n_left, n_right) <= most_copied:
+        count = min(pairs_each // pairs, most_copied // max(n_left, n_right))
+        return [_Tile(b, slice(0, n_left), slice(0, n_right)) for b in spans(n_problems, count)]
+
+    tallest, widest = (x.shape[1] if x[0].flags.c_contiguous else most_copied for x in (X, Y))
+    if mirrored_width:
+        half = -(-n_left // (2 * _LEAST_SIDE)) * _LEAST_SIDE
+        width = min(mirrored_width, half, widest)
+        tiles = _upper_tiles(n_left, min(tallest, max(width, pairs_each // width // 2)), width)
     else:
-        tiles = [(a, b) for a in spans(n_left, rows_each) for b in spans(n_right, columns_each)]
-    run_tasks(fill, [_Tile(b, *tile) for b in range(n_problems) for tile in tiles])
-    return out
+        n_bands = -(-n_left // max(_SIDE, pairs_each // max(n_right, _LEAST_SIDE)))
+        height = min(tallest, n_left if n_bands == 1 else -(-n_left // (n_bands + n_bands % 2)))
+        width = max(_SIDE // 2 if n_bands == 1 else _SIDE, pairs_each // height)
+        width = min(widest, width + -width % _LEAST_SIDE)
+        tiles = [(a, b) for b in spans(n_right, width) for a in spans(n_left, height)]
+    return [_Tile(b, *tile) for b in spans(n_problems, 1) for tile in tiles]
 
 
 def _upper_tiles(count: int, height: int, width: int) -> list[tuple[slice, slice]]:
@@ -92,24 +149,39 @@ def _upper_tiles(count: int, height: int, width: int) -> list[tuple[slice, slice
     return sorted(tiles, key=lambda tile: tile[0].start if tile[0] != tile[1] else 0)
 
 
-def _fill_squares(
+def _fill_by_coordinates(
     kernels: ModuleType,
-    rows: np.ndarray,
-    points: np.ndarray,
-    origin: np.ndarray,
+    X: np.ndarray,
+    Y: np.ndarray | None,
+    kind: str,
+    power: float,
     out: np.ndarray,
-    corner: tuple[int, int],
-    n_panels: int,
 ) -> None:
-    dtype, n_columns, width = rows.dtype, rows.shape[1], lane_count(rows.dtype)
-    if n_columns <= _MOST_DIRECT_COLUMNS:
-        kernels.fill_directly(rows, read_only(points.T), out, *corner)
-        return
-    scratch = (
-        aligned_empty((n_panels, n_columns, width), dtype),
-        np.empty(n_panels * width, dtype),
-        np.empty((kernels.ROWS_AT_ONCE, n_columns), dtype),
-        np.empty(kernels.ROWS_AT_ONCE, dtype),
-        np.empty((kernels.ROWS_AT_ONCE, n_panels * width), dtype),
+    symmetric, others = Y is None, X if Y is None else Y
+    (n_problems, n_left, n_columns), n_right = X.shape, others.shape[1]
+    width, code, mirror = (
+        lane_count(X.dtype),
+        COORDINATE_KINDS.index(kind),
+        load("finishing").mirror,
     )
-    kernels.fill_squared_distances(rows, read_only(points), origin, out, *corner, scratch)
+    n_panels = min(panel_count(n_right, n_columns, X.dtype), 512 // width if symmetric else 128)
+
+    def fill(task: tuple[int, slice, slice]) -> None:
+        b, left, right = task
+        rows, points = read_only(X[b, left]), read_only(others[b, right])
+        panels = aligned_empty((n_panels, n_columns, width), X.dtype)
+        lines = np.empty((kernels.ROWS_AT_ONCE, n_panels * width), X.dtype)
+        corner = left.start, right.start
+        kernels.fill(rows, points, code, float(power), out[b], *corner, panels, lines)
+        if symmetric:
+            mirror(out[b], left.start, left.stop, right.start, right.stop)
+
+    columns_each = n_panels * width
+    rows_each = _TASK_WORK // (2 * columns_each * max(n_columns, 32))
+    if kind == "minkowski":
+        rows_each //= 16
+    if symmetric:
+        tiles = _upper_tiles(n_left, rows_each // 2, columns_each)
+    else:
+        tiles = [(a, b) for a in spans(n_left, rows_each) for b in spans(n_right, columns_each)]
+    run_tasks(fill, [(b, *tile) for b in range(n_problems) for tile in tiles])

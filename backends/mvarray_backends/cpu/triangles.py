@@ -1,8 +1,11 @@
-"""Triangles by copying whole rows."""
+"""Triangles by copying whole rows, or straight from the kernel."""
 
 import numpy as np
 
+from mvarray_backends.cpu.distances import fill_from_squares
+from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
+from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.triangles import row_start
 from mvarray_backends.tiles import spans
 
@@ -11,6 +14,17 @@ _TILE_SIDE = 256
 
 def upper_triangle(tile: np.ndarray) -> np.ndarray:
     return np.concatenate([tile[:, row, row + 1 :] for row in range(tile.shape[1])], axis=1)
+
+
+def condensed_distances(X: np.ndarray, kind: str, power: float = 2.0) -> np.ndarray:
+    n = X.shape[1]
+    if kind not in PRODUCT_KINDS or X.dtype.kind != "f":
+        return NotImplemented
+    if (kernels := compiled("euclidean", X.dtype, X.size * n, least_work=0)) is None:
+        return NotImplemented
+    out = np.empty((len(X), 1, n * (n - 1) // 2), X.dtype)
+    fill_from_squares(kernels, X, X, kind, out, kernels.CONDENSED)
+    return out[:, 0]
 
 
 def expand_condensed(

@@ -15,10 +15,14 @@ def central_row(Y: Array) -> Array:
 
     It is the median of a few rows: an outlier cannot drag it away, and integers stay integers.
     """
-    step = -(-Y.shape[1] // _CENTRAL_SAMPLE)
-    sample = namespace(Y).sort(detach(Y)[:, ::step, :], axis=1)
+    sample = namespace(Y).sort(central_sample(detach(Y)), axis=1)
     middle = sample.shape[1] // 2
     return sample[:, middle : middle + 1, :]
+
+
+def central_sample(Y: Array) -> Array:
+    """The rows that ``central_row`` is the median of."""
+    return Y[:, :: -(-Y.shape[1] // _CENTRAL_SAMPLE), :]
 
 
 @primitive

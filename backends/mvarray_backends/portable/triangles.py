@@ -1,9 +1,12 @@
 """Between square matrices and the condensed vectors of their upper triangles."""
 
-from mvarray_backends.arrays import Array, DType, arange, cast, namespace
+from collections.abc import Callable
+
+from mvarray_backends.arrays import Array, DType, arange, cast, compute_dtype, namespace
 from mvarray_backends.dispatch import primitive
-from mvarray_backends.portable.matrix_tiles import empty, put
-from mvarray_backends.tiles import tiles
+from mvarray_backends.portable.distances import distance_matrix
+from mvarray_backends.portable.matrix_tiles import empty, put, working_bytes
+from mvarray_backends.tiles import spans, tiles
 
 
 def row_start(row: Array, n: int) -> Array:
@@ -21,6 +24,33 @@ def upper_triangle(tile: Array) -> Array:
     rows = xp.searchsorted(starts, entries, side="right") - 1
     places = entries - xp.take(starts, rows) + rows * (width + 1) + 1
     return xp.take(xp.reshape(tile, (n_problems, height * width)), places, axis=1)
+
+
+def condense(band: Callable[[slice], Array], n: int, like: Array, dtype: DType) -> Array:
+    """Condensed vectors for the b problems of ``like``.
+
+    ``band(span)`` gives the distances (b, rows, n − start) of some rows to those and later ones.
+    """
+    n_problems = like.shape[0]
+    out = empty((n_problems, n * (n - 1) // 2), like, dtype)
+    row_bytes = 8 * n * (6 + 3 * n_problems)  # with the indices that condense a band
+    for span in spans(n, working_bytes(like) // row_bytes):
+        pairs = slice(row_start(span.start, n), row_start(span.stop, n))
+        if pairs.start < pairs.stop:
+            out = put(out, (..., pairs), upper_triangle(cast(band(span), dtype)))
+    return out
+
+
+@primitive
+def condensed_distances(X: Array, kind: str, power: float = 2.0) -> Array:
+    """The upper triangle (b, n(n − 1)/2) of ``distance_matrix`` among the rows of ``X``."""
+    n = X.shape[1]
+
+    def band(span: slice) -> Array:
+        rest = None if span.stop == n else X[:, span.start :, :]
+        return distance_matrix(X[:, span, :], rest, kind, power)
+
+    return condense(band, n, X, compute_dtype(X))
 
 
 @primitive

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray._magnitudes import unit_rows
 from mvarray.cluster._hierarchy.clusters import Clusters
 from mvarray.cluster._hierarchy.trips import partners_to_host
 from mvarray.distance._points import Points, origin_sample
@@ -17,6 +16,7 @@ from mvarray_backends.arrays import (
     on_accelerator,
     widest_float,
 )
+from mvarray_backends.portable.directions import unit_rows
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.indexing import gather
 from mvarray_backends.portable.matrix_tiles import put

@@ -27,7 +27,7 @@ from mvarray_backends.portable.byte_centers import (
     own_center_squares,
 )
 from mvarray_backends.portable.clusters import weighted_sum
-from mvarray_backends.portable.distances import root
+from mvarray_backends.portable.distances import distance_matrix, root
 from mvarray_backends.portable.euclidean import squared_distances
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.sparse.values import SparseValues
@@ -102,7 +102,11 @@ def _parts(block: Block, centers: Array, row_bytes: int = 0) -> Iterator[Block]:
 
 
 def _distances(block: Block, geometry: Geometry, centers: Array) -> Array:
-    result = full((*block.values.shape[:2], centers.shape[1]), 0, block.values)
+    X = block.values
+    is_ready = X.dtype == centers.dtype and not isinstance(X, SparseValues)
+    if is_ready and not geometry.spherical and (geometry.scale == 1).all():
+        return distance_matrix(X, centers, "euclidean")
+    result = full((*X.shape[:2], centers.shape[1]), 0, X)
     for span, squares in _squares(block, geometry, centers):
         distances = cast(geometry.to_data_units(root(squares)), result.dtype)
         result = xpx.at(result)[:, span, :].set(distances)

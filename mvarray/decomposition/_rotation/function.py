@@ -5,7 +5,6 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._magnitudes import unit_rows
 from mvarray._options import check_choice, check_count, check_flag, check_number
 from mvarray._public import result_class
 from mvarray._reporting import name_problems, warn_convergence
@@ -26,6 +25,7 @@ from mvarray_backends.arrays import (
     to_host,
     widest_float,
 )
+from mvarray_backends.portable.directions import unit_rows
 from mvarray_backends.portable.eigh import column_signs
 
 Rotation: TypeAlias = Literal["varimax", "quartimax", "equamax", "promax", "oblimin"]
