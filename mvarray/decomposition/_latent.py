@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from mvarray._public import public_class
 from mvarray._types import Out
 from mvarray.data._checks.shapes import broadcast_to_batch
@@ -22,17 +24,22 @@ from mvarray_backends.arrays import (
     from_host,
     join,
     namespace,
+    on_accelerator,
     to_host,
     tracks_gradients,
     widest_float,
 )
 from mvarray_backends.portable.byte_products import spares_float64
 from mvarray_backends.portable.pieces import WHOLE_PRODUCT_BYTES, whole_product
+from mvarray_backends.portable.projection import project_rows
 from mvarray_backends.sparse.centered import Centered
 from mvarray_backends.sparse.values import SparseValues, dense
 from mvarray_backends.tiles import tiles
 
 _MOST_COLUMNS_SQUARED = 128
+# A mean within so many deviations of the origin can be subtracted after a product.
+_NEAR = 4
+_LEAST_UNCENTERED = 2**14  # fewer entries are centred sooner than that is asked
 
 
 @stored_as("latent model")
@@ -58,17 +65,19 @@ class LatentModel:
     def project(self, X: Any, weights: Array, out: Out | None = None) -> Array:
         """(x − mean) @ weights (..., p, m) for each row."""
         rows = self._check(X)
-        center, weights = self._centering(rows), _per_problem(weights, rows, 2)
-        widened = partial(_map_tiles, lambda x: center(x) @ weights, rows.n_columns)
+        (mean, remainder), weights = self._split_mean(rows), _per_problem(weights, rows, 2)
+        is_near = rows.n_rows * rows.n_columns >= _LEAST_UNCENTERED and self._is_near_origin()
 
         def of_block(block: Block) -> Array:
             X = block.values
             if isinstance(X, SparseValues):
-                mean, remainder = (part[0, 0] for part in self._split_mean(rows))
-                return cast(Centered.of(X, None, mean, remainder).times(weights[0]), X.dtype)[None]
+                z = Centered.of(X, None, mean[0, 0], remainder[0, 0], is_far=self._far_columns())
+                return cast(z.times(weights[0]), X.dtype)[None]
             if spares_float64(X) and not tracks_gradients(weights):
-                return _project_bytes(X, *self._split_mean(rows), weights)
-            return widened(block)
+                return _project_bytes(X, mean, remainder, weights)
+            if is_near:
+                return project_rows(X, None, weights, (mean + remainder) @ weights)
+            return project_rows(X, mean, weights, remainder @ weights)
 
         return rows.collect(of_block, out)
 
@@ -116,6 +125,22 @@ class LatentModel:
         root = root * self.scale[..., None, :] ** power
         return root.mT @ root
 
+    def _is_near_origin(self) -> bool:
+        """Whether the mean is so small beside the least deviation that scores cannot cancel."""
+        if on_accelerator(self.mean):
+            return False
+        mean, scale, deviations = map(to_host, (self.mean, self.scale, self.deviations))
+        with np.errstate(all="ignore"):
+            distances = (mean / scale / deviations.min(axis=-1, keepdims=True)) ** 2
+            return bool((distances.sum(axis=-1) <= _NEAR**2).all())
+
+    def _far_columns(self) -> np.ndarray:
+        """(p,): whether a column's mean is large beside its deviation under the model."""
+        unit = self.deviations.max()
+        deviations, noise = (x.astype(np.float64) / unit for x in (self.deviations, self.noise))
+        variances = noise**2 + np.maximum(deviations**2 - noise**2, 0) @ self.axes**2
+        return np.abs(self.mean) / _NEAR > np.sqrt(variances) * unit * self.scale
+
     def _check(self, X: Any) -> Rows:
         return self._rows_of_width(X, self.mean.shape[-1], self.feature_names, sparse=True)
 
@@ -132,11 +157,11 @@ class LatentModel:
         return rows
 
     def _split_mean(self, rows: Rows) -> tuple[Array, Array]:
-        rounded = cast(self.mean, rows.like.dtype)
-        remainder = (self.mean - cast(rounded, self.mean.dtype)) + self.mean_remainder
-        return _per_problem(rounded, rows, 1)[:, None, :], _per_problem(remainder, rows, 1)[
-            :, None, :
-        ]
+        rounded, remainder = cast(self.mean, rows.like.dtype), self.mean_remainder
+        if rounded is not self.mean:
+            remainder = (self.mean - cast(rounded, self.mean.dtype)) + remainder
+        rounded, remainder = (_per_problem(x, rows, 1)[:, None, :] for x in (rounded, remainder))
+        return rounded, remainder
 
     def _centering(self, rows: Rows) -> Callable[[Array], Array]:
         mean, remainder = self._split_mean(rows)

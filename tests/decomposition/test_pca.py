@@ -198,12 +198,15 @@ def test_narrow_types(backend):
         assert_allclose(scores.var(axis=0, ddof=1), exact_variances(X), rtol=1e-5)
 
 
-def test_auto_randomises_large_problems_repeatably():
-    X = factor_data(1100, 1050, 2).astype(np.float32)
-    first, second = mvarray.pca(X, 2), mvarray.pca(X, 2, svd_solver="randomized", random_state=0)
-    assert_array_equal(first.components, second.components)
-    expected = decomposition.PCA(2, random_state=0).fit(X.astype(float)).explained_variance_
-    assert_allclose(first.explained_variance, expected, rtol=1e-5)
+def test_auto_iterates_on_large_problems_repeatably_and_to_convergence():
+    """The third variance is at the edge of the noise, where a fixed count of rounds falls short."""
+    X = factor_data(1100, 1010, 2).astype(np.float32)
+    first, second = mvarray.PCA(3).fit(X), mvarray.pca(X, 3)
+    assert_array_equal(first.components_, second.components)
+    expected = np.linalg.eigvalsh(np.cov(X.T))[:-4:-1]
+    assert_allclose(first.explained_variance_, expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="formed no covariance matrix"):
+        first.partial_fit(X)
 
 
 @pytest.mark.parametrize("solver", ["covariance_eigh", "full", "gram", "randomized"])

@@ -4,15 +4,20 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mvarray_backends.sparse.csr import Csr, per_entry, sums_at, with_data
+from mvarray_backends.sparse.csr import Csr, per_entry, row_counts, row_range, sums_at, with_data
 from mvarray_backends.sparse.values import SparseValues
+from mvarray_backends.tiles import tiles
+
+_FAR_SHARE = 16 / 17  # of the mean square, for a mean of four deviations
+# BLAS does about so many products of a dense tile in the time of one of two sparse entries.
+_DENSE_SPEEDUP = 200
 
 
 class Centered(NamedTuple):
     """The float64 matrix Z (n, p) that is ``matrix`` less ``shift`` (p,) in every row.
 
-    A column that is mostly zeros varies by at least its mean, so its shift can wait until after
-    a product. The others would cancel, and are centred in ``matrix`` itself.
+    Where a column's mean is within a few deviations of 0, as it is if many entries are zeros,
+    its shift can wait until after a product. Others would cancel, and are centred in ``matrix``.
     """
 
     matrix: Csr
@@ -26,8 +31,12 @@ class Centered(NamedTuple):
         origin: np.ndarray,
         offset: np.ndarray | None = None,
         scale: np.ndarray | None = None,
+        is_far: np.ndarray | None = None,
     ) -> Self:
-        """x × scale − origin − offset, which are (p,). A row of no weight (n,) counts as zeros."""
+        """x × scale − origin − offset, which are (p,). A row of no weight (n,) counts as zeros.
+
+        If the point is not the mean of these very rows, ``is_far`` (p,) must say where it is far.
+        """
         matrix, (_, n_rows, n_columns) = X.matrix, X.shape
         origin, data = origin.astype(np.float64), matrix.data.astype(np.float64)
         offset = np.zeros(n_columns) if offset is None else offset
@@ -35,22 +44,25 @@ class Centered(NamedTuple):
         if of_entries is not None:
             data[of_entries == 0] = 0
         if scale is not None:
-            data *= scale.take(matrix.indices)
-        total = n_rows if weights is None else weights.sum(dtype=np.float64)
-        is_full = sums_at(matrix.indices, of_entries, n_columns) > total / 2
+            data = _times_columns(data, scale, matrix)
+        if is_far is None:
+            total = n_rows if weights is None else weights.sum(dtype=np.float64)
+            squares = data * data if of_entries is None else data * data * of_entries
+            squares = sums_at(matrix.indices, squares, n_columns) / total
+            is_far = (origin + offset) ** 2 > _FAR_SHARE * squares
         matrix = with_data(matrix, data)
-        if (full := np.flatnonzero(is_full)).size:
-            values = matrix[:, full].toarray() - origin[full] - offset[full]
+        if (far := np.flatnonzero(is_far)).size:
+            values = matrix[:, far].toarray() - origin[far] - offset[far]
             if weights is not None:
                 values[weights == 0] = 0
-            data[is_full.take(matrix.indices)] = 0
-            arrays = values.ravel(), np.tile(full, n_rows), np.arange(n_rows + 1) * len(full)
+            data[is_far.take(matrix.indices)] = 0
+            arrays = values.ravel(), np.tile(far, n_rows), np.arange(n_rows + 1) * len(far)
             matrix = matrix + type(matrix)(arrays, shape=matrix.shape)
-        return cls(matrix, np.where(is_full, 0.0, origin + offset))
+        return cls(matrix, np.where(is_far, 0.0, origin + offset))
 
     def scaled(self, factors: np.ndarray) -> "Centered":
         """With the columns times ``factors`` (p,)."""
-        data = self.matrix.data * factors.take(self.matrix.indices)
+        data = _times_columns(self.matrix.data, factors, self.matrix)
         return Centered(with_data(self.matrix, data), self.shift * factors)
 
     def times(self, right: np.ndarray) -> np.ndarray:
@@ -59,7 +71,8 @@ class Centered(NamedTuple):
 
     def transposed_times(self, right: np.ndarray) -> np.ndarray:
         """Zᵀ @ right, for (n, m)."""
-        return self.matrix.T @ right - np.outer(self.shift, right.sum(axis=0))
+        product = np.outer(right.sum(axis=0), self.shift)  # NumPy is slow over a short last axis
+        return np.subtract((self.matrix.T @ right).T, product, out=product).T
 
     def row_products(self) -> np.ndarray:
         """Z Zᵀ (n, n)."""
@@ -72,7 +85,22 @@ class Centered(NamedTuple):
         along = weights @ matrix - weights.sum() * shift / 2
         if diagonal:
             return weights @ with_data(matrix, matrix.data**2) - 2 * along * shift
-        weighted = with_data(matrix, matrix.data * per_entry(matrix, weights))
-        products = (weighted.T @ matrix).toarray(order="C")
+        weighted = with_data(matrix, matrix.data * per_entry(matrix, np.sqrt(weights)))
+        products = _column_products(weighted)
         products -= np.outer(2 * along, shift)
         return (products + products.T) / 2
+
+
+def _times_columns(data: np.ndarray, factors: np.ndarray, matrix: Csr) -> np.ndarray:
+    return data if (factors == 1).all() else data * factors.take(matrix.indices)
+
+
+def _column_products(matrix: Csr) -> np.ndarray:
+    n_rows, n_columns = matrix.shape
+    if _DENSE_SPEEDUP * np.square(row_counts(matrix), dtype=np.float64).mean() < n_columns**2:
+        return (matrix.T @ matrix).toarray(order="C")
+    products = np.zeros((n_columns, n_columns))
+    for span in tiles(n_rows, 8 * n_columns, products):
+        tile = row_range(matrix, span).toarray()
+        products += tile.T @ tile
+    return products

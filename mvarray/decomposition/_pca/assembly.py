@@ -3,6 +3,7 @@
 import numpy as np
 
 from mvarray.decomposition._latent import latent_model
+from mvarray.decomposition._pca.lanczos import across
 from mvarray.decomposition._pca.plan import NComponents, Plan
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._pca.selection import count_by_evidence, count_for_share
@@ -112,10 +113,15 @@ def _left_over(variances: Array, rest: Array | None, total: Array, counts: np.nd
 def _complete_null_axes(axes: Array, has_variance: Array) -> Array:
     """Replace axes of no variance, which rounding chose, by a completion that the others fix."""
     xp = namespace(axes)
-    if bool(xp.all(has_variance)):
+    first = int(to_host(has_variance).sum(axis=1).min())
+    if first == axes.shape[2]:
         return axes
-    generic = np.random.default_rng(0).standard_normal((axes.shape[2], axes.shape[1])).T
-    return xp.linalg.qr(xp.where(has_variance[:, None, :], axes, from_host(generic, axes)))[0]
+    generic = np.random.default_rng(0).standard_normal((axes.shape[2], axes.shape[1]))[first:]
+    known, others = axes.mT[:, :first, :], axes.mT[:, first:, :]
+    others = xp.where(has_variance[:, first:, None], others, from_host(generic, axes))
+    for _ in range(2):  # the second removes what the first amplified
+        others = xp.linalg.qr(across(others, known).mT)[0].mT
+    return xp.concat([known, others], axis=1).mT
 
 
 def _rounding_variances(sample: Sample, scaling: Scaling) -> Array:

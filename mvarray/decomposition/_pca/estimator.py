@@ -36,14 +36,15 @@ class PCA(LatentTransformer):
     svd_solver : {"auto", "covariance_eigh", "full", "gram", "randomized"}, default "auto"
         The eigenpairs of the p×p matrix; the SVD of the data; the eigenpairs of the n×n inner
         products; or subspace iteration, which is approximate and needs a count. ``"auto"``
-        chooses by shape, and ``"arpack"`` is accepted as its choice among the exact three.
-        A precomputed matrix takes ``"auto"`` or ``"covariance_eigh"``.
+        chooses by shape among the exact three and Lanczos iteration, which runs to convergence.
+        ``"arpack"`` is accepted as such a choice. A precomputed matrix takes ``"auto"`` or
+        ``"covariance_eigh"``.
     iterated_power : int or "auto", default "auto"
         The iterations of ``"randomized"``: by default 7, or 4 if k is at least min(n, p) / 10.
     n_oversamples : int, default 10
         The directions that ``"randomized"`` follows beyond the k that are wanted.
     random_state : int, Generator or RandomState, optional
-        The seed of ``"randomized"``. Under ``"auto"``, None means the seed 0.
+        The seed of ``"randomized"``.
     copy : bool, default True
         Accepted for scikit-learn's sake, with no effect: input is never written to.
     tol : float, default 0.0

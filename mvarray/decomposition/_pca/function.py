@@ -7,6 +7,7 @@ import numpy as np
 
 from mvarray._random import host_generator
 from mvarray._types import Data, Device, RandomState, Weights
+from mvarray.data._rows.array import sparse_block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca import solvers
@@ -15,6 +16,7 @@ from mvarray.decomposition._pca.effective_rows import (
     effective_rows_of_data,
     effective_rows_of_matrix,
 )
+from mvarray.decomposition._pca.few import by_lanczos, has_dear_passes
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._pca.selection import count_for_share
@@ -65,14 +67,15 @@ def pca(
     svd_solver : {"auto", "covariance_eigh", "full", "gram", "randomized"}, default "auto"
         The eigenpairs of the p×p matrix; the SVD of the data; the eigenpairs of the n×n inner
         products; or subspace iteration, which is approximate and needs a count. ``"auto"``
-        chooses by shape, and ``"arpack"`` is accepted as its choice among the exact three.
-        A precomputed matrix takes ``"auto"`` or ``"covariance_eigh"``.
+        chooses by shape among the exact three and Lanczos iteration, which runs to convergence.
+        ``"arpack"`` is accepted as such a choice. A precomputed matrix takes ``"auto"`` or
+        ``"covariance_eigh"``.
     iterated_power : int or "auto", default "auto"
         The iterations of ``"randomized"``: by default 7, or 4 if k is at least min(n, p) / 10.
     n_oversamples : int, default 10
         The directions that ``"randomized"`` follows beyond the k that are wanted.
     random_state : int, Generator or RandomState, optional
-        The seed of ``"randomized"``. Under ``"auto"``, None means the seed 0.
+        The seed of ``"randomized"``.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
 
@@ -129,8 +132,9 @@ def fit(
     precise = (
         plan.n_components in (None, "mle")
         or min(rows.n_rows, rows.n_columns) <= MOST_PRECISE_COLUMNS
+        or (solver == "lanczos" and sparse_block(rows) is not None)
     )
-    by_matrix = solver in ("full", "randomized") and solvers.prefers_matrix(rows)
+    by_matrix = solver in ("full", "randomized", "lanczos") and solvers.prefers_matrix(rows)
     if by_matrix and (solver == "full" or rows.like.dtype == wide):
         precise = True
     diagonal = solver != "covariance_eigh" and not (by_matrix and precise)
@@ -144,17 +148,23 @@ def fit(
     if solver == "gram" and count > rows.n_rows:  # weights can stand for more rows than there are
         solver = "full"
 
+    fallback = _direct_solver(rows)
     while True:
         scaling, dtype = sample.scaling(plan.standardize), wide if precise else rows.like.dtype
         spectrum = _solve(solver, rows, scaling, count, dtype, plan, by_matrix)
+        if spectrum is None:
+            solver = fallback
+            if diagonal and solver == "covariance_eigh":
+                sample, diagonal = with_covariances(sample, precise=precise), False
+            continue
         if solver == "full" or not _lost_in_rounding(spectrum, scaling, sample, plan, rows.n_rows):
             break
         if dtype != wide:
             precise = True
             if by_matrix or not diagonal:
                 sample = with_covariances(sample, precise=True)
-        elif dtype == rows.like.dtype and plan.solver == "auto" and solver != "randomized":
-            solver = "full"
+        elif dtype == rows.like.dtype and plan.solver == "auto" and solver != "lanczos":
+            solver, fallback = "lanczos" if sparse_block(rows) else "full", "full"
         else:
             break
     return assemble(sample, scaling, spectrum, effective_rows, plan), sample
@@ -178,11 +188,20 @@ def fit_to_moments(sample: Sample, plan: Plan) -> PCAResult:
 def _choose_solver(rows: Rows, plan: Plan) -> str:
     if plan.solver not in ("auto", "arpack"):
         return plan.solver
-    # Nine passes with k + 10 directions cost what the exact product does at 40 times that size.
     k, smaller = plan.n_components, min(rows.n_rows, rows.n_columns)
-    large = isinstance(k, int) and smaller > max(1000, 40 * (k + 10))
-    if large and plan.solver == "auto":
-        return "randomized"
+    if not isinstance(k, int):
+        return _direct_solver(rows)
+    # Beyond these sizes, forming the matrix costs more than the passes of an iteration.
+    if sparse_block(rows):
+        is_large = smaller > max(400, 10 * k)
+    else:
+        # The p×p matrix has a further use, in partial_fit.
+        least = 1000 if rows.n_rows >= rows.n_columns or has_dear_passes(rows) else 0
+        is_large = plan.solver == "auto" and smaller > max(least, 40 * (k + 10))
+    return "lanczos" if is_large else _direct_solver(rows)
+
+
+def _direct_solver(rows: Rows) -> str:
     if rows.n_rows >= rows.n_columns:
         return "covariance_eigh"
     return "gram" if solvers.gram_fits(rows) else "full"
@@ -204,7 +223,9 @@ def _count_to_solve(rows: Rows, effective_rows: np.ndarray, n_components: NCompo
 
 def _solve(
     solver: str, rows: Rows, scaling: Scaling, count: int, dtype: DType, plan: Plan, by_matrix: bool
-) -> solvers.Spectrum:
+) -> solvers.Spectrum | None:
+    if solver == "lanczos":
+        return by_lanczos(rows, scaling, count, dtype)
     if solver == "covariance_eigh":
         return solvers.by_covariance(scaling, count, dtype)
     if solver == "gram":

@@ -47,7 +47,7 @@ def make_plan(
         if iterated_power == "auto"
         else check_count("iterated_power", iterated_power, least=0),
         check_count("n_oversamples", n_oversamples, least=0),
-        0 if random_state is None and solver == "auto" else random_state,
+        random_state,
     )
 
 

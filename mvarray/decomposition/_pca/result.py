@@ -97,7 +97,9 @@ class PCAResult:
             The scores. With ``whiten``, those of components that are not ``resolved`` are 0.
         """
         xp = namespace(self.components)
-        weights = self.components.mT / self.scale[..., None]
+        weights = self.components.mT
+        if self.standardize:
+            weights = weights / self.scale[..., None]
         if self.whiten:
             resolved = self.resolved[..., None, :]
             deviations = xp.where(resolved, self.standard_deviations[..., None, :], 1.0)

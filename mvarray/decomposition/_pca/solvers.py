@@ -7,6 +7,14 @@ import numpy as np
 from mvarray.data._rows.array import sparse_block
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
+from mvarray.decomposition._pca.lanczos import Operator, leading_pairs
+from mvarray.decomposition._pca.products import (
+    covariance_times,
+    plain_scaling,
+    tile_row_bytes,
+    weighted_sparse_rows,
+)
+from mvarray.linalg._matrices import identity
 from mvarray.stats._scaling import Scaling, correlation_matrix, standard_scaling
 from mvarray_backends import settings
 from mvarray_backends.arrays import (
@@ -29,6 +37,8 @@ from mvarray_backends.portable.eigh import symmetric_eigh, symmetric_eigvalsh
 from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.portable.runs import long_product, partial_bytes, run_length
 from mvarray_backends.tiles import tile_bytes, tiles
+
+_LARGEST_SOLVED_WHOLE = 500
 
 
 class Spectrum(NamedTuple):
@@ -75,7 +85,7 @@ def by_svd(rows: Rows, scaling: Scaling, count: int) -> Spectrum:
 
     def summarize(block: Block) -> Array:
         factor, waiting = full((rows.n_problems, 0, p), 0, rows.like, dtype), []
-        for tile in block.tiles(_row_bytes(16 * p, rows)):
+        for tile in block.tiles(tile_row_bytes(16 * p, rows)):
             waiting.append(_weighted(scaling, tile, dtype))
             if sum(part.shape[1] for part in waiting) >= 2 * p:  # fewer do not repay a QR
                 factor, waiting = stack(factor, *waiting), []
@@ -125,30 +135,64 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
             'is more than working_memory. Use "covariance_eigh" or "randomized", or raise '
             "working_memory in mvarray.config."
         )
-    xp, block = namespace(rows.like), rows.whole()
+    block = rows.whole()
     X, weights = block.values, block.weights
+    xp = namespace(rows.like)
     if avoids_float64(X) and dtype != xp.float32:
         return _by_gram_of_pieces(block, scaling, count)
     if sparse_block(rows):
-        implicit, roots = scaling.apply_implicitly(block), np.sqrt(scaling.shares(block))
-        gram = implicit.row_products() * roots * roots.mT
-        variances, left, error, _ = _leading(cast(gram, dtype), count)
-        axes = cast(implicit.transposed_times((left * roots)[0]), dtype)
-        return Spectrum(variances, xp.linalg.qr(axes[None])[0], error)
-    column_bytes = _row_bytes(2 * rows.n_problems * rows.n_rows * item_bytes(X, dtype), rows)
-    spans = list(tiles(rows.n_columns, column_bytes, X))
+        z, roots = weighted_sparse_rows(block, scaling)
+        left = _leading(cast(z.row_products() * roots * roots[:, None], dtype)[None], count)
+        axes = cast(z.transposed_times(left.axes[0] * roots[:, None]), dtype)[None]
+        return with_right_angles(left, axes, rows.like)
+    column_bytes = 2 * rows.n_problems * rows.n_rows * item_bytes(X, dtype)
+    spans = list(tiles(rows.n_columns, tile_row_bytes(column_bytes, rows), X))
+    plain = plain_scaling(rows, scaling, dtype) if weights is None else None
 
     def columns(span: slice) -> Array:
-        return _weighted(scaling, Block(X[:, :, span], weights), dtype, span)
+        if plain is None:
+            return _weighted(scaling, Block(X[:, :, span], weights), dtype, span)
+        z = cast(X[:, :, span], dtype) - plain.origin[:, :, span]
+        z -= plain.shift[:, :, span]
+        z *= plain.factor[:, :, span] * rows.n_rows**-0.5
+        return z
 
-    def inner_products(span: slice) -> Array:
+    gram = 0
+    for span in spans:
         z = columns(span).mT
-        return cast(long_product(z, z, run_length(rows.n_rows)), dtype)
+        gram = gram + cast(long_product(z, z, run_length(rows.n_rows)), dtype)
+    left = _leading(gram, count)
 
-    variances, left, error, _ = _leading(sum(map(inner_products, spans)), count)
-    # QR both sets the lengths to 1 and restores the right angles that rounding bends.
-    axes = xp.linalg.qr(join([columns(span).mT @ left for span in spans], axis=1))[0]
-    return Spectrum(variances, axes, error)
+    def stretched_axes(span: slice) -> Array:
+        if span == spans[-1]:
+            return left.axes.mT @ z.mT
+        if plain is None or not plain.is_near:
+            return left.axes.mT @ columns(span)
+        product = left.axes.mT @ cast(X[:, :, span], dtype)
+        product -= xp.sum(left.axes, axis=1)[:, :, None] * plain.origin[:, :, span]
+        return product * (plain.factor[:, :, span] * rows.n_rows**-0.5)
+
+    return with_right_angles(left, join(list(map(stretched_axes, spans)), axis=2).mT, rows.like)
+
+
+def with_right_angles(left: Spectrum, axes: Array, like: Array) -> Spectrum:
+    """From Zᵀu (b, p, k), for the eigenvectors u of ZZᵀ. An axis of no variance may be zeros.
+
+    Rounding bends them by about its share of the least variance.
+    """
+    xp = namespace(axes)
+    if not on_accelerator(axes):
+        variances = to_host(left.variances).astype(np.float64)
+        variances = np.where(variances > left.error * variances[:, :1], variances, np.inf)
+        largest = np.where(variances < np.inf, variances, 0).max(axis=1, keepdims=True)
+        bend = epsilon(axes) * (largest / variances).max()
+        if bend**2 * axes.shape[2] <= epsilon(like):
+            axes = axes * from_host(variances[:, None, :] ** -0.5, axes)
+            if bend > 4 * epsilon(like):  # Gram–Schmidt, to first order
+                overlaps, unit = axes.mT @ axes, identity(axes)
+                axes = axes @ (unit * (3 - overlaps) / 2 - xp.triu(overlaps, k=1))
+            return left._replace(axes=axes)
+    return left._replace(axes=xp.linalg.qr(axes)[0])
 
 
 def _by_gram_of_pieces(block: Block, scaling: Scaling, count: int) -> Spectrum:
@@ -173,41 +217,23 @@ def by_random_subspace(
     rows: Rows, scaling: Scaling, count: int, dtype: DType, start: np.ndarray, n_iterations: int
 ) -> Spectrum:
     """Subspace iteration from ``start`` (p, count + spare), after Halko, Martinsson and Tropp."""
-    xp, sparse = namespace(rows.like), sparse_block(rows)
-    implicit = None if sparse is None else scaling.apply_implicitly(sparse)
-
-    def times_covariance(basis: Array) -> Array:
-        if not scaling.moments.is_diagonal:
-            return scaling.covariance() @ basis
-        if implicit is not None:
-            weighted = implicit.times(basis[0]) * scaling.shares(rows.whole())[0]
-            return cast(implicit.transposed_times(weighted), dtype)[None]
-
-        def of_tile(tile: Block) -> Array:
-            z = scaling.apply(tile, dtype)
-            scores = (z @ basis) * cast(scaling.shares(tile), dtype)
-            return cast(long_product(scores, z, run_length(basis.shape[2])), dtype)
-
-        row_bytes = _row_bytes(rows.n_columns * item_bytes(rows.like, dtype), rows)
-        product: Array = rows.reduce(lambda block: sum(map(of_tile, block.tiles(row_bytes))))
-        return product.mT
-
+    xp, times = namespace(rows.like), covariance_times(rows, scaling, dtype)
     basis = from_host(start[None], rows.like, dtype)
     for _ in range(n_iterations + 1):
-        basis = xp.linalg.qr(times_covariance(basis))[0]
-    variances, rotation, error, _ = _leading(basis.mT @ times_covariance(basis), count)
+        basis = xp.linalg.qr(times(basis.mT).mT)[0]
+    variances, rotation, error, _ = _leading(times(basis.mT) @ basis, count)
     return Spectrum(variances, basis @ rotation, error)
 
 
-def _row_bytes(in_cache: int, rows: Rows) -> int:
-    """A CPU's tile is sized by what should stay in its cache, and a GPU's by all temporaries."""
-    return 4 * in_cache if on_accelerator(rows.like) else in_cache
-
-
 def _leading(matrix: Array, count: int) -> Spectrum:
-    xp = namespace(matrix)
+    xp, size = namespace(matrix), matrix.shape[1]
+    error = 4 * epsilon(matrix)
+    if size > max(_LARGEST_SOLVED_WHOLE, 40 * count) and not on_accelerator(matrix):
+        like = full(matrix.shape[:2], 0, matrix)
+        A = Operator(lambda x: x @ matrix, like, error, 4, 2 * size**2, size // 2)
+        if found := leading_pairs(A, count, 0, np.zeros((1, 1))):
+            return Spectrum(from_host(found.values, matrix), found.vectors.mT, error)
     values, vectors = symmetric_eigh(matrix, count)
-    error = 4 * float(xp.finfo(matrix.dtype).eps)
     return Spectrum(xp.flip(values, axis=1), xp.flip(vectors, axis=2), error)
 
 
