@@ -2,6 +2,8 @@
 
 import copy
 import time
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,8 +27,7 @@ class Progress:
     """That of the restart under way."""
     rng: np.random.Generator
     """The source of the starts. On resuming, it is the generator as it was."""
-    seed: int
-    """For draws that come before the first restart, and so are made again on resuming."""
+    _first_rng_state: Mapping[str, Any]
     _checkpoint: Checkpoint | None = None
     _next_write = 0.0
 
@@ -37,10 +38,7 @@ class Progress:
         """That of the checkpoint at ``path``, which must be of these ``rows`` and ``options``."""
         self = cls()
         self.rng = host_generator(random_state)
-        # The copy leaves the stream of the starts alone.
-        self.seed = draw_seed(
-            np.random.default_rng(copy.deepcopy(self.rng).integers(2**63, size=2))
-        )
+        self._first_rng_state = self.rng.bit_generator.state
         if path is not None:
             self._checkpoint = Checkpoint(path, rows, {**options, "random_state": random_state})
             if (stored := self._checkpoint.read(_NAMES_IN_FILES.values())) is None:
@@ -49,6 +47,13 @@ class Progress:
             else:
                 vars(self).update(zip(_NAMES_IN_FILES, stored, strict=True))
         return self
+
+    @cached_property
+    def seed(self) -> int:
+        """For draws that come before the first restart, and so are made again on resuming."""
+        first = copy.deepcopy(self.rng)  # leaves the stream of the starts alone
+        first.bit_generator.state = self._first_rng_state
+        return draw_seed(np.random.default_rng(first.integers(2**63, size=2)))
 
     @property
     def is_stored(self) -> bool:

@@ -1,4 +1,4 @@
-"""Cluster statistics in one fused pass, where the centres are few and short."""
+"""Cluster statistics in one fused pass, where the centres or the rows are few."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def cluster_statistics(
     row_scale: np.ndarray | None = None,
     state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    if not hamerly.suits(centers):
+    if not hamerly.suits(X, centers, state):
         return NotImplemented
     search = hamerly.prepare(X, centers, weights, row_scale, state, summarize=True)
     if search is None:
@@ -24,9 +24,14 @@ def cluster_statistics(
     bounds = search.bounds
     if state is not None:
         state.bounds = bounds
+    inertia = np.add.reduce(bounds.inertia, (1, 2))
     return (
-        bounds.sums.sum(axis=1),
-        bounds.totals.sum(axis=1),
-        bounds.inertia.sum(axis=(1, 2)),
-        bounds.changes.sum(axis=1),
+        _over_tiles(bounds.sums),
+        _over_tiles(bounds.totals),
+        inertia,
+        _over_tiles(bounds.changes),
     )
+
+
+def _over_tiles(parts: np.ndarray) -> np.ndarray:
+    return parts[:, 0].copy() if parts.shape[1] == 1 else np.add.reduce(parts, 1)

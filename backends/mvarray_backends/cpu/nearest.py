@@ -1,4 +1,4 @@
-"""Nearest centres by a pruned search: Hamerly's among few short centres, and otherwise Yinyang."""
+"""Nearest centres by a pruned search: Hamerly's for few centres or rows, and otherwise Yinyang."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def nearest_center(
     state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     search: Search[HamerlyBounds] | Search[YinyangBounds] | None
-    if hamerly.suits(centers):
+    if hamerly.suits(X, centers, state, summarize=state is not None):
         # These bounds go with sums, which only ``cluster_statistics`` brings up to date.
         last = None if state is None else state.bounds
         state = None

@@ -44,6 +44,7 @@ PRICES = {
     "partners": Price(7, 2**31),
     "quantized": Price(8, 2**32),
     "relocation": Price(1, 2**21),
+    "seeding": Price(2, 2**26),
     "segments": Price(1, 2**27),
     "selection": Price(1, 2**26),
     "shortlists": Price(1, 2**25),

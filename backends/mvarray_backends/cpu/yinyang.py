@@ -36,7 +36,7 @@ from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
 from mvarray_backends.cpu.grouping import order_by_proximity
 from mvarray_backends.cpu.indexing import take_rows
 from mvarray_backends.cpu.loader import compiled, load
-from mvarray_backends.cpu.pruning import Search, center_drift
+from mvarray_backends.cpu.pruning import Search, pass_chunks, search_work
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.nearest_products import rounding_slack
@@ -77,25 +77,35 @@ class _Scratch(NamedTuple):
 def prepare(
     X: np.ndarray, centers: np.ndarray, row_scale: np.ndarray | None, state: SearchState | None
 ) -> Search[YinyangBounds] | None:
-    """The next pass, or None if the job is too small for a compiled kernel."""
+    """The next pass, or None if it is to use portable code."""
     work = X.size * centers.shape[1]
     centers, state = read_only(centers), state or SearchState(share=0)
     if state.share == 0 and (done := _without_bounds(X, centers, row_scale, state.bounds)):
         return Search(lambda _: None, [], done)
-    if (kernels := compiled("yinyang", centers.dtype, work)) is None:
+    if (kernels := compiled("yinyang", centers.dtype, work, least_work=0)) is None:
         return None
     plan = partial(_plan_search, kernels, load("yinyang_plan"), centers)
     # Out of the state until the pass is complete, so that an interrupted one is not trusted.
     old, guess, state.bounds, state.guess = state.bounds, state.guess, None, None
     if not (isinstance(old, YinyangBounds) and old.is_warm) or old.centers.shape != centers.shape:
         old = _blank_bounds(X.shape[1], centers, state.share)
-    drift = center_drift(old.centers, centers)
+    drift = (
+        _drift(old.centers, centers) if old.is_warm else np.zeros(centers.shape[:2], centers.dtype)
+    )
     if guess is not None and not old.is_warm:
         among_centers = plan(centers, None, _resized(old, centers.shape[1]), drift)
         run_tasks(among_centers.assign, among_centers.chunks)
         old = _from_guess(X, row_scale, guess, old, among_centers.bounds)
         drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
     return plan(X, row_scale, old, drift)
+
+
+def _drift(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """An upper bound (b, k) on each move. It is 0 only for a centre that has not moved at all."""
+    moves = new - old
+    drift = np.sqrt(np.einsum("bkp,bkp->bk", moves, moves)) * (1 + rounding_slack(new))
+    # A move so small that its square vanishes must still count as one.
+    return drift + (new != old).any(axis=2) * np.sqrt(np.finfo(new.dtype).tiny * new.shape[2])
 
 
 def _without_bounds(
@@ -130,12 +140,11 @@ def _plan_search(
         squares=np.empty_like(old.squares),
     )
     plan = _empty_plan(centers, old, drift)
-    by_drift = np.argsort(-plan.drift, axis=1)
-    sorted_drift = np.take_along_axis(plan.drift, by_drift, axis=1)
-    planner.plan_pass(plan, old, np.argsort(by_drift, axis=1), sorted_drift)
+    rising = -drift
+    planner.plan_pass(plan, old, rising.argsort(axis=1).argsort(axis=1), -np.sort(rising, axis=1))
 
     row_bytes = n_columns * dtype.itemsize
-    tile_rows = int(np.clip(_TILE_BYTES // row_bytes, 48, 384))
+    tile_rows = min(max(_TILE_BYTES // row_bytes, 48), 384)
 
     def assign(chunk: Chunk) -> None:
         scratch = _Scratch(
@@ -148,7 +157,8 @@ def _plan_search(
         kernels.assign_rows(rows, chunk.problems.start, chunk.rows.start, plan, old, new, scratch)
 
     most_rows = max(tile_rows, _TASK_WORK // centers[0].size)
-    return Search(assign, chunks(X.shape, row_bytes, most_rows=most_rows), new)
+    tasks = pass_chunks(X.shape, dtype, search_work(centers), most_rows=most_rows)
+    return Search(assign, tasks, new)
 
 
 def _from_guess(
@@ -221,7 +231,7 @@ def _empty_plan(centers: np.ndarray, old: YinyangBounds, drift: np.ndarray) -> _
         origins=read_only(central_row(centers)[:, 0]),
         drift=drift,
         group_drift=np.zeros(old.lower.shape[:2], dtype),
-        group_of_center=np.argsort(old.order, axis=1) // (old.group_panels * width),
+        group_of_center=old.order.argsort(axis=1) // (old.group_panels * width),
         center_of_slot=np.empty((n_problems, room * width), np.intp),
         center_terms=np.empty((n_problems, room * width), dtype),
         panels=aligned_empty((n_problems, room, n_columns, width), dtype),

@@ -19,7 +19,9 @@ def cluster_statistics(
     row_scale: np.ndarray | None = None,
     state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    if hamerly.suits(centers) or not (search := yinyang.prepare(X, centers, row_scale, state)):
+    if hamerly.suits(X, centers, state):
+        return NotImplemented
+    if not (search := yinyang.prepare(X, centers, row_scale, state)):
         return NotImplemented
     run_tasks(search.assign, search.chunks)
     if state is not None:

@@ -1,4 +1,4 @@
-"""Sums over the rows that share a label."""
+"""Sums over the rows that share a label, and the means that they give."""
 
 from mvarray_backends.arrays import (
     Array,
@@ -54,3 +54,22 @@ def segment_sums(
         sums = sums + cast(long_product(membership.mT, offsets, _LONGEST_NARROW_SUM), wide)
         totals = totals + cast(xp.sum(membership, axis=2, dtype=None if most else wide), wide)
     return sums * cast(heaviest, wide)[..., None], totals * cast(heaviest, wide)
+
+
+@primitive
+def move_centers(centers: Array, sums: Array, totals: Array) -> tuple[Array, Array]:
+    """The means (b, k, p) from ``segment_sums`` around ``centers``, and their ``squared_shift``."""
+    means = cluster_means(centers, sums, totals)
+    return means, squared_shift(centers, means)
+
+
+def cluster_means(origins: Array, sums: Array, totals: Array) -> Array:
+    """The means (b, k, p) from sums around ``origins``. An empty cluster stays at its origin."""
+    xp = namespace(origins)
+    offsets = sums / xp.where(totals > 0, totals, 1.0)[..., None]
+    return cast(cast(origins, sums.dtype) + offsets, origins.dtype)
+
+
+def squared_shift(old: Array, new: Array) -> Array:
+    """The sum (b,) of the centres' squared moves, in the widest float type."""
+    return cast(namespace(old).sum((new - old) ** 2, axis=(1, 2)), widest_float(old))

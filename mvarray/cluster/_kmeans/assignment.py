@@ -35,12 +35,22 @@ from mvarray_backends.tiles import tiles
 
 
 class Assignment:
-    def __init__(self, rows: Rows, centers: Array, metric: str, dtype: DType | None = None) -> None:
-        """``centers`` (b, k, p) are used as ``dtype``, by default the wider of theirs and X's."""
+    def __init__(
+        self,
+        rows: Rows,
+        centers: Array,
+        metric: str,
+        dtype: DType | None = None,
+        largest: np.ndarray | None = None,
+    ) -> None:
+        """``centers`` (b, k, p) are used as ``dtype``, by default the wider of theirs and X's.
+
+        ``largest`` is their largest magnitude (b,), if the host knows it already.
+        """
         if dtype is None:
             dtype = namespace(centers).result_type(compute_dtype(centers), rows.like.dtype)
         centers = cast(centers, dtype)
-        self.rows, self.geometry = rows, Geometry.of(rows, metric, centers)
+        self.rows, self.geometry = rows, Geometry.of(rows, metric, centers, largest)
         self.centers = self.geometry.to_working_units(centers)
 
     def labels(self, out: Out | None = None) -> Array:

@@ -175,7 +175,7 @@ def kmeans(
     options.update(size_min=size_min, size_max=size_max)
     progress = Progress.open(checkpoint, rows, random_state, options)
     try:
-        training = training_rows(rows, starts, algorithm, train_size, progress.seed)
+        training = training_rows(rows, starts, algorithm, train_size, progress)
         exactly = compute_labels and training is rows and sizes is None
         method, draw = _method(
             algorithm, training, geometry, starts, tol, effort, exactly, progress

@@ -1,6 +1,7 @@
 """The working units of k-means: a safe power of two, or unit length under the cosine metric."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -21,6 +22,7 @@ from mvarray_backends.arrays import (
 from mvarray_backends.portable.byte_products import spares_float64
 from mvarray_backends.portable.magnitude import inverse_row_norms, largest_magnitude
 from mvarray_backends.portable.nearest import nearest_center
+from mvarray_backends.portable.segments import cluster_means, move_centers, squared_shift
 from mvarray_backends.search_state import SearchState
 from mvarray_backends.sparse.values import dense
 from mvarray_backends.tiles import read_rows
@@ -37,18 +39,33 @@ class Geometry:
     """The power of two (b,) that each problem is multiplied by."""
 
     @classmethod
-    def of(cls, rows: Rows, metric: str, centers: Array | None = None) -> "Geometry":
-        """The geometry for ``rows`` and, if given, ``centers`` (b, k, p) in the caller's units."""
+    def of(
+        cls,
+        rows: Rows,
+        metric: str,
+        centers: Array | None = None,
+        largest_center: np.ndarray | None = None,
+    ) -> "Geometry":
+        """The geometry for ``rows`` and, if given, ``centers`` (b, k, p) in the caller's units.
+
+        ``largest_center`` is their largest magnitude (b,), if the host knows it already.
+        """
         if metric == "cosine":
             return cls(True, np.ones(rows.n_problems))
         largest = rows.largest
         if centers is not None:
-            largest = np.maximum(largest, to_host(largest_magnitude(centers)))
+            if largest_center is None:
+                largest_center = to_host(largest_magnitude(centers))
+            largest = np.maximum(largest, largest_center)
         like = rows.like if centers is None else centers
-        scale = safe_scale(largest, like, aim_high=True)
-        if (scale != 1).any():
-            _check_range(rows, largest, scale, like)
-        return cls(False, scale)
+        geometry = cls(False, safe_scale(largest, like, aim_high=True))
+        if geometry.is_scaled:
+            _check_range(rows, largest, geometry.scale, like)
+        return geometry
+
+    @cached_property
+    def is_scaled(self) -> bool:
+        return bool(np.count_nonzero(self.scale != 1))
 
     def row_scale(self, block: Block) -> Array | None:
         """What each row (b, n) is multiplied by as it is read."""
@@ -56,7 +73,7 @@ class Geometry:
             if block.cache.inverse_norms is None:
                 block.cache.inverse_norms = inverse_row_norms(block.values)
             return block.cache.inverse_norms
-        if (self.scale == 1).all():
+        if not self.is_scaled:
             return None
         scale = from_host(self.scale[:, None], block.values)
         return namespace(scale).broadcast_to(scale, block.values.shape[:2])
@@ -78,7 +95,7 @@ class Geometry:
 
     def keeps_bytes(self, block: Block, centers: Array) -> bool:
         """Whether to measure the block by ``byte_centers``, and not as float64 ``points``."""
-        if not spares_float64(block.values) or (self.scale != 1).any():
+        if not spares_float64(block.values) or self.is_scaled:
             return False
         return centers.dtype == compute_dtype(block.values) and not tracks_gradients(centers)
 
@@ -101,13 +118,20 @@ class Geometry:
         factors = inverse_row_norms(means)[..., None]
         return xp.where(factors > 0, means * factors, fallback)
 
+    def move(self, centers: Array, sums: Array, totals: Array) -> tuple[Array, Array]:
+        """The centres for these sums around ``centers``, and their ``squared_shift`` (b,)."""
+        if not self.spherical:
+            return move_centers(centers, sums, totals)
+        moved = self.project(cluster_means(centers, sums, totals), centers)
+        return moved, squared_shift(centers, moved)
+
     def to_working_units(self, values: Array) -> Array:
         """Coordinates or distances (b, ...) from the caller's units."""
-        return scaled(values, self.scale)
+        return scaled(values, self.scale) if self.is_scaled else values
 
     def to_data_units(self, values: Array) -> Array:
         """Coordinates or distances (b, ...) in the caller's units."""
-        return scaled(values, 1 / self.scale)
+        return scaled(values, 1 / self.scale) if self.is_scaled else values
 
     def reported_inertia(self, inertia: Array, like: Array) -> Array:
         """Sums of squares (b, ...) in the caller's units and type. An overflow is named."""

@@ -10,7 +10,6 @@ from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import (
     Array,
-    cast,
     full,
     index_dtype,
     item_bytes,
@@ -20,7 +19,7 @@ from mvarray_backends.arrays import (
 from mvarray_backends.portable.byte_centers import own_center_squares
 from mvarray_backends.portable.clusters import cluster_statistics, weighted_sum
 from mvarray_backends.portable.indexing import take_rows
-from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.portable.segments import cluster_means, segment_sums
 from mvarray_backends.tiles import read_rows, tiles
 
 
@@ -57,13 +56,6 @@ def inertia_and_weight(rows: Rows, geometry: Geometry, centers: Array) -> tuple[
         return weighted_sum(squares, weights), weighted_sum(ones, weights)
 
     return rows.reduce(totals)
-
-
-def cluster_means(origins: Array, sums: Array, totals: Array) -> Array:
-    """The means (b, k, p) from sums around ``origins``. An empty cluster stays at its origin."""
-    xp = namespace(origins)
-    offsets = sums / xp.where(totals > 0, totals, 1.0)[..., None]
-    return cast(cast(origins, sums.dtype) + offsets, origins.dtype)
 
 
 def partition_sums(

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from mvarray._fitting.progress import Progress
 from mvarray._magnitudes import scaled
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.two_level import refinement_groups
@@ -26,7 +27,7 @@ _ROWS_TO_ESTIMATE_BY = 2**13
 
 
 def training_rows(
-    rows: Rows, starts: Starts, algorithm: str, train_size: int | None, seed: int
+    rows: Rows, starts: Starts, algorithm: str, train_size: int | None, progress: Progress
 ) -> Rows:
     if algorithm == "two-level":
         if rows.batch_shape or starts.method != "k-means++":
@@ -43,7 +44,7 @@ def training_rows(
         return rows
     if starts.labels is not None:
         raise ValueError("init_labels describes every row, so it cannot go with train_size.")
-    return sample_rows(rows, train_size, np.random.default_rng(seed))
+    return sample_rows(rows, train_size, np.random.default_rng(progress.seed))
 
 
 class _LastPass(Lloyd):

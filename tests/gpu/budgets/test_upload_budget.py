@@ -13,7 +13,7 @@ import torch
 from numpy.testing import assert_array_equal
 
 import mvarray
-from mvarray.cluster._kmeans.algorithms import lloyd
+from mvarray.cluster._kmeans import geometry
 from mvarray.data._rows import device
 from mvarray.data._sources import as_rows
 from mvarray_backends import memory, scope
@@ -156,7 +156,7 @@ def test_nothing_stays_after_the_call_and_one_pass_keeps_nothing(sent):
 @pytest.mark.usefixtures("three_blocks")
 @pytest.mark.parametrize(
     ("module", "name"),
-    [(clusters, "nearest_center"), (lloyd, "cluster_means"), (device, "_stage")],
+    [(clusters, "nearest_center"), (geometry, "move_centers"), (device, "_stage")],
     ids=["in a primitive", "between primitives", "in an upload"],
 )
 def test_blocks_are_given_up_when_memory_runs_out(sent, module, name):

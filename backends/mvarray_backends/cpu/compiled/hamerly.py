@@ -1,10 +1,11 @@
-"""Hamerly's (2010) search, with rows in the vector lanes. ``cpu/hamerly.py`` gives the method."""
+"""Hamerly's (2010) search, by direct differences. ``cpu/hamerly.py`` gives the method."""
 
 from typing import Any
 
 import numpy as np
 
 from mvarray_backends.cpu.compiled.jit import kernel, step
+from mvarray_backends.cpu.compiled.products import squared_gap
 from mvarray_backends.cpu.compiled.segments import add_offset
 from mvarray_backends.cpu.compiled.simd import (
     element,
@@ -27,7 +28,6 @@ def assign_rows(
     weights: np.ndarray,
     first_problem: int,
     first_row: int,
-    tile_rows: int,
     this: Any,
     bounds: Any,
     scratch: Any,
@@ -35,22 +35,22 @@ def assign_rows(
     """Update ``bounds`` for the chunk ``X`` (b, n, p). Empty ``weights`` mean all ones."""
     for problem in range(len(X)):
         b = first_problem + problem
-        drift, centers = this.drift[b], bounds.centers[b]
-        farthest = X.dtype.type(0)
-        for moved in drift:
-            farthest = max(farthest, moved)
-        if this.is_warm and farthest == 0:
-            continue
-        for top in range(0, X.shape[1], tile_rows):
-            rows = X[problem, top : top + tile_rows]
-            shares = weights[problem if weights.size else 0, top : top + tile_rows]
+        centers = this.centers[b]
+        farthest = _largest_drift(bounds.centers[b], centers, this, scratch.moved)
+        for top in range(0, X.shape[1], this.tile_rows):
+            tile = (first_row + top) // this.tile_rows
+            bounds.changes[b, tile] = not this.is_warm
+            if this.is_warm and farthest == 0:
+                continue
+            rows = X[problem, top : top + this.tile_rows]
+            shares = weights[problem if weights.size else 0, top : top + this.tile_rows]
             start, stop = first_row + top, first_row + top + len(rows)
             labels, squares = bounds.labels[b, start:stop], bounds.squares[b, start:stop]
-            lower, tile = bounds.lower[b, start:stop], start // tile_rows
-            for center in range(len(drift)):
-                scratch.stale[center] = drift[center] > 0 or not this.is_warm
+            lower = bounds.lower[b, start:stop]
+            for center in range(len(centers)):
+                scratch.stale[center] = scratch.moved[center]
             count = _list_unsure(labels, squares, lower, farthest, this, scratch)
-            if _search(rows, shares, centers, count, labels, squares, lower, scratch):
+            if _search(rows, shares, centers, count, labels, squares, lower, this, scratch):
                 bounds.changes[b, tile] = 1
             if this.summarize:
                 sums = (bounds.sums[b, tile], bounds.totals[b, tile], bounds.inertia[b, tile])
@@ -58,11 +58,27 @@ def assign_rows(
 
 
 @step
+def _largest_drift(old: np.ndarray, new: np.ndarray, this: Any, moved: np.ndarray) -> Any:
+    """Mark the centres that have moved, and bound their moves. It is 0 only if none has."""
+    n_columns, farthest = new.shape[1], 0.0
+    for center in range(len(new)):
+        at, column = center * n_columns, 0
+        while this.is_warm and column < n_columns:
+            if element(old, at + column) != element(new, at + column):
+                length = np.sqrt(squared_gap(old, at, new, at, n_columns))
+                farthest = max(farthest, length * (1 + this.slack) + this.least_drift)
+                break
+            column += 1
+        moved[center] = column < n_columns
+    return new.dtype.type(farthest)
+
+
+@step
 def _list_unsure(
     labels: np.ndarray, squares: np.ndarray, lower: np.ndarray, drift: Any, this: Any, scratch: Any
 ) -> int:
     """List the rows whose centre has moved or whose bound no longer holds."""
-    todo, stale, shrink = scratch.todo, scratch.stale, lower.dtype.type(this.shrink)
+    todo, stale, shrink = scratch.todo, scratch.stale, lower.dtype.type(1 - this.slack)
     count = 0
     for row in range(len(labels)):
         bound = lower[row] = lower[row] * shrink - drift
@@ -80,17 +96,27 @@ def _search(
     labels: np.ndarray,
     squares: np.ndarray,
     lower: np.ndarray,
+    this: Any,
     scratch: Any,
 ) -> bool:
     """Assign the listed rows. Return whether one that has weight changed its label."""
-    todo, columns, found, stale = scratch
+    todo, columns, found, stale, _ = scratch
     width, changed = lanes(X), False
     for i in range(count, count + width):
         todo[i] = 0
     for top in range(0, count, width):
-        rows_to_lanes(X, todo[top:], columns)
-        _two_nearest(columns, centers, found)
-        for i in range(min(width, count - top)):
+        n_listed = min(width, count - top)
+        if len(columns):
+            rows_to_lanes(X, todo[top:], columns)
+            _two_nearest(columns, centers, found)
+        else:
+            for i in range(n_listed):
+                row = todo[np.uintp(top + i)]
+                bound = lower[row] if this.is_warm else X.dtype.type(0)
+                found[0, i], found[1, i], found[2, i] = _two_nearest_of_row(
+                    X, np.intp(row), centers, labels[row], bound, this.slack
+                )
+        for i in range(n_listed):
             row, label = todo[np.uintp(top + i)], np.intp(found[0, i])
             squares[row], lower[row] = found[1, i], found[2, i]
             if label != labels[row]:
@@ -98,6 +124,25 @@ def _search(
                 labels[row] = label
                 changed |= weights.size == 0 or weights[row] > 0
     return changed
+
+
+@step
+def _two_nearest_of_row(
+    X: np.ndarray, row: int, centers: np.ndarray, own: int, bound: Any, slack: float
+) -> Any:
+    """``_two_nearest`` for one row, whose ``own`` centre stays if it is within the ``bound``."""
+    n_columns, at = X.shape[1], row * X.shape[1]
+    label, first = own, squared_gap(X, at, centers, own * n_columns, n_columns)
+    if bound * abs(bound) * (1 - slack) > first:
+        return label, first, bound
+    second = X.dtype.type(np.inf)
+    for center in range(len(centers)):
+        if center != own:
+            square = squared_gap(X, at, centers, center * n_columns, n_columns)
+            if (square < first) | ((square == first) & (center < label)):
+                label = center
+            first, second = min(first, square), min(second, max(first, square))
+    return label, first, np.sqrt(second)
 
 
 @step
@@ -155,7 +200,9 @@ def _sum_stale_clusters(
     todo, stale = scratch.todo, scratch.stale
     for center in range(len(centers)):
         if stale[center]:
-            sums[center, :] = totals[center] = inertia[center] = 0
+            totals[center] = inertia[center] = 0
+            for column in range(sums.shape[1]):
+                sums[center, column] = 0
     count = 0
     for row in range(len(labels)):
         todo[np.uintp(count)] = row

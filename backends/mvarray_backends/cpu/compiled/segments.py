@@ -1,9 +1,18 @@
-"""Segment sums in float64."""
+"""Segment sums in float64, and the means that they give."""
 
 import numpy as np
 
 from mvarray_backends.cpu.compiled.jit import kernel, step
-from mvarray_backends.cpu.compiled.simd import element, filled, fma, lanes, load, load_wide, store
+from mvarray_backends.cpu.compiled.simd import (
+    element,
+    filled,
+    fma,
+    lanes,
+    load,
+    load_wide,
+    store,
+    sum_of,
+)
 
 
 @step
@@ -41,3 +50,29 @@ def add_rows(
             weight = np.float64(weights[b, row]) if weights.size else 1.0
             totals[b, np.uintp(label)] += weight
             add_offset(X[b], row, origins[b], label, weight, sums[b])
+
+
+@kernel
+def move_centers(
+    centers: np.ndarray, sums: np.ndarray, totals: np.ndarray, means: np.ndarray, shifts: np.ndarray
+) -> None:
+    """Fill ``means`` (b, k, p), and the sums (b,) of their squared gaps from the ``centers``."""
+    (n_problems, n_centers, n_columns), width = centers.shape, lanes(sums)
+    for b in range(n_problems):
+        squares, rest = filled(sums, 0), 0.0
+        for center in range(n_centers):
+            total = totals[b, center] if totals[b, center] > 0 else 1.0
+            for column in range(n_columns):
+                offset = sums[b, center, column] / total
+                means[b, center, column] = centers[b, center, column] + offset
+            at = (b * n_centers + center) * n_columns
+            end = at + n_columns
+            while at + width <= end:
+                gaps = load_wide(means, at) - load_wide(centers, at)
+                squares = fma(gaps, gaps, squares)
+                at += width
+            while at < end:
+                gap = np.float64(element(means, at)) - element(centers, at)
+                rest += gap * gap
+                at += 1
+        shifts[b] = sum_of(squares) + rest

@@ -20,8 +20,10 @@ def _rounding_floor(geometry: Geometry, centers: Array) -> float:
 def needs_refill(geometry: Geometry, centers: Array, summary: Summary) -> Array:
     """Whether each problem (b,) has an empty cluster, and a row away from its centre to fill it."""
     xp = namespace(centers)
-    floor = _rounding_floor(geometry, centers) * xp.sum(summary.totals, axis=1)
-    return xp.any(summary.totals == 0, axis=1) & (summary.inertia > floor)
+    excess = summary.inertia
+    if floor := _rounding_floor(geometry, centers):
+        excess = excess - floor * xp.sum(summary.totals, axis=1)
+    return ~xp.all(summary.totals, axis=1) & (excess > 0)
 
 
 def refill_empty_clusters(

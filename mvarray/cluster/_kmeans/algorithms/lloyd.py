@@ -14,7 +14,6 @@ from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.options import Start
 from mvarray.cluster._kmeans.statistics import (
     Summary,
-    cluster_means,
     inertia_and_weight,
     partition_means,
     summarize,
@@ -23,7 +22,15 @@ from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.repeated import RepeatedRows, copies_at_once
 from mvarray.data._storage.records import stored_as
-from mvarray_backends.arrays import Array, cast, from_host, full, namespace, to_host, widest_float
+from mvarray_backends.arrays import (
+    Array,
+    from_host,
+    full,
+    namespace,
+    to_host,
+    to_host_together,
+    widest_float,
+)
 
 
 @stored_as("Lloyd state")
@@ -41,7 +48,7 @@ class LloydState(NamedTuple):
 
     @property
     def is_running(self) -> bool:
-        return bool(self.running.any())
+        return np.count_nonzero(self.running) > 0
 
 
 @dataclass(frozen=True)
@@ -67,17 +74,16 @@ class Lloyd(KMeansMethod[LloydState]):
     def step(self, state: LloydState) -> LloydState:
         rows, geometry, xp = self.rows, self.geometry, namespace(state.centers)
         before = state.summary
-        if state.has_empty_cluster.any():
+        if np.count_nonzero(state.has_empty_cluster):
             before = refill_empty_clusters(rows, geometry, state.centers, before)
 
-        means = cluster_means(state.centers, before.sums, before.totals)
-        centers = select(state.running, geometry.project(means, state.centers), state.centers)
+        centers, shift = geometry.move(state.centers, before.sums, before.totals)
+        centers = select(state.running, centers, state.centers)
         after = rows.reduce(self.summarizer(centers))
 
-        shift = cast(xp.sum((centers - state.centers) ** 2, axis=(1, 2)), self.tolerance.dtype)
         settled = (before.changes == 0) | (shift <= self.tolerance)
-        settled, empty = to_host(xp.stack([settled, needs_refill(geometry, centers, after)]))
-        empty = empty & self.refills
+        settled, empty = to_host_together(settled, needs_refill(geometry, centers, after))
+        empty = empty if self.refills else np.zeros_like(empty)
         running = state.running & (~settled | empty | state.has_empty_cluster)
         history = xp.concat([state.history, after.inertia[:, None]], axis=1)
         return LloydState(centers, after, history, state.n_iter + state.running, running, empty)

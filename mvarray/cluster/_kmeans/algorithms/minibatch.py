@@ -9,12 +9,20 @@ import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.plusplus import RowSampler
-from mvarray.cluster._kmeans.statistics import cluster_means, summarize
+from mvarray.cluster._kmeans.statistics import summarize
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import host_weights
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, from_host, full, namespace, on_accelerator, to_host
+from mvarray_backends.arrays import (
+    Array,
+    from_host,
+    full,
+    namespace,
+    on_accelerator,
+    to_host,
+    to_host_together,
+)
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.tiles import spans, tile_bytes
 
@@ -54,24 +62,24 @@ def absorb(
     xp = namespace(state.centers)
     summary = summarize(batch, geometry, state.centers, remember=False)
     counts = state.counts + summary.totals
-    centers = geometry.project(cluster_means(state.centers, summary.sums, counts), state.centers)
-    shift = xp.sum((centers - state.centers) ** 2, dtype=counts.dtype)
-    inertia, weight, shift = to_host(xp.stack([summary.inertia[0], xp.sum(summary.totals), shift]))
+    centers, shift = geometry.move(state.centers, summary.sums, counts)
+    figures = to_host_together(summary.inertia, xp.sum(summary.totals, axis=1), shift)
+    inertia, weight, shift = (figure[0] for figure in figures)
     return RunningMeans(centers, counts), inertia / weight if weight > 0 else math.nan, shift
 
 
 def reseed_starved(
-    batch: Block, geometry: Geometry, state: RunningMeans, ratio: float, rng: np.random.Generator
+    batch: Block, geometry: Geometry, state: RunningMeans, ratio: float, seed: list[int]
 ) -> RunningMeans:
     """Move centres with under ``ratio`` of the largest count to rows that are poorly served."""
     xp = namespace(state.centers)
     counts = to_host(state.counts)[0]
     starved = counts < ratio * counts.max()
-    if not starved.any():
+    if not np.count_nonzero(starved):
         return state
     squares = to_host(geometry.nearest(batch, state.centers)[1])
     sampler = RowSampler(Block(batch.values, geometry.weights(batch)))
-    drawn = sampler.draw(squares, rng.random(len(counts)))[0]
+    drawn = sampler.draw(squares, np.random.default_rng(seed).random(len(counts)))[0]
     # Each starved centre needs a row of its own, away from the present centres.
     first_draws = np.flatnonzero(starved)[np.unique(drawn[starved], return_index=True)[1]]
     moves = np.isin(np.arange(len(counts)), first_draws) & (squares[0, drawn] > 0)

@@ -7,15 +7,11 @@ from typing import NamedTuple
 from mvarray._batches import select
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
 from mvarray.cluster._kmeans.starts.options import Start
-from mvarray.cluster._kmeans.statistics import (
-    cluster_means,
-    partition_inertia,
-    partition_sums,
-    summarize,
-)
+from mvarray.cluster._kmeans.statistics import partition_inertia, partition_sums, summarize
 from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, cast, full, index_dtype, join, namespace, widest_float
 from mvarray_backends.portable.relocation import relocate_rows
+from mvarray_backends.portable.segments import cluster_means
 
 
 @stored_as("relocation state")

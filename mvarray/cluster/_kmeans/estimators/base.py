@@ -130,5 +130,7 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
                 f"X has {rows.n_columns} features, but cluster_centers_ has shape "
                 f"{tuple(centers.shape)}. Fit again."
             )
-        check_finite(centers, "cluster_centers_")
-        return Assignment(rows, centers[None, ...], self.metric, dtype)
+        largest = check_finite(centers, "cluster_centers_")
+        return Assignment(
+            rows, centers[None, ...], self.metric, dtype, largest if dtype is None else None
+        )

@@ -242,8 +242,8 @@ class MiniBatchKMeans(CentersModel):
         # Counts are compared only once there have been enough rows to feed every centre.
         self._unchecked_rows += batch.values.shape[1]
         if self._unchecked_rows >= _ROWS_PER_CENTER_BETWEEN_RESEEDS * self.n_clusters:
-            rng = np.random.default_rng([self._seed, self.n_steps_])
-            state = reseed_starved(batch, geometry, state, self.reassignment_ratio, rng)
+            seed = [self._seed, self.n_steps_]
+            state = reseed_starved(batch, geometry, state, self.reassignment_ratio, seed)
             self._unchecked_rows = 0
         return state, mean_square, shift
 

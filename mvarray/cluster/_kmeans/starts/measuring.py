@@ -23,6 +23,8 @@ class Ruler:
     A table has an entry for each pair, which grows with its distance. Here it is the square.
     """
 
+    holds_squares = True
+
     def __init__(self, values: Array, row_scale: Array | None) -> None:
         self._values, self._row_scale = values, row_scale
         row_bytes = 8 * values.shape[0] * stored_width(values) * item_bytes(values)
@@ -59,6 +61,8 @@ class _ByteRuler(Ruler):
     Euclidean squares are exact. Under a ``row_scale``, which for bytes is one over their length,
     the chosen row's scale is held in fixed point, and leaves an error below p × 2⁻⁴⁵.
     """
+
+    holds_squares = False
 
     def __init__(self, values: Array, row_scale: Array | None) -> None:
         super().__init__(values, row_scale)

@@ -14,22 +14,12 @@ from mvarray.cluster._kmeans.starts.measuring import ruler_for
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.sampling import host_weights
 from mvarray_backends import settings
-from mvarray_backends.arrays import (
-    Array,
-    arange,
-    cast,
-    from_host,
-    full,
-    index_dtype,
-    join,
-    namespace,
-    to_host,
-    widest_float,
-)
-from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.arrays import Array, cast, join, namespace, on_accelerator, to_host
+from mvarray_backends.portable.seeding import choose_from_pool
 from mvarray_backends.tiles import tiles
 
 _MOST_POOLED = 1024
+_LONG_SORT = 512
 _GROWTH = 4  # a round plans this many times the steps that the last one managed
 
 
@@ -59,18 +49,34 @@ class RowSampler:
     """
 
     def __init__(self, block: Block) -> None:
-        self._order = np.argsort(to_host(block.values[:, :, 0]), axis=1, kind="stable")
-        self._weights = np.take_along_axis(host_weights(block), self._order, axis=1)
+        self._order = _stable_order(to_host(block.values[:, :, 0]))
+        self._weights = None if block.weights is None else host_weights(block)
 
     def draw(self, masses: np.ndarray | None, uniforms: np.ndarray) -> np.ndarray:
         """Indices (b, m), one for each of ``uniforms`` (m,). ``masses`` is (b, n)."""
-        shares = self._weights
+        drawn, shares = np.empty((len(self._order), len(uniforms)), np.intp), 1 - uniforms
+        for b, order in enumerate(self._order):
+            edges = self._edges(b, None if masses is None else masses[b])
+            drawn[b] = order[edges.searchsorted(shares * edges[-1])]
+        return drawn
+
+    def _edges(self, b: int, masses: np.ndarray | None) -> np.ndarray:
+        """The running sum of the rows' chances, which are their weights if no row has any."""
+        order, weights = self._order[b], None if self._weights is None else self._weights[b]
         if masses is not None:
-            shares = shares * np.take_along_axis(masses, self._order, axis=1)
-            shares = np.where(shares.any(axis=1, keepdims=True), shares, self._weights)
-        edges = np.cumsum(shares, axis=1)
-        places = [np.searchsorted(own, (1 - uniforms) * own[-1]) for own in edges]
-        return np.take_along_axis(self._order, np.array(places), axis=1)
+            chances = masses.astype(np.float64) if weights is None else weights * masses
+            if (edges := chances.take(order).cumsum())[-1] > 0:
+                return edges
+        return np.arange(1.0, len(order) + 1) if weights is None else weights.take(order).cumsum()
+
+
+def _stable_order(keys: np.ndarray) -> np.ndarray:
+    """A stable sort takes several times as long, and differs only among equal ``keys`` (b, n)."""
+    if keys.shape[1] >= _LONG_SORT and keys.itemsize >= 4:
+        ordered = np.sort(keys, axis=1)
+        if (ordered[:, 1:] != ordered[:, :-1]).all():
+            return keys.argsort(axis=1)
+    return keys.argsort(axis=1, kind="stable")
 
 
 class _Seeder:
@@ -81,59 +87,40 @@ class _Seeder:
         if block.weights is not None:
             xp = namespace(block.weights)
             heaviest = xp.max(block.weights, axis=1, keepdims=True)
-            self._weights = (block.weights / xp.where(heaviest > 0, heaviest, 1.0))[:, None, :]
+            self._weights = block.weights / xp.where(heaviest > 0, heaviest, 1.0)
 
     def choose(self, n_clusters: int, most_steps: int, seed: int) -> np.ndarray:
-        rng = np.random.default_rng(seed)
+        rng, ruler, n_trials = np.random.default_rng(seed), self._ruler, self._n_trials
         first = self._sampler.draw(None, rng.random(1))
-        chosen = [list(own) for own in first]
-        closest = self._ruler.squares(self._ruler.whole_table(first))[:, 0, :]
-        masses, managed = to_host(closest), np.ones(len(chosen), int)
-        while (missing := n_clusters - np.array([len(own) for own in chosen])).any():
-            steps = np.minimum(np.minimum(_GROWTH * managed, most_steps), missing)
+        chosen = first.tolist()
+        closest = ruler.squares(ruler.whole_table(first))[:, 0, :]
+        to_squares = None if ruler.holds_squares else ruler.squares
+        masses, steps = to_host(closest), [min(_GROWTH, most_steps, n_clusters - 1)] * len(chosen)
+        while longest := max(steps):
             # A stream of its own makes a round's draws independent of the other problems' pools.
-            uniforms = rng.spawn(1)[0].random((steps.max() * self._n_trials, 2))
-            pool = self._sampler.draw(masses, uniforms[:, 0])
-            winners, closest = self._play_round(pool, uniforms[:, 1], steps, closest)
-            # One trip to the host for both. Places in the pool are small, so floats hold them.
-            both = to_host(join([cast(winners, closest.dtype), closest], axis=1))
-            winners, masses = both[:, : steps.max()].astype(int), both[:, steps.max() :]
-            for own, candidates, places in zip(chosen, pool, winners, strict=True):
-                own.extend(candidates[places[places >= 0]])
-            managed = (winners >= 0).sum(axis=1)
+            draws, tests = rng.spawn(1)[0].random((longest * n_trials, 2)).T
+            pool = self._sampler.draw(masses, draws)
+            winners, closest = choose_from_pool(
+                ruler.whole_table(pool),
+                closest,
+                self._weights,
+                pool=pool,
+                uniforms=tests,
+                steps=np.array(steps),
+                n_trials=n_trials,
+                to_squares=to_squares,
+            )
+            winners, masses = _to_host(winners, closest)
+            for b, places in enumerate(winners):
+                managed = pool[b, places[places >= 0]].tolist()
+                chosen[b] += managed
+                steps[b] = min(_GROWTH * len(managed), most_steps, n_clusters - len(chosen[b]))
         return np.array(chosen)
 
-    def _play_round(
-        self, pool: np.ndarray, uniforms: np.ndarray, steps: np.ndarray, closest: Array
-    ) -> tuple[Array, Array]:
-        """Each step's winning place in the pool, or -1 once too few candidates are left."""
-        xp, n_trials = namespace(closest), self._n_trials
-        table = self._ruler.whole_table(pool)
-        pooled, places = from_host(pool, closest), arange(pool.shape[1], closest)
-        thresholds = xp.take_along_axis(closest, pooled, axis=1) * from_host(uniforms, closest)
-        unused = places < from_host(steps[:, None] * n_trials, closest)
-        rejected_last = full((), 1, closest, index_dtype(closest))
-        winners = []
-        for _ in range(steps.max()):
-            accepted = unused & (thresholds <= xp.take_along_axis(closest, pooled, axis=1))
-            queue = xp.argsort(rejected_last - cast(accepted, rejected_last.dtype), axis=1)
-            trials, last = queue[:, :n_trials], queue[:, n_trials - 1 : n_trials]
-            enough = xp.take_along_axis(accepted, last, axis=1)
 
-            outcomes = self._ruler.squares(take_rows(table, trials))
-            outcomes = xp.minimum(outcomes, closest[:, None, :])
-            best = self._first_best(outcomes)
-            closest = xp.where(enough, take_rows(outcomes, best)[:, 0, :], closest)
-            winners.append(xp.where(enough, xp.take_along_axis(trials, best, axis=1), -1))
-            unused = unused & (places > last) & enough
-        return xp.concat(winners, axis=1), closest
-
-    def _first_best(self, outcomes: Array) -> Array:
-        """The trial (b, 1) of least inertia. Rounding must not decide between equals."""
-        xp = namespace(outcomes)
-        terms = outcomes if self._weights is None else outcomes * self._weights
-        # Libraries add float32 in different orders, which would decide close calls.
-        inertia = xp.sum(terms, axis=2, dtype=widest_float(terms))
-        least = xp.min(inertia, axis=1, keepdims=True)
-        tied = inertia <= least * (1 + 4 * float(xp.finfo(terms.dtype).eps))
-        return xp.argmax(cast(tied, inertia.dtype), axis=1, keepdims=True)
+def _to_host(winners: Array, closest: Array) -> tuple[np.ndarray, np.ndarray]:
+    if not on_accelerator(closest):
+        return to_host(winners), to_host(closest)
+    # One trip for both. Places in the pool are small, so floats hold them.
+    both, count = to_host(join([cast(winners, closest.dtype), closest], axis=1)), winners.shape[1]
+    return both[:, :count].astype(int), both[:, count:]

@@ -7,13 +7,14 @@ from functools import partial
 from mvarray.cluster._kmeans.algorithms.base import KMeansRun
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, LloydState
 from mvarray.cluster._kmeans.geometry import Geometry, search_state
-from mvarray.cluster._kmeans.statistics import Summary, cluster_means
+from mvarray.cluster._kmeans.statistics import Summary
 from mvarray.data._rows.block import Block
 from mvarray_backends.arrays import Array, cast, item_bytes, join, namespace
 from mvarray_backends.portable.clusters import summarize_assignment, weighted_sum
 from mvarray_backends.portable.eigh import symmetric_eigh
 from mvarray_backends.portable.estimates import estimated_rows, for_estimates
 from mvarray_backends.portable.neighbors import keep_nearest, none_yet
+from mvarray_backends.portable.segments import cluster_means
 from mvarray_backends.portable.shortlists import N_CLASSES, nearest_listed, shortlist_centers
 from mvarray_backends.tiles import read_rows, tiles
 

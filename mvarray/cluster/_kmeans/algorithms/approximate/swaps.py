@@ -8,7 +8,6 @@ import numpy as np
 
 from mvarray.cluster._kmeans.algorithms.approximate.shortlists import Search
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.statistics import cluster_means
 from mvarray.data._rows.block import Block
 from mvarray_backends.arrays import (
     Array,
@@ -23,7 +22,7 @@ from mvarray_backends.arrays import (
 from mvarray_backends.portable.estimates import for_estimates
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.neighbors import keep_nearest, none_yet
-from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.portable.segments import cluster_means, segment_sums
 from mvarray_backends.portable.shortlists import nearest_listed
 
 _SPLIT_ITERATIONS = 2

@@ -28,13 +28,14 @@ from mvarray.cluster._kmeans.algorithms.bounded.sizes import Sizes
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.options import Start, Starts
-from mvarray.cluster._kmeans.statistics import cluster_means, partition_sums
+from mvarray.cluster._kmeans.statistics import partition_sums
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import sample_rows
 from mvarray.data._storage.records import stored_as
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, item_bytes, namespace, widest_float
+from mvarray_backends.portable.segments import cluster_means
 
 
 class Plan(NamedTuple):
