@@ -18,11 +18,12 @@ def best_run(
     n_init: int = 1,
     progress: Progress | None = None,
     verbose: bool | int = False,
+    draw_starts: Callable[[int], Any] | None = None,
 ) -> Run:
     """Go on from ``progress`` until ``n_init`` restarts are done.
 
     Restarts that run together as a batch axis get the starts and give the results that they
-    would one by one.
+    would one by one. ``draw_starts(count)`` is a faster way to so many starts, as one batch.
     """
     progress = progress or Progress()
     # A checkpoint holds one restart at a time.
@@ -35,7 +36,10 @@ def best_run(
             batch = method if count == 1 else method.repeated(count)
             method.rows.forget()
             if progress.state is None:
-                state = batch.start(join_problems([draw_start() for _ in range(count)]))
+                if draw_starts and count > 1:
+                    state = batch.start(draw_starts(count))
+                else:
+                    state = batch.start(join_problems([draw_start() for _ in range(count)]))
                 progress.record(state)
             else:
                 state = batch.resume(progress.state)

@@ -30,7 +30,7 @@ from mvarray_backends.search_state import HamerlyBounds, SearchState
 
 # For rows to sit in the lanes.
 _MOST_COLUMNS = 64
-_MOST_WORK_PER_ROW = 3072
+_MOST_VECTORS_PER_ROW = 384
 # For longer rows: within any of these, products cost more than they save.
 _FEW_CENTERS, _FEW_ROWS, _LITTLE_WORK = 8, 24, 2**22
 _MOST_CENTERS = 2**24  # the kernel holds labels as floats
@@ -65,7 +65,8 @@ class _Layout(NamedTuple):
 
 @lru_cache
 def _layout(n_centers: int, n_columns: int, dtype: np.dtype) -> _Layout:
-    in_lanes = n_columns <= _MOST_COLUMNS and n_centers * (n_columns + 4) <= _MOST_WORK_PER_ROW
+    n_vectors = n_centers * (n_columns + 4) / lane_count(dtype)
+    in_lanes = n_columns <= _MOST_COLUMNS and n_vectors <= _MOST_VECTORS_PER_ROW
     fitting = max(_LEAST_TILE_ROWS, _TILE_BYTES // (n_columns * dtype.itemsize))
     return _Layout(
         in_lanes,
@@ -82,10 +83,9 @@ def suits(
     layout = _layout(n_centers, n_columns, centers.dtype)
     if layout.in_lanes:
         return True
-    if n_centers > _MOST_CENTERS:
-        return False
     work = n_rows * n_centers * (n_columns + _PAIR_OVERHEAD)
-    if n_centers > _FEW_CENTERS and n_rows > _FEW_ROWS and work > _LITTLE_WORK:
+    is_small = (n_rows <= _FEW_ROWS or work <= _LITTLE_WORK) and n_centers <= _MOST_CENTERS
+    if n_centers > _FEW_CENTERS and (not is_small or settings.current().always_compile):
         return False
     room = (1 if state is None else state.share) * settings.working_bytes() / 4
     return not summarize or 8 * centers.size * -(-n_rows // layout.tile_rows) <= room

@@ -47,6 +47,7 @@ _SCAN_COLUMNS = 256
 _MOST_SCAN_PANELS = 32
 _TILE_BYTES = 384 * 2**10
 _TASK_WORK = 2**31
+_LEAST_ROWS_TO_GROUP = 2048  # sorting the centres into groups costs about a pass over this many
 
 
 class _Plan(NamedTuple):
@@ -211,8 +212,8 @@ def _blank_bounds(n_rows: int, centers: np.ndarray, share: float) -> YinyangBoun
     most_groups = max(1, budget // (n_problems * n_rows * centers.itemsize))
     group_panels = -(-n_panels // (most_groups * scan_panels)) * scan_panels
     n_groups = -(-n_panels // group_panels)
-    order = np.tile(np.arange(n_centers), (n_problems, 1))
-    if n_groups > 1:
+    order = np.arange(n_centers)[None].repeat(n_problems, axis=0)
+    if n_groups > 1 and (n_rows > _LEAST_ROWS_TO_GROUP or settings.current().always_compile):
         for b in range(n_problems):
             order[b] = order_by_proximity(centers[b], group_panels * lane_count(centers.dtype))
     nothing = np.empty((n_problems, n_groups, 0))

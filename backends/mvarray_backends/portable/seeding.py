@@ -35,7 +35,7 @@ def choose_from_pool(
 
     ``closest`` (b, n) are the rows' squared distances from the chosen centres, and ``table``
     (b, m, n) those from the rows ``pool`` (b, m), or what ``to_squares`` turns into them. A step
-    tries the next ``n_trials`` candidates that keep their share ``uniforms`` (m,) of the squared
+    tries the next ``n_trials`` candidates that keep their share ``uniforms`` (b, m) of the squared
     distance that they began with. The one of least inertia wins, or -1 once too few are left. A
     problem has ``steps`` (b,) × ``n_trials`` candidates.
     """

@@ -29,6 +29,7 @@ from mvarray.data._sources import as_rows, dense_rows
 from mvarray_backends.arrays import Array, join, to_host
 
 Algorithm: TypeAlias = Literal["lloyd", "elkan", "macqueen", "hartigan", "two-level", "auto"]
+_LLOYD = ("lloyd", "elkan")
 
 
 def kmeans(
@@ -149,7 +150,7 @@ def kmeans(
         # A checkpoint of "auto" may hold the approximate method's state.
         if is_plain and algorithm == "auto" and checkpoint is None:
             algorithm = "lloyd"
-        if not is_plain or algorithm not in ("lloyd", "elkan"):
+        if not is_plain or algorithm not in _LLOYD:
             rows = dense_rows(rows)
     if device is not None:
         init, init_labels = move_options(rows.like, init=init, init_labels=init_labels)
@@ -184,7 +185,11 @@ def kmeans(
             best_run, max_iter=max_iter, n_init=starts.count, progress=progress, verbose=verbose
         )
         if sizes is None:
-            run, labels = best(method, draw), None
+            several = partial(starts.draw, training, geometry, progress.rng)
+            run, labels = (
+                best(method, draw, draw_starts=several if algorithm in _LLOYD else None),
+                None,
+            )
         else:
             # It needs SciPy, whose import takes longer than a small fit.
             from mvarray.cluster._kmeans.algorithms.bounded.method import Bounded

@@ -47,14 +47,23 @@ def assign_rows(
             start, stop = first_row + top, first_row + top + len(rows)
             labels, squares = bounds.labels[b, start:stop], bounds.squares[b, start:stop]
             lower = bounds.lower[b, start:stop]
+            all_moved = True
             for center in range(len(centers)):
                 scratch.stale[center] = scratch.moved[center]
-            count = _list_unsure(labels, squares, lower, farthest, this, scratch)
+                all_moved &= scratch.moved[center] > 0
+            if all_moved and (len(scratch.columns) or not this.is_warm):
+                count = len(rows)  # no bound will be read
+                for row in range(count):
+                    scratch.todo[row] = row
+            else:
+                count = _list_unsure(labels, squares, lower, farthest, this, scratch)
             if _search(rows, shares, centers, count, labels, squares, lower, this, scratch):
                 bounds.changes[b, tile] = 1
             if this.summarize:
                 sums = (bounds.sums[b, tile], bounds.totals[b, tile], bounds.inertia[b, tile])
-                _sum_stale_clusters(rows, shares, centers, labels, squares, sums, scratch)
+                if not all_moved:
+                    count = _list_stale(labels, scratch)
+                _sum_stale_clusters(rows, shares, centers, count, labels, squares, sums, scratch)
 
 
 @step
@@ -187,10 +196,20 @@ def _rank(best: Any, squares: Any, center: int) -> Any:
 
 
 @step
+def _list_stale(labels: np.ndarray, scratch: Any) -> int:
+    count = 0
+    for row in range(len(labels)):
+        scratch.todo[np.uintp(count)] = row
+        count += scratch.stale[np.uintp(labels[row])]
+    return count
+
+
+@step
 def _sum_stale_clusters(
     X: np.ndarray,
     weights: np.ndarray,
     centers: np.ndarray,
+    count: int,
     labels: np.ndarray,
     squares: np.ndarray,
     statistics: Any,
@@ -203,10 +222,6 @@ def _sum_stale_clusters(
             totals[center] = inertia[center] = 0
             for column in range(sums.shape[1]):
                 sums[center, column] = 0
-    count = 0
-    for row in range(len(labels)):
-        todo[np.uintp(count)] = row
-        count += stale[np.uintp(labels[row])]
     for i in range(count):
         row = todo[i]
         label, weight = labels[row], np.float64(weights[row]) if weights.size else 1.0

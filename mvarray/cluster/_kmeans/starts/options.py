@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
+from mvarray._batches import join_problems
 from mvarray._fitting.options import check_init_labels
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._reporting import warn
@@ -52,12 +53,17 @@ class Starts:
             "min_distance": self.min_distance,
         }
 
-    def draw(self, rows: Rows, geometry: Geometry, rng: np.random.Generator) -> Start:
+    def draw(
+        self, rows: Rows, geometry: Geometry, rng: np.random.Generator, count: int = 1
+    ) -> Start:
+        """``count`` starts, one after the other along the batch axis."""
         k, centers, labels = self.n_clusters, self.centers, self.labels
+        if self.method == "k-means++":
+            return Start(seeding.plusplus_centers(rows, geometry, k, rng, count))
+        if count > 1:
+            return join_problems([self.draw(rows, geometry, rng) for _ in range(count)])
         if callable(self.method):
             centers = _call_user_start(self.method, rows, k, rng)
-        elif self.method == "k-means++":
-            return Start(seeding.plusplus_centers(rows, geometry, k, rng))
         elif self.method == "random":
             return Start(seeding.random_centers(rows, geometry, k, rng))
         elif self.method == "spaced":

@@ -24,21 +24,23 @@ _GROWTH = 4  # a round plans this many times the steps that the last one managed
 
 
 def greedy_plusplus(
-    block: Block, row_scale: Array | None, n_clusters: int, seed: int
+    block: Block, row_scale: Array | None, n_clusters: int, seeds: list[int]
 ) -> np.ndarray:
-    """The indices (b, k) of the chosen rows. Each problem gets those that it would get alone."""
+    """The indices (b, seeds, k) of the chosen rows: those that each problem and seed get alone."""
     n_problems, n_rows, _ = block.values.shape
     n_trials = 2 + int(math.log(n_clusters))
     # Fixed at 8 bytes a distance, so that the pool and the start are the same for every type.
     affordable = min(_MOST_POOLED, settings.working_bytes() // (4 * 8 * n_rows))
     most_steps = max(1, min(affordable // n_trials, n_clusters - 1))
-    chosen = []
-    for group in tiles(n_problems, 8 * n_rows * n_trials * most_steps // 4, block.values):
+    run_bytes = 8 * n_rows * n_trials * most_steps // 4
+    chosen = np.empty((n_problems, len(seeds), n_clusters), np.intp)
+    for group in tiles(n_problems, run_bytes, block.values):
         weights = None if block.weights is None else block.weights[group, :]
         scale = None if row_scale is None else row_scale[group, :]
         seeder = _Seeder(Block(block.values[group, ...], weights), scale, n_trials)
-        chosen.append(seeder.choose(n_clusters, most_steps, seed))
-    return np.concatenate(chosen)
+        for some in tiles(len(seeds), 4 * (group.stop - group.start) * run_bytes, block.values):
+            chosen[group, some] = seeder.choose(n_clusters, most_steps, seeds[some])
+    return chosen
 
 
 class RowSampler:
@@ -54,10 +56,16 @@ class RowSampler:
 
     def draw(self, masses: np.ndarray | None, uniforms: np.ndarray) -> np.ndarray:
         """Indices (b, m), one for each of ``uniforms`` (m,). ``masses`` is (b, n)."""
-        drawn, shares = np.empty((len(self._order), len(uniforms)), np.intp), 1 - uniforms
-        for b, order in enumerate(self._order):
-            edges = self._edges(b, None if masses is None else masses[b])
-            drawn[b] = order[edges.searchsorted(shares * edges[-1])]
+        return self.draw_runs(masses, uniforms[None])
+
+    def draw_runs(self, masses: np.ndarray | None, uniforms: np.ndarray) -> np.ndarray:
+        """The same for r runs on each problem: (b × r, m) from (b × r, n) and (r, m)."""
+        n_runs, shares = len(uniforms), 1 - uniforms
+        drawn = np.empty((len(self._order) * n_runs, uniforms.shape[1]), np.intp)
+        for line in range(len(drawn)):
+            b, run = divmod(line, n_runs)
+            edges = self._edges(b, None if masses is None else masses[line])
+            drawn[line] = self._order[b].take(edges.searchsorted(shares[run] * edges[-1]))
         return drawn
 
     def _edges(self, b: int, masses: np.ndarray | None) -> np.ndarray:
@@ -80,42 +88,57 @@ def _stable_order(keys: np.ndarray) -> np.ndarray:
 
 
 class _Seeder:
+    """Its arrays have a line for each problem and seed, problem by problem."""
+
     def __init__(self, block: Block, row_scale: Array | None, n_trials: int) -> None:
         self._ruler, self._n_trials = ruler_for(block.values, row_scale), n_trials
-        self._sampler = RowSampler(block)
+        self._sampler, self._n_problems = RowSampler(block), block.values.shape[0]
         self._weights = None
         if block.weights is not None:
             xp = namespace(block.weights)
             heaviest = xp.max(block.weights, axis=1, keepdims=True)
             self._weights = block.weights / xp.where(heaviest > 0, heaviest, 1.0)
 
-    def choose(self, n_clusters: int, most_steps: int, seed: int) -> np.ndarray:
-        rng, ruler, n_trials = np.random.default_rng(seed), self._ruler, self._n_trials
-        first = self._sampler.draw(None, rng.random(1))
-        chosen = first.tolist()
-        closest = ruler.squares(ruler.whole_table(first))[:, 0, :]
-        to_squares = None if ruler.holds_squares else ruler.squares
+    def choose(self, n_clusters: int, most_steps: int, seeds: list[int]) -> np.ndarray:
+        rngs, n_trials = [np.random.default_rng(seed) for seed in seeds], self._n_trials
+        first = self._sampler.draw_runs(None, np.array([rng.random(1) for rng in rngs]))
+        chosen, closest = first.tolist(), self._squares(self._table(first))[:, 0, :]
         masses, steps = to_host(closest), [min(_GROWTH, most_steps, n_clusters - 1)] * len(chosen)
+        weights = self._weights
+        if weights is not None and len(seeds) > 1:
+            xp, shape = namespace(weights), (self._n_problems, len(seeds), weights.shape[1])
+            weights = xp.reshape(xp.broadcast_to(weights[:, None, :], shape), closest.shape)
         while longest := max(steps):
-            # A stream of its own makes a round's draws independent of the other problems' pools.
-            draws, tests = rng.spawn(1)[0].random((longest * n_trials, 2)).T
-            pool = self._sampler.draw(masses, draws)
+            uniforms = np.zeros((len(seeds), longest * n_trials, 2))
+            for run, rng in enumerate(rngs):
+                # A stream of its own makes a round's draws independent of the others' pools.
+                if any(steps[run :: len(seeds)]):
+                    rng.spawn(1)[0].random(out=uniforms[run])
+            pool = self._sampler.draw_runs(masses, uniforms[:, :, 0])
             winners, closest = choose_from_pool(
-                ruler.whole_table(pool),
+                self._table(pool),
                 closest,
-                self._weights,
+                weights,
                 pool=pool,
-                uniforms=tests,
+                uniforms=np.concatenate([uniforms[:, :, 1]] * self._n_problems),
                 steps=np.array(steps),
                 n_trials=n_trials,
-                to_squares=to_squares,
+                to_squares=None if self._ruler.holds_squares else self._squares,
             )
             winners, masses = _to_host(winners, closest)
-            for b, places in enumerate(winners):
-                managed = pool[b, places[places >= 0]].tolist()
-                chosen[b] += managed
-                steps[b] = min(_GROWTH * len(managed), most_steps, n_clusters - len(chosen[b]))
-        return np.array(chosen)
+            for line, places in enumerate(winners):
+                new = pool[line].take(places[places >= 0]).tolist()
+                chosen[line] += new
+                steps[line] = min(_GROWTH * len(new), most_steps, n_clusters - len(chosen[line]))
+        return np.array(chosen).reshape(self._n_problems, len(seeds), n_clusters)
+
+    def _table(self, indices: np.ndarray) -> Array:
+        table = self._ruler.whole_table(indices.reshape(self._n_problems, -1))
+        return namespace(table).reshape(table, (*indices.shape, -1))
+
+    def _squares(self, entries: Array) -> Array:
+        xp, by_problem = namespace(entries), (self._n_problems, -1, entries.shape[2])
+        return xp.reshape(self._ruler.squares(xp.reshape(entries, by_problem)), entries.shape)
 
 
 def _to_host(winners: Array, closest: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from mvarray.data._rows.sampling import Ranking, draw_seed, host_weights, row_un
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, join
 from mvarray_backends.portable.indexing import take_rows
+from mvarray_backends.tiles import spans
 
 # Beyond this many rows, or as many as fill half the working memory, a start comes from a sample.
 _MOST_SEEDING_ROWS = 2**16
@@ -26,15 +27,18 @@ _MOST_CHOSEN_STEPWISE = 256
 
 
 def plusplus_centers(
-    rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator
+    rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator, count: int = 1
 ) -> Array:
+    """``count`` starts, one after the other along the batch axis."""
     size = _sample_size(rows, n_clusters)
     if rows.n_rows <= size:
-        block = rows.whole()
-    else:
+        return _plusplus(rows.whole(), geometry, n_clusters, rng, count)
+    starts = []
+    for _ in range(count):
         rough = _rough_centers(rows, geometry, min(n_clusters, _ROUGH_CENTERS), size, rng)
         block = coreset(rows, geometry, rough, size, draw_seed(rng))
-    return _plusplus(block, geometry, n_clusters, rng)
+        starts.append(_plusplus(block, geometry, n_clusters, rng))
+    return join(starts, axis=0)
 
 
 def random_centers(
@@ -81,11 +85,20 @@ def _rough_centers(
     return _plusplus(Block(scouts.values), geometry, count, rng)
 
 
-def _plusplus(block: Block, geometry: Geometry, n_clusters: int, rng: np.random.Generator) -> Array:
-    weighted = Block(block.values, geometry.weights(block))
-    choose = greedy_plusplus if n_clusters <= _MOST_CHOSEN_STEPWISE else plusplus_in_rounds
-    chosen = choose(weighted, geometry.row_scale(block), n_clusters, draw_seed(rng))
-    return geometry.points(Block(take_rows(block.values, from_host(chosen, block.values))))
+def _plusplus(
+    block: Block, geometry: Geometry, n_clusters: int, rng: np.random.Generator, count: int = 1
+) -> Array:
+    weighted, row_scale = Block(block.values, geometry.weights(block)), geometry.row_scale(block)
+    seeds = [draw_seed(rng) for _ in range(count)]
+    if n_clusters <= _MOST_CHOSEN_STEPWISE:
+        chosen = greedy_plusplus(weighted, row_scale, n_clusters, seeds)
+    else:
+        chosen = np.stack(
+            [plusplus_in_rounds(weighted, row_scale, n_clusters, s) for s in seeds], 1
+        )
+    indices = from_host(chosen.reshape(len(chosen), -1), block.values)
+    points = geometry.points(Block(take_rows(block.values, indices)))
+    return join([points[:, own, :] for own in spans(count * n_clusters, n_clusters)], axis=0)
 
 
 def _sample_size(rows: Rows, n_clusters: int) -> int:
