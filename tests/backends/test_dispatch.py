@@ -35,9 +35,8 @@ def test_cpu_tensors_share_the_kernels_without_a_copy(kernel_inputs):
     assert np.shares_memory(kernel_inputs[0], X.numpy())
 
 
-@pytest.mark.parametrize("changes", [{}, {"kernels": "portable", "always_compile": True}])
-def test_small_inputs_and_portable_mode_skip_the_kernels(kernel_inputs, changes):
-    with settings.using(**changes):
+def test_portable_mode_skips_the_kernels(kernel_inputs):
+    with settings.using(kernels="portable", always_compile=True):
         assert sum_tensor(torch.ones((1, 4, 2))).tolist() == [[[4, 4]]]
     assert not kernel_inputs
 

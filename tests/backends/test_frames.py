@@ -31,5 +31,5 @@ def test_four_frames_lead_to_the_search_kernel(monkeypatch, search, n_columns, n
     monkeypatch.setattr(kernels, "assign_rows", watched)
     X = np.random.default_rng(0).normal(size=(1, 9000, n_columns))
     with settings.using(always_compile=True, n_threads=n_threads):
-        cluster_statistics(X, X[:, :5].copy(), state=SearchState())
+        cluster_statistics(X, X[:, :12].copy(), state=SearchState())
     assert paths == {("dispatch", "cluster_statistics", "run_tasks", "assign")}

@@ -1,5 +1,7 @@
 """Nearest centres and cluster statistics, against SciPy and against a search with no memory."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -8,7 +10,8 @@ from scipy.spatial.distance import cdist
 from mvarray_backends import settings
 from mvarray_backends.portable.clusters import cluster_statistics
 from mvarray_backends.portable.nearest import nearest_center
-from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.portable.seeding import choose_from_pool
+from mvarray_backends.portable.segments import move_centers, segment_sums
 from mvarray_backends.search_state import SearchState
 from tests.support.datasets import blobs
 from tests.support.programs import run_python
@@ -68,11 +71,67 @@ def test_weighted_and_scaled_statistics(backend, n, p, k):
         assert_allclose(backend.host(found[2])[b], weights[b] @ squares[b].min(axis=1), rtol=1e-6)
 
 
+@pytest.mark.parametrize("p", [1, 19])
+def test_moved_centers(backend, p):
+    rng = np.random.default_rng(0)
+    centers, steps = rng.integers(-9, 9, size=(2, 2, 3, p)).astype(float)
+    totals = np.array([[2, 0, 0.25], [1, 8, 0]])
+    steps[totals == 0] = 0
+    given = centers.astype(np.float32), steps * totals[..., None], totals
+    means, shifts = map(backend.host, move_centers(*map(backend.array, given)))
+    assert means.dtype == np.float32
+    assert_array_equal(means, centers + steps)
+    assert_array_equal(shifts, (steps**2).sum(axis=(1, 2)))
+
+
+def winners_by_hand(table, closest, weights, pool, uniforms, n_steps):
+    queue, winners = iter(range(2 * n_steps)), []
+    thresholds = closest[pool] * uniforms
+    for _ in range(n_steps):
+        accepted = (place for place in queue if thresholds[place] <= closest[pool[place]])
+        if len(trials := list(itertools.islice(accepted, 2))) == 2:
+            winners.append(min(trials, key=lambda at: weights @ np.minimum(closest, table[at])))
+            closest = np.minimum(closest, table[winners[-1]])
+    return winners, closest
+
+
+@pytest.mark.parametrize("is_weighted", [False, True])
+@pytest.mark.parametrize("n", [5, 77])
+def test_steps_from_a_pool(backend, n, is_weighted):
+    rng = np.random.default_rng(0)
+    X, pool = rng.integers(9, size=(3, n, 2)), rng.integers(n, size=(3, 12))
+    squares = np.array([cdist(own, own, "sqeuclidean") for own in X])
+    table, closest = np.take_along_axis(squares, pool[..., None], axis=1), squares[:, 0]
+    weights = rng.integers(4, size=(3, n)) * 1.0 if is_weighted else np.ones((3, n))
+    uniforms, steps = rng.integers(16, size=(3, 12)) / 16, np.array([6, 0, 3])
+    given = backend.array(weights) if is_weighted else None
+    found = choose_from_pool(*map(backend.array, (table, closest)), given, pool, uniforms, steps, 2)
+    for b, (winners, lowered) in enumerate(zip(*map(backend.host, found), strict=True)):
+        expected = winners_by_hand(table[b], closest[b], weights[b], pool[b], uniforms[b], steps[b])
+        assert winners.tolist() == expected[0] + [-1] * (6 - len(expected[0]))
+        assert_array_equal(lowered, expected[1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_row_alone_gets_the_bits_that_it_gets_among_many(dtype):
+    X = np.random.default_rng(0).normal(size=(1, 700, 101)).astype(dtype)
+    together = nearest_center(X[:, 40:], X[:, :40])
+    alone = nearest_center(X[:, 40:43], X[:, :40])
+    assert_array_equal(alone, np.array(together)[..., :3])
+
+
 @pytest.mark.parametrize("working_memory", [0.1, 256])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("p", "k"),
-    [(2, 9), (16, 30), (40, 300), (130, 70), pytest.param(300, 100, marks=pytest.mark.exhaustive)],
+    [
+        (2, 9),
+        (16, 30),
+        (70, 5),
+        (40, 300),
+        (130, 70),
+        pytest.param(300, 100, marks=pytest.mark.exhaustive),
+    ],
 )
 @pytest.mark.parametrize("kind", ["blobs", "far", "ties"])
 def test_pruning_changes_no_bit(kind, p, k, dtype, working_memory):

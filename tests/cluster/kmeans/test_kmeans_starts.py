@@ -1,5 +1,6 @@
 import itertools
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 import mvarray
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts import seeding
-from mvarray.cluster._kmeans.starts.plusplus import greedy_plusplus
+from mvarray.cluster._kmeans.starts.plusplus import RowSampler, greedy_plusplus
 from mvarray.data._rows.block import Block
 from mvarray.data._sources import as_rows
 from tests.support.datasets import blobs
@@ -50,11 +51,28 @@ def greedy_plusplus_law(X, n_clusters, n_trials):
 def test_pooled_draws_follow_the_law_of_greedy_plusplus():
     X = np.array([[0.0], [1.1], [2.7], [4.6], [7.0]])
     law = greedy_plusplus_law(X, 3, n_trials=3)
-    draws = Counter(tuple(greedy_plusplus(Block(X[None]), None, 3, s)[0]) for s in range(1500))
+    draws = Counter(map(tuple, greedy_plusplus(Block(X[None]), None, 3, list(range(1500)))[0]))
     common = [key for key in law if law[key] * 1500 >= 5]
     observed, expected = [draws[key] for key in common], [law[key] * 1500 for key in common]
     observed, expected = [*observed, 1500 - sum(observed)], [*expected, 1500 - sum(expected)]
     assert chisquare(observed, expected).pvalue > 0.01
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.uint8])
+def test_starts_drawn_together_are_those_drawn_one_by_one(backend, dtype):
+    rng = np.random.default_rng(0)
+    X, weights = rng.integers(200, size=(2, 40, 3)), rng.integers(3, size=(2, 40))
+    rows = as_rows(backend.array(X, dtype), backend.array(weights))
+    draw = partial(seeding.plusplus_centers, rows, Geometry.of(rows, "euclidean"), 7)
+    together, rng = backend.host(draw(np.random.default_rng(1), 3)), np.random.default_rng(1)
+    assert_array_equal(together, np.concatenate([backend.host(draw(rng)) for _ in range(3)]))
+
+
+@pytest.mark.parametrize("n_values", [5, 10**6])
+def test_rows_are_drawn_in_the_stable_order_of_their_first_column(n_values):
+    X = np.random.default_rng(0).permutation(600)[:, None] % n_values * 1.0
+    drawn = RowSampler(Block(X[None])).draw(None, 1 - (np.arange(600) + 0.5) / 600)
+    assert drawn[0].tolist() == sorted(range(600), key=lambda row: X[row, 0])
 
 
 def test_seeding_from_a_sample_keeps_a_tiny_far_cluster(backend):
