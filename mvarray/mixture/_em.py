@@ -75,7 +75,7 @@ class State(NamedTuple):
 
     @property
     def is_running(self) -> bool:
-        return not self.converged.all()
+        return np.count_nonzero(self.converged) < len(self.converged)
 
 
 @stored_as("EM run")
@@ -137,7 +137,7 @@ class EM(Method[State, Run]):
             weights,
             parameters,
             summary,
-            history=np.column_stack([state.history, log_likelihood]),
+            history=np.concatenate([state.history, log_likelihood[:, None]], axis=1),
             gain=log_likelihood - state.history[:, -1],
             n_iter=state.n_iter + ~state.converged,
             # As in scikit-learn, one more M-step follows the gain that is small enough.
@@ -160,7 +160,7 @@ class EM(Method[State, Run]):
     def _expect(self, weights: Array, parameters: Any) -> tuple[Summary, np.ndarray]:
         summary = self._summary(self.components, weights, parameters)
         log_likelihood = to_host(summary.log_likelihood).astype(np.float64)
-        if (broken := ~np.isfinite(log_likelihood)).any():
+        if np.count_nonzero(broken := ~np.isfinite(log_likelihood)):
             raise ValueError(
                 f"The log-likelihood is {log_likelihood[broken][0]}"
                 f"{self.rows.name_problems(broken)}. Check that every row of X has a "

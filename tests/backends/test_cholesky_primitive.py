@@ -4,9 +4,10 @@ import pytest
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 
 
-def test_factors_and_inverses_of_badly_scaled_matrices(backend):
-    roots = np.random.default_rng(0).normal(size=(2, 3, 5, 20))
-    unit, scales = roots @ roots.swapaxes(2, 3), np.logspace(-8, 8, 5)
+@pytest.mark.parametrize("size", [5, 71])
+def test_factors_and_inverses_of_badly_scaled_matrices(backend, size):
+    roots = np.random.default_rng(0).normal(size=(2, 3, size, 4 * size)) * (5 / size) ** 0.5
+    unit, scales = roots @ roots.swapaxes(2, 3), np.logspace(-8, 8, size)
     found = cholesky_with_inverse(backend.array(unit * np.outer(scales, scales)))
     lower, inverse, fine = map(backend.host, found)
     expected = np.linalg.cholesky(unit)
@@ -17,7 +18,15 @@ def test_factors_and_inverses_of_badly_scaled_matrices(backend):
 
 
 @pytest.mark.parametrize(
-    "bad", [[[1, 2], [2, 1]], [[1, 1], [1, 1]], [[0, 0], [0, 0]], [[2, 1], [1, np.nan]]]
+    "bad",
+    [
+        [[1, 2], [2, 1]],
+        [[1, 1], [1, 1]],
+        [[0, 0], [0, 0]],
+        [[2, 1], [1, np.nan]],
+        [[np.inf, 1], [1, 2]],
+        [[2, np.nan], [np.nan, 2]],
+    ],
 )
 def test_a_bad_matrix_is_reported_and_harms_no_other(backend, bad):
     A = np.stack([np.eye(2) + 1] * 5)

@@ -3,6 +3,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from mvarray_backends import settings
+from mvarray_backends.cpu import loader
 from mvarray_backends.portable.gaussian import (
     gaussian_e_step,
     gaussian_log_joint,
@@ -23,6 +24,8 @@ def problem(shape, matrices, dtype):
     whiteners = rng.uniform(0.5, 1.5, (b, k, p))
     if matrices:
         whiteners = np.triu(rng.normal(size=(b, k, p, p)), 1) / p + whiteners[..., None] * np.eye(p)
+    if matrices == "shared":
+        whiteners = whiteners[:, :1]
     weights = rng.integers(0, 3, (b, n)) + (np.arange(n) == 0)
     return [a.astype(dtype) for a in (X, means, whiteners, rng.normal(size=(b, k)), weights)]
 
@@ -31,12 +34,17 @@ def whiten(X, means, whiteners):
     gaps = X[:, :, None].astype(float) - means[:, None]
     if whiteners.ndim == 3:
         return gaps * whiteners[:, None]
-    return np.einsum("bnki,bkij->bnkj", gaps, whiteners)
+    return (gaps.swapaxes(1, 2) @ whiteners).swapaxes(1, 2)
 
 
 def assert_moments(backend, found, z, shares, matrices, tolerance):
-    second = "bnk,bnki,bnkj->bkij" if matrices else "bnk,bnki,bnki->bki"
-    expected = shares.sum(1), np.einsum("bnk,bnki->bki", shares, z), np.einsum(second, shares, z, z)
+    weighted = shares[..., None] * z
+    second = (weighted * z).sum(1)
+    if matrices:
+        second = weighted.transpose(0, 2, 3, 1) @ z.swapaxes(1, 2)
+    if matrices == "shared":
+        second = second.sum(1, keepdims=True)
+    expected = shares.sum(1), weighted.sum(1), second
     for result, wanted in zip(found, expected, strict=True):
         assert backend.host(result).dtype == backend.float
         np.testing.assert_allclose(backend.host(result), wanted, atol=tolerance * abs(wanted).max())
@@ -48,11 +56,15 @@ def tolerance_of(backend, dtype):
 
 @cases
 def test_e_step_and_log_joint_match_their_definitions(backend, shape, matrices, dtype):
-    arrays = [backend.array(a) for a in problem(shape, matrices, dtype)]
+    assert_definitions(backend, problem(shape, matrices, dtype), matrices)
+
+
+def assert_definitions(backend, given, matrices, slack=1):
+    arrays, dtype = [backend.array(a) for a in given], given[0].dtype
     X, means, whiteners, offsets, weights = map(backend.host, arrays)
     z = whiten(X, means, whiteners)
     terms = offsets[:, None] - (z**2).sum(3) / 2
-    tolerance = tolerance_of(backend, dtype)
+    tolerance = slack * tolerance_of(backend, dtype)
 
     found = backend.host(gaussian_log_joint(*arrays[:4]))
     assert found.dtype == X.dtype
@@ -74,6 +86,39 @@ def test_labelled_moments_match_their_definition(backend, shape, matrices, dtype
     shares = np.eye(shape[2])[labels] * weights[..., None]
     z = whiten(X, means, whiteners)
     assert_moments(backend, found, z, shares, matrices, tolerance_of(backend, dtype))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("shape", "matrices"),
+    [
+        ((2, 67, 3, 5), "shared"),
+        ((2, 40, 3, 257), "shared"),
+        ((1, 270, 2, 64), True),
+        ((2, 3, 3, 257), True),
+        ((1, 150, 3, 600), False),
+    ],
+)
+def test_shared_and_wide_whiteners(backend, shape, matrices, dtype):
+    # The posteriors' errors are those of sums of p terms.
+    assert_definitions(backend, problem(shape, matrices, dtype), matrices, max(1, shape[3] / 32))
+
+
+def test_labelled_moments_under_a_shared_whitener(backend):
+    test_labelled_moments_match_their_definition(backend, (2, 67, 3, 5), "shared", np.float32)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("apart", [0, 20, 1e3, 1e6])
+@pytest.mark.parametrize("matrices", [False, "shared"])
+def test_no_digits_are_lost_without_kernels(backend, monkeypatch, matrices, apart, dtype):
+    if backend.name != "numpy":
+        pytest.skip("NumPy's way with a cold cache")
+    monkeypatch.setattr(loader, "numba_loads", lambda: False)
+    X, means, *rest = problem((2, 5000, 4, 6), matrices, dtype)
+    X[:, ::2] += apart
+    means[:, ::2] += apart
+    assert_definitions(backend, [X, means, *rest], matrices)
 
 
 def test_a_component_without_weight_gets_no_rows(backend):

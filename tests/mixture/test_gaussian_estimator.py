@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import torch
 from sklearn import mixture
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from mvarray import GaussianMixture, gaussian_mixture
@@ -47,6 +47,23 @@ def test_warm_start_continues_the_fit(backend, model):
     assert_close(backend, estimator.covariances_, whole.covariances_)
     with pytest.raises(ValueError, match="warm_start=False"):
         estimator.set_params(n_components=2, init_labels=None).fit(X)
+
+
+@pytest.mark.parametrize("name", ["tied", "EEE"])
+def test_a_wide_tied_fit_is_that_of_scikit_learn(backend, name):
+    X = np.random.default_rng(0).normal(size=(400, 96))
+    start = {"weights_init": np.full(3, 1 / 3), "means_init": X[:3], "precisions_init": np.eye(96)}
+    options = {"max_iter": 3, "tol": 0, "reg_covar": 1e-3, "init_params": "random"}
+    with pytest.warns(ConvergenceWarning):
+        expected = mixture.GaussianMixture(3, covariance_type="tied", **start, **options).fit(X)
+    copies = (3, 1, 1) if name == "EEE" else 1
+    start["precisions_init"] = np.tile(np.eye(96), copies)
+    start = {key: backend.array(value) for key, value in start.items()}
+    with unconverged_allowed():
+        model = GaussianMixture(3, covariance_type=name, **start, **options).fit(backend.array(X))
+    assert_close(backend, model.means_, expected.means_)
+    assert_close(backend, model.covariances_, np.tile(expected.covariances_, copies))
+    assert_close(backend, model.score_samples(backend.array(X[:5])), expected.score_samples(X[:5]))
 
 
 def test_frames_keep_their_column_names():

@@ -1,13 +1,16 @@
 """The Gaussian E-step in fixed accumulators, so that the bits do not depend on the threads."""
 
+import math
 import threading
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvarray_backends import settings
+from mvarray_backends.cpu import gaussian_products as by_products
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, deal, read_chunk, read_only
 from mvarray_backends.cpu.loader import compiled
@@ -16,10 +19,34 @@ from mvarray_backends.portable.gaussian import WhitenedMoments, farthest
 from mvarray_backends.portable.posterior import log_negligible
 
 _TILE_ROWS = 256
+_DIAGONAL_TILE_BYTES = 2**18
+_LEAST_THREADED_WORK = 2**21
+_WORK_OF_A_POSTERIOR = 16
+# From this many entries in the whiteners of all components but one, sharing beats the kernel.
+_LEAST_SHARED_ENTRIES = 2**14
+_LEAST_COLUMNS_FOR_BLAS = 64
+_LEAST_ALIGNED_ENTRIES = 2**12
+_MOST_KEPT_BYTES = 2**21  # in a tile of rows and terms. Fresh memory costs more than a small step.
+
+_NO_LABELS = read_only(np.empty((0, 0), np.intp))
+_NO_SUMS = tuple(np.empty((0,) * n_axes) for n_axes in (2, 2, 3, 4))
+_EVERYTHING = Chunk(slice(None), slice(None))
+_kept = threading.local()
+
+
+class Members(NamedTuple):
+    """What the kernel keeps about the rows of a tile that have a share in one component."""
+
+    rows: np.ndarray
+    members: np.ndarray
+    shares: np.ndarray
+    gaps: np.ndarray
+    whitened: np.ndarray
+    sums: np.ndarray
 
 
 class Scratch(NamedTuple):
-    """What a kernel keeps about one tile of rows."""
+    """What the kernel keeps about one tile of rows."""
 
     group: np.ndarray
     """(p, four vectors): some of the rows, transposed."""
@@ -28,30 +55,44 @@ class Scratch(NamedTuple):
     tops: np.ndarray
     factors: np.ndarray
     """(tile,): what turns a row's terms into weight × posterior."""
-    rows: np.ndarray
-    members: np.ndarray
-    shares: np.ndarray
-    whitened: np.ndarray
-    work: np.ndarray
-    sums: np.ndarray
+    work: Members
+
+
+class _Layout(NamedTuple):
+    n_components: int
+    n_columns: int
+    dtype: np.dtype
+    length: int
+    """q: that of a row which is padded to whole vectors."""
+    tile_rows: int
 
 
 def gaussian_log_joint(
     X: np.ndarray, means: np.ndarray, whiteners: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
-    kernels = compiled("gaussian", means.dtype, work=X.shape[1] * whiteners.size)
-    if kernels is None:
-        return NotImplemented
+    given = X, means, whiteners, offsets
+    if (
+        _sharing_pays(means, whiteners)
+        and (found := by_products.tied_log_joint(*given)) is not None
+    ):
+        return found
+    # A few rows do not repay laying out large matrices for the kernel.
+    n_rows, n_columns = X.shape[1:]
+    is_wide = whiteners.ndim == 4 and n_columns >= _LEAST_COLUMNS_FOR_BLAS
+    if (is_wide and n_rows < 2 * n_columns) or (kernels := _kernels(X, means, whiteners)) is None:
+        return by_products.full_log_joint(*given) if is_wide else NotImplemented
     out = np.empty((*X.shape[:2], means.shape[1]), means.dtype)
-    centers, _, lower = _padded(means, whiteners)
-    offsets, limit, scratch = read_only(offsets), farthest(means), _scratch_by_thread(means)
+    layout = _layout(*means.shape[1:], means.dtype, whiteners.ndim == 3)
+    parameters = _parameters(means, whiteners, offsets, layout.length, moments=False)
+    (limits, no_weights, _), scratch = _constants(means.dtype), _scratch_by_thread(layout)
 
     def fill(chunk: Chunk) -> None:
-        own = (centers[chunk.problems], lower[chunk.problems], offsets[chunk.problems])
-        rows = read_chunk(X, chunk, means.dtype)
-        kernels.fill_log_joint(rows, *own, limit, out[chunk], scratch())
+        rows, own = read_chunk(X, chunk, means.dtype), _of(chunk, parameters)
+        kernels.pass_over(
+            rows, no_weights, _NO_LABELS, own, limits, out[chunk], _NO_SUMS, scratch()
+        )
 
-    run_tasks(fill, _chunks(X, whiteners))
+    run_tasks(fill, _chunks(X, means, whiteners))
     return out
 
 
@@ -63,17 +104,12 @@ def gaussian_e_step(
     *,
     weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, WhitenedMoments]:
-    kernels = compiled("gaussian", means.dtype, work=X.shape[1] * whiteners.size)
-    if kernels is None:
-        return NotImplemented
-    parameters = (*_padded(means, whiteners), read_only(offsets))
-    limits = farthest(means), log_negligible(means)
-
-    def add(chunk: Chunk, data: Any, sums: Any, scratch: Scratch) -> None:
-        own = tuple(array[chunk.problems] for array in parameters)
-        kernels.add_e_step(*data, own, *limits, sums, scratch)
-
-    scores, moments = _accumulate(add, X, weights, means, whiteners)
+    given = X, means, whiteners, offsets, weights
+    if (shares := _sharing_pays(means, whiteners)) and (found := by_products.e_step(*given)):
+        return found
+    if (kernels := _kernels(X, means, whiteners)) is None:
+        return (not shares and by_products.e_step(*given)) or NotImplemented
+    scores, moments = _accumulate(kernels, *given, None)
     return scores[:, 0], scores[:, 1], moments
 
 
@@ -85,98 +121,156 @@ def labelled_moments(
     *,
     weights: np.ndarray | None = None,
 ) -> WhitenedMoments:
-    kernels = compiled("gaussian", means.dtype, work=X.shape[1] * whiteners.size)
-    if kernels is None:
+    if (kernels := _kernels(X, means, whiteners)) is None:
         return NotImplemented
-    centers, upper, _ = _padded(means, whiteners)
+    offsets = np.zeros(means.shape[:2], means.dtype)
+    return _accumulate(kernels, X, means, whiteners, offsets, weights, labels)[1]
 
-    def add(chunk: Chunk, data: Any, sums: Any, scratch: Scratch) -> None:
-        own = (read_only(labels[chunk], np.intp), centers[chunk.problems], upper[chunk.problems])
-        kernels.add_labelled(*data, *own, sums, scratch)
 
-    return _accumulate(add, X, weights, means, whiteners)[1]
+def _work(X: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> int:
+    return X.shape[1] * means.size * (means.shape[2] if whiteners.ndim == 4 else 1)
+
+
+def _kernels(X: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> ModuleType | None:
+    return compiled("gaussian", means.dtype, work=_work(X, means, whiteners), least_work=0)
+
+
+def _sharing_pays(means: np.ndarray, whiteners: np.ndarray) -> bool:
+    return (means.shape[1] - whiteners.shape[1]) * means.shape[2] ** 2 >= _LEAST_SHARED_ENTRIES
 
 
 def _accumulate(
-    add: Callable[[Chunk, Any, Any, Scratch], None],
+    kernels: ModuleType,
     X: np.ndarray,
-    weights: np.ndarray | None,
     means: np.ndarray,
     whiteners: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray | None,
+    labels: np.ndarray | None,
 ) -> tuple[np.ndarray, WhitenedMoments]:
-    n_problems, n_components, n_columns = means.shape
-    affordable = settings.working_bytes() // (2 * 8 * whiteners.size)
-    n_accumulators, tasks = deal(_chunks(X, whiteners), n_problems, affordable)
-    second_shape = (n_components, n_columns if whiteners.ndim == 4 else 1, n_columns)
-    shapes = ((2,), (n_components,), (n_components, n_columns), second_shape)
-    sums = [np.zeros((n_accumulators, n_problems, *shape)) for shape in shapes]
-    no_weights = read_only(np.empty((n_problems, 0), means.dtype))
-    scratch = _scratch_by_thread(means)
+    (n_problems, k, p), dtype = means.shape, means.dtype
+    layout = _layout(k, p, dtype, whiteners.ndim == 3)
+    parameters = _parameters(means, whiteners, offsets, layout.length, moments=True)
+    (limits, no_weights, no_out), scratch = _constants(dtype), _scratch_by_thread(layout)
+    second_shape = (*whiteners.shape[:2], p if whiteners.ndim == 4 else 1, layout.length)
+    shapes = (n_problems, 2), (n_problems, k), (n_problems, k, layout.length), second_shape
 
     def add_chunks(task: tuple[int, list[Chunk]]) -> None:
-        accumulator, own_chunks = task
-        for chunk in own_chunks:
-            data = (
-                read_chunk(X, chunk, means.dtype),
-                no_weights if weights is None else read_only(weights[chunk], means.dtype),
+        for chunk in task[1]:
+            kernels.pass_over(
+                read_chunk(X, chunk, dtype),
+                no_weights if weights is None else read_only(weights[chunk], dtype),
+                _NO_LABELS if labels is None else read_only(labels[chunk], np.intp),
+                _of(chunk, parameters),
+                limits,
+                no_out,
+                _of(chunk, accumulators[task[0]]),
+                scratch(),
             )
-            add(chunk, data, tuple(part[accumulator, chunk.problems] for part in sums), scratch())
 
-    run_tasks(add_chunks, tasks)
-    scores, counts, first, second = (part.sum(axis=0) for part in sums)
+    row_chunks = _chunks(X, means, whiteners)
+    if len(row_chunks) == 1:
+        accumulators = [tuple(map(np.zeros, shapes))]
+        add_chunks((0, row_chunks))
+    else:
+        affordable = settings.working_bytes() // (2 * 8 * math.prod(second_shape))
+        count, tasks = deal(row_chunks, n_problems, affordable)
+        accumulators = [tuple(map(np.zeros, shapes)) for _ in range(count)]
+        run_tasks(add_chunks, tasks)
+        for other in accumulators[1:]:
+            for total, part in zip(accumulators[0], other, strict=True):
+                total += part
+    scores, counts, first, second = accumulators[0]
     if whiteners.ndim == 3:
-        return scores, WhitenedMoments(counts, first, second[:, :, 0])
-    return scores, WhitenedMoments(counts, first, second + np.tril(second, -1).swapaxes(2, 3))
+        return scores, WhitenedMoments(counts, first[..., :p], second[:, :, 0, :p])
+    second = second[..., :p]
+    second = np.where(_lower_part(p), second, second.mT)
+    return scores, WhitenedMoments(counts, first[..., :p], second)
 
 
-def _chunks(X: np.ndarray, whiteners: np.ndarray) -> list[Chunk]:
+def _of(chunk: Chunk, arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+    return arrays if len(arrays[0]) == 1 else tuple([array[chunk.problems] for array in arrays])
+
+
+def _chunks(X: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> list[Chunk]:
+    n_problems, n_rows, n_columns = X.shape
+    work = _work(X, means, whiteners)
+    if work + n_problems * n_rows * means.shape[1] * _WORK_OF_A_POSTERIOR < _LEAST_THREADED_WORK:
+        return [_EVERYTHING]
     # Rows that take much arithmetic count as long ones, which keeps calls short for Ctrl-C.
-    return chunks(X.shape, max(X.shape[2] * whiteners.itemsize, whiteners[0].size // 256))
+    return chunks(X.shape, max(n_columns * means.itemsize, work // (256 * n_problems * n_rows)))
 
 
-def _padded_length(means: np.ndarray) -> int:
-    width = lane_count(means.dtype)
-    return -(-means.shape[2] // width) * width
+@lru_cache(maxsize=1)
+def _lower_part(size: int) -> np.ndarray:
+    return np.tri(size, dtype=bool)
 
 
-def _padded(means: np.ndarray, whiteners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The means, the whiteners and their transposes, with rows of whole vectors."""
-    length = _padded_length(means)
+@lru_cache
+def _constants(dtype: np.dtype) -> tuple[tuple[float, float], np.ndarray, np.ndarray]:
+    """The kernel's limits, and what stands for no weights and for no output."""
+    no_out = np.empty((0, 0, 0), dtype)
+    return (farthest(no_out), log_negligible(no_out)), read_only(np.empty((0, 0), dtype)), no_out
 
-    def pad(array: np.ndarray, *shape: int) -> np.ndarray:
-        padded = aligned_empty((*array.shape[:2], *shape), means.dtype)
-        padded.fill(0)
-        padded[tuple(slice(size) for size in array.shape)] = array
-        return padded
 
-    centers = pad(means, length)
+@lru_cache
+def _layout(n_components: int, n_columns: int, dtype: np.dtype, is_diagonal: bool) -> _Layout:
+    width = lane_count(dtype)
+    n_vectors, group_rows = -(-n_columns // width), 4 * width
+    if is_diagonal:
+        fitting = _DIAGONAL_TILE_BYTES // (n_vectors * width * dtype.itemsize * group_rows)
+        tile_rows = min(max(1, fitting) * group_rows, _TILE_ROWS)
+    else:
+        # Rows a power of two apart would crowd into a few sets of the cache.
+        n_vectors, tile_rows = n_vectors + (n_vectors % 4 == 0), _TILE_ROWS
+    return _Layout(n_components, n_columns, dtype, n_vectors * width, tile_rows)
+
+
+def _parameters(
+    means: np.ndarray, whiteners: np.ndarray, offsets: np.ndarray, length: int, *, moments: bool
+) -> tuple[np.ndarray, ...]:
+    """The means, the whiteners and their transposes in rows of that ``length``, and the offsets."""
+    (n_problems, k, p), dtype = means.shape, means.dtype
+    centers, offsets = np.zeros((n_problems, k, length), dtype), offsets.astype(dtype, order="C")
+    centers[..., :p] = means
     if whiteners.ndim == 3:
-        scales = pad(whiteners[:, :, None], 1, length)
-        return centers, scales, scales
-    return centers, pad(whiteners, length, length), pad(whiteners.swapaxes(2, 3), length, length)
+        scales = np.zeros((n_problems, k, 1, length), dtype)
+        scales[:, :, 0, :p] = whiteners
+        return centers, scales, scales, offsets
+    upper = lower = np.zeros((*whiteners.shape[:2], length, length), dtype)
+    lower[..., :p, :p] = whiteners.mT
+    if moments:
+        allocate = aligned_empty if whiteners.size >= _LEAST_ALIGNED_ENTRIES else np.empty
+        upper = allocate(lower.shape, dtype)
+        upper.fill(0)
+        upper[..., :p, :p] = whiteners
+    return centers, upper, lower, offsets
 
 
-def _scratch_by_thread(means: np.ndarray) -> Callable[[], Scratch]:
+def _scratch_by_thread(layout: _Layout) -> Callable[[], Scratch]:
     """A function that gives the calling thread the same scratch each time, warm in its cache."""
-    of_thread = cache(lambda _: _scratch(means))
-    return lambda: of_thread(threading.get_ident())
+    n_bytes = (layout.n_components + layout.length) * layout.tile_rows * layout.dtype.itemsize
+    store: Any = _kept if n_bytes <= _MOST_KEPT_BYTES else threading.local()
+
+    def own() -> Scratch:
+        latest = getattr(store, "latest", None)
+        if latest is None or latest[0] is not layout:
+            latest = store.latest = layout, _scratch(layout)
+        return latest[1]
+
+    return own
 
 
-def _scratch(means: np.ndarray) -> Scratch:
-    _, n_components, n_columns = means.shape
-    dtype, length = means.dtype, _padded_length(means)
-    tops, factors, shares = aligned_empty((3, _TILE_ROWS), dtype)
-    rows, whitened, work = aligned_empty((3, _TILE_ROWS, length), dtype)
+def _scratch(layout: _Layout) -> Scratch:
+    n_components, n_columns, dtype, length, tile_rows = layout
+    tops, factors, shares = aligned_empty((3, tile_rows), dtype)
+    rows, gaps, whitened = aligned_empty((3, tile_rows, length), dtype)
     rows[:, n_columns:] = 0
+    members, sums = np.empty(tile_rows, np.intp), aligned_empty((8, length), dtype)
     return Scratch(
-        group=aligned_empty((n_columns, 4 * lane_count(dtype)), dtype),
-        terms=aligned_empty((n_components, _TILE_ROWS), dtype),
-        tops=tops,
-        factors=factors,
-        rows=rows,
-        members=np.empty(_TILE_ROWS, np.intp),
-        shares=shares,
-        whitened=whitened,
-        work=work,
-        sums=aligned_empty((4, length), dtype),
+        aligned_empty((n_columns, 4 * lane_count(dtype)), dtype),
+        aligned_empty((n_components, tile_rows), dtype),
+        tops,
+        factors,
+        Members(rows, members, shares, gaps, whitened, sums),
     )

@@ -1,5 +1,7 @@
 """Cholesky factors that report a failure instead of raising it."""
 
+from collections.abc import Callable
+
 from mvarray_backends.arrays import Array, device, epsilon, full, namespace
 from mvarray_backends.dispatch import primitive
 
@@ -19,7 +21,8 @@ def cholesky_with_inverse(A: Array) -> tuple[Array, Array, Array]:
     # A unit diagonal keeps the pivoting of the general inverse from mixing unlike scales.
     roots = xp.sqrt(xp.where(fine[..., None], diagonal, 1.0))[..., None]
     unit = xp.where(fine[..., None, None], A / roots / xp.matrix_transpose(roots), identity)
-    lower = xp.reshape(_factor_or_zero(xp.reshape(unit, (-1, size, size))), A.shape)
+    lower = factor_or_zero(xp.reshape(unit, (-1, size, size)), xp.linalg.cholesky)
+    lower = xp.reshape(lower, A.shape)
     # Some libraries return an unfinished factor in silence.
     restored = xp.abs(xp.sum(lower * lower, axis=-1) - 1) < epsilon(A) ** 0.5
     fine = fine & xp.all(restored & (xp.linalg.diagonal(lower) > 0), axis=-1)
@@ -28,14 +31,15 @@ def cholesky_with_inverse(A: Array) -> tuple[Array, Array, Array]:
     return lower * roots, xp.tril(xp.linalg.inv(lower)) / xp.matrix_transpose(roots), fine
 
 
-def _factor_or_zero(A: Array) -> Array:
-    xp = namespace(A)
+def factor_or_zero(A: Array, factor: Callable[[Array], Array]) -> Array:
+    """``factor(A)`` for matrices (m, p, p), with zeros for each one on which it raises."""
     try:
-        return xp.linalg.cholesky(A)
+        return factor(A)
     except (ValueError, RuntimeError) as error:
         if "LinAlgError" not in type(error).__name__:
             raise
     if A.shape[0] == 1:
         return full(A.shape, 0, A)
     half = A.shape[0] // 2
-    return xp.concat([_factor_or_zero(A[:half, ...]), _factor_or_zero(A[half:, ...])], axis=0)
+    parts = [factor_or_zero(part, factor) for part in (A[:half, ...], A[half:, ...])]
+    return namespace(A).concat(parts, axis=0)

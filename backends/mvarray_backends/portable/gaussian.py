@@ -2,7 +2,8 @@
 
 All three primitives take ``X`` (b, n, p) of any real type and, in its compute type, ``means``
 (b, k, p) and ``whiteners``: upper triangular matrices (b, k, p, p), or diagonals (b, k, p).
-Component j sees a row as z = (x − means[j]) @ whiteners[j].
+Component j sees a row as z = (x − means[j]) @ whiteners[j]. One matrix (b, 1, p, p) may stand for
+all components, whose second moments are then added up.
 
 Moments are those of z, not of x. They are near the identity wherever the data sit and however
 thin a component is, so float32 sums of them lose nothing that matters.
@@ -83,7 +84,7 @@ def gaussian_e_step(
         by_row = cast(xp.stack(scores, axis=2), wide)
         if counted is not None:
             shares, by_row = shares * counted, by_row * counted
-        return add_runs(xp.sum(by_row, axis=3)), _moments(z, shares, squares)
+        return add_runs(xp.sum(by_row, axis=3)), _moments(z, shares, squares, whiteners)
 
     scores, moments = add_up(map(of_tile, _spans(X, means)))
     return scores[:, 0], scores[:, 1], moments
@@ -101,7 +102,7 @@ def labelled_moments(
         own = in_runs(labels[:, span, None], _run_length(whiteners), labels[:, :1, None])
         shares = cast(own.mT == every_label, z.dtype)
         shares = shares if counted is None else shares * counted
-        return _moments(z, shares, z * z if whiteners.ndim == 3 else None)
+        return _moments(z, shares, z * z if whiteners.ndim == 3 else None, whiteners)
 
     return add_up(map(of_tile, _spans(X, means)))
 
@@ -163,7 +164,7 @@ def _log_joint(squares: Array, offsets: Array) -> Array:
     return offsets[:, None, :, None] - 0.5 * xp.where(distances < limit, distances, limit)
 
 
-def _moments(z: Array, shares: Array, squares: Array | None) -> WhitenedMoments:
+def _moments(z: Array, shares: Array, squares: Array | None, whiteners: Array) -> WhitenedMoments:
     """Given the ``squares`` of z, the second moments are diagonals."""
     xp = namespace(z)
     if squares is None:
@@ -171,4 +172,7 @@ def _moments(z: Array, shares: Array, squares: Array | None) -> WhitenedMoments:
     else:
         second = (squares @ shares[..., None])[..., 0]
     counts = xp.sum(shares if on_accelerator(z) else cast(shares, widest_float(z)), axis=3)
-    return WhitenedMoments(*map(add_runs, (counts, (z @ shares[..., None])[..., 0], second)))
+    counts, first, second = map(add_runs, (counts, (z @ shares[..., None])[..., 0], second))
+    if whiteners.shape[1] < second.shape[1]:
+        second = xp.sum(second, axis=1, keepdims=True)
+    return WhitenedMoments(counts, first, second)

@@ -18,13 +18,23 @@ from mvarray.mixture._gaussian.factors import (
     diagonal_of,
     factorize,
     like_covariances,
-    misfit,
+    may_hold,
+    misfit_rise,
     plus_diagonals,
+    shared_count,
     unwhiten,
 )
 from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
 from mvarray.mixture._gaussian.units import Units
-from mvarray_backends.arrays import Array, cast, compute_dtype, epsilon, full, namespace
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    compute_dtype,
+    epsilon,
+    full,
+    namespace,
+    on_accelerator,
+)
 from mvarray_backends.nested import map_leaves
 from mvarray_backends.portable.eigh import symmetric_eigvalsh
 from mvarray_backends.portable.gaussian import gaussian_e_step, labelled_moments
@@ -56,7 +66,7 @@ class GaussianComponents:
     def summarize(self, log_weights: Array, parameters: Gaussians, block: Block) -> Summary:
         means, n_columns = parameters.means, parameters.means.shape[2]
         offsets = log_weights + n_columns / 2 * (self._log_unit - parameters.factors.log_volumes)
-        log_likelihood, classified, (counts, *moments) = self._in_given_weights(
+        log_likelihood, classified, moments = self._in_given_weights(
             gaussian_e_step(
                 block.values,
                 means,
@@ -65,7 +75,7 @@ class GaussianComponents:
                 weights=self._ordinary_weights(block),
             )
         )
-        return Summary(log_likelihood, classified, counts, tuple(moments))
+        return Summary(log_likelihood, classified, moments[0], moments[1:])
 
     def maximize(self, summary: Summary, parameters: Gaussians) -> Gaussians:
         return self._maximize(summary.counts, summary.statistics, parameters, first=False)
@@ -95,7 +105,9 @@ class GaussianComponents:
 
     def spheres(self, means: Array) -> Gaussians:
         """Components of the data's size, which every model allows."""
-        ones = full(means.shape, 1, self.units.scale)
+        n_problems, k, p = means.shape
+        count = shared_count(k, means) if self.model == ("E", "E", "E") else k
+        ones = full((n_problems, count, p), 1, self.units.scale)
         return self.at(means, like_covariances(ones, self.model.is_diagonal))
 
     def at(self, means: Array, covariances: Array) -> Gaussians:
@@ -105,8 +117,9 @@ class GaussianComponents:
         axes = full((means.shape[0], 0, 0), 0, covariances)
         if self.model.needs_common_axes:
             axes = principal_axes(xp.sum(covariances, axis=1))
+        singular = xp.broadcast_to(~fine, means.shape[:2])
         return Gaussians(
-            means, factors, axes, self.units.first_floor, ~fine, xp.zeros_like(fine[:, :1])
+            means, factors, axes, self.units.first_floor, singular, xp.zeros_like(fine[:, :1])
         )
 
     def whiteners(self, parameters: Gaussians) -> Array:
@@ -121,10 +134,12 @@ class GaussianComponents:
             free = replace(self, model=self.model._replace(volume="V"))
             parameters = free.maximize(summary, parameters)
         covariances, _, whiteners, _ = parameters.factors
-        added = self._added(self.units.guard(parameters.floor), covariances)
+        added = self._added(self.units.guard(parameters.floor), diagonal_of(covariances))
         ratios = trailing(xp.sqrt(added), whiteners) * whiteners
         if ratios.ndim == 3:
             shares = ratios * ratios
+        elif not on_accelerator(ratios) and xp.all(xp.sum(ratios * ratios, axis=(2, 3)) <= 0.5):
+            return parameters.singular  # the eigenvalues' sum is small enough
         else:
             flat = xp.reshape(ratios, (-1, *ratios.shape[2:]))
             shares = xp.reshape(symmetric_eigvalsh(xp.matrix_transpose(flat) @ flat), added.shape)
@@ -137,56 +152,64 @@ class GaussianComponents:
         return 2 * namespace(scale).log(scale)[:, None] - math.log(2 * math.pi)
 
     def _maximize(self, counts: Array, moments: Any, old: Gaussians, *, first: bool) -> Gaussians:
-        xp, model = namespace(counts), self.model
-        shares = proportions(counts)
+        xp, model, floor = namespace(counts), self.model, old.floor
         means, scatters = self._means_and_scatters(counts, moments, old)
-
-        within = pool(diagonal_of(scatters), shares)[:, 0, :]
-        earlier = None if first else pool(diagonal_of(old.factors.covariances), shares)[:, 0, :]
-        floor = self.units.next_floor(old.floor, within, earlier)
-        floored = plus_diagonals(scatters, self._added(floor, scatters))
-        floored = xp.where(trailing(counts > 0, floored), floored, pool(floored, shares))
+        # Scatters that come pooled are those of one component with all the rows.
+        shares = proportions(counts) if scatters.shape[1] > 1 else xp.ones_like(counts[:, :1])
+        variances = diagonal_of(scatters)
+        if self.units.adapts:
+            earlier = None if first else pool(diagonal_of(old.factors.covariances), shares)[:, 0, :]
+            floor = self.units.next_floor(floor, pool(variances, shares)[:, 0, :], earlier)
+        added = self._added(floor, variances)
+        floored = plus_diagonals(scatters, added)
+        if has_empty := may_hold(empty := shares == 0):
+            floored = xp.where(trailing(empty, floored), pool(floored, shares), floored)
 
         with np.errstate(all="ignore"):  # a singular scatter is caught by the status
             factors, axes = old.factors, old.axes
             if first and model.needs_common_axes:
                 axes = first_common_axes(model, floored, shares)
             for _ in range(_FIRST_ROUNDS if first and model.iterates else 1):
-                volumes = xp.exp(factors.log_volumes)
+                volumes = xp.exp(factors.log_volumes) if model.iterates else shares
                 covariances, axes = fit_covariances(model, floored, shares, volumes, axes)
                 factors, fine = factorize(covariances)
-            singular = xp.broadcast_to(~fine, counts.shape)
-            worse = self._fits_worse(factors, old, scatters, shares)
+            kept = singular = xp.broadcast_to(~fine, counts.shape)
+            # With just the caller's own floor added, a closed form is the optimum.
+            is_inexact = self.units.adapts or model.iterates or has_empty
+            if is_inexact or may_hold(added > floor[:, None, :]):
+                kept = singular | self._fits_worse(factors, old, scatters, shares)
 
-        # Keeping an old covariance cannot lower the likelihood. Components that share a part of
-        # theirs must all keep them.
-        kept = singular | worse
-        any_kept = xp.any(kept, axis=1, keepdims=True)
-        factors = select(any_kept if "E" in model else kept, old.factors, factors)
-        if model.needs_common_axes:
-            axes = select(any_kept, old.axes, axes)
-        return Gaussians(means, factors, axes, floor, singular, old.satisfies_model | ~any_kept)
+        if may_hold(kept):
+            # Keeping an old covariance cannot lower the likelihood. Components that share a part
+            # of theirs must all keep them.
+            any_kept = xp.any(kept, axis=1, keepdims=True)
+            factors = select(any_kept if "E" in model else kept, old.factors, factors)
+            if model.needs_common_axes:
+                axes = select(any_kept, old.axes, axes)
+            satisfies_model = old.satisfies_model | ~any_kept
+        else:
+            satisfies_model = ~kept[:, :1]
+            if factors.roots.shape != old.factors.roots.shape:
+                factors = Factors(*map(xp.broadcast_to, factors, [x.shape for x in old.factors]))
+        return Gaussians(means, factors, axes, floor, singular, satisfies_model)
 
     def _fits_worse(self, new: Factors, old: Gaussians, scatters: Array, shares: Array) -> Array:
         """Where the floor has spoilt the M-step, as it can once it is most of a variance."""
         if not self.units.adapts:  # a number given as reg_covar is part of what is fitted
             scatters = plus_diagonals(scatters, old.floor[:, None, :])
-        rise = misfit(new, scatters) - misfit(old.factors, scatters)
+        rise = misfit_rise(new, old.factors, scatters)
         if "E" in self.model:
             rise = pool(rise, shares)
         return old.satisfies_model & (rise > _MISFIT_SLACK * epsilon(scatters))
 
-    def _added(self, floor: Array, matrices: Array) -> Array:
-        """The floor (b, k, p), raised where rounding the matrices' entries would swallow it."""
-        least = self.units.rounding * diagonal_of(matrices)
-        return namespace(floor).maximum(floor[:, None, :], least)
+    def _added(self, floor: Array, variances: Array) -> Array:
+        """The floor (b, k, p), raised where rounding a covariance's entries would swallow it."""
+        return namespace(floor).maximum(floor[:, None, :], self.units.rounding * variances)
 
     def _means_and_scatters(
         self, counts: Array, moments: Any, old: Gaussians
     ) -> tuple[Array, Array]:
-        divisor = namespace(counts).where(counts > 0, counts, 1.0)
-        first, second = (part / trailing(divisor, part) for part in moments)
-        shifts, scatters = unwhiten(first, second, old.factors.roots, epsilon(old.means))
+        shifts, scatters = unwhiten(counts, moments, old.factors.roots, epsilon(old.means))
         means = old.means + shifts / self.units.scale[:, None, None]
         return cast(means, old.means.dtype), scatters
 

@@ -64,10 +64,8 @@ class GaussianDensity(Density):
         means, whiteners = (to_host(x).astype(np.float64) for x in (self.means, self.whiteners))
 
         def draw(problem: int, component: int, count: int, rng: np.random.Generator) -> np.ndarray:
-            z, whitener = (
-                rng.standard_normal((count, means.shape[2])),
-                whiteners[problem, component],
-            )
+            z = rng.standard_normal((count, means.shape[2]))
+            whitener = whiteners[problem, min(component, whiteners.shape[1] - 1)]
             gaps = z / whitener if whitener.ndim == 1 else z @ np.linalg.inv(whitener)
             return means[problem, component] + gaps
 

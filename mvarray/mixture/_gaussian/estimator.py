@@ -16,7 +16,7 @@ from mvarray.mixture._density import criteria
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import as_upper, times_transpose
 from mvarray.mixture._gaussian.fit import GaussianFit, fit_from_options
-from mvarray.mixture._gaussian.layout import from_public, public_shape, to_public
+from mvarray.mixture._gaussian.layout import from_public, public_shape
 from mvarray.mixture._gaussian.models import CovarianceType, model_named
 from mvarray.mixture._gaussian.start import Given
 from mvarray.mixture._given import Effort, check_n_components
@@ -429,7 +429,7 @@ class GaussianMixture(DensityMixin, Estimator):
         self.precisions_cholesky_ = result.precisions_cholesky
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
             precisions = times_transpose(fit.components.whiteners(state.parameters))
-        self.precisions_ = fit.em.rows.to_home(to_public(precisions, self.covariance_type)[0, ...])
+        self.precisions_ = fit.em.rows.to_home(fit.to_public(precisions)[0, ...])
         self.labels_, self.history_ = result.labels, result.history
         self.converged_, self.degenerate_ = bool(state.converged[0]), bool(fit.run.degenerate[0])
         self.n_iter_, self.n_parameters_ = int(state.n_iter[0]), result.n_parameters

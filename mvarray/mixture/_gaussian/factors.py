@@ -1,10 +1,15 @@
-"""Covariances with their Cholesky factors, as matrices (b, k, p, p) or diagonals (b, k, p)."""
+"""Covariances with their Cholesky factors, as matrices (b, k, p, p) or diagonals (b, k, p).
+
+A CPU keeps a matrix that all components share only once, as (b, 1, p, p).
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mvarray.data._storage.records import stored_as
-from mvarray_backends.arrays import Array, arange, device, namespace
+from mvarray_backends.arrays import Array, arange, namespace, on_accelerator, to_host
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 
 
@@ -19,6 +24,16 @@ class Factors(NamedTuple):
     """(b, k): the log-determinants over p."""
 
 
+def may_hold(mask: Array) -> bool:
+    """False if ``mask`` is false throughout, and that is known without waiting for a device."""
+    return on_accelerator(mask) or np.count_nonzero(to_host(mask)) > 0
+
+
+def shared_count(n_components: int, like: Array) -> int:
+    """How many copies of a shared matrix are kept. A GPU's kernels want one for each component."""
+    return n_components if on_accelerator(like) else 1
+
+
 def factorize(covariances: Array) -> tuple[Factors, Array]:
     """The factors, and which covariances (b, k) are positive definite. Others get the identity."""
     xp = namespace(covariances)
@@ -27,37 +42,52 @@ def factorize(covariances: Array) -> tuple[Factors, Array]:
         roots = xp.sqrt(xp.where(fine[..., None], covariances, 1.0))
         whiteners = 1 / roots
     else:
-        covariances = (covariances + xp.matrix_transpose(covariances)) / 2
+        covariances = (covariances + covariances.mT) * 0.5
         roots, inverses, fine = cholesky_with_inverse(covariances)
-        whiteners = xp.matrix_transpose(inverses)
-    log_volumes = 2 * xp.mean(xp.log(diagonal_of(roots)), axis=2)
+        whiteners = inverses.mT
+    log_volumes = xp.sum(xp.log(diagonal_of(roots)), axis=2) * (2 / roots.shape[2])
     return Factors(covariances, roots, whiteners, log_volumes), fine
 
 
-def unwhiten(first: Array, second: Array, roots: Array, eps: float) -> tuple[Array, Array]:
-    """The mean and covariance of root @ z, from moments of z that were summed to ``eps``."""
-    xp = namespace(roots)
+def unwhiten(counts: Array, moments: Any, roots: Array, eps: float) -> tuple[Array, Array]:
+    """The means and covariances of root @ z, from moments of z that were summed to ``eps``.
+
+    Components that share a root get their pooled covariance.
+    """
+    xp, (sums, second) = namespace(roots), moments
+    divisor = xp.where(counts > 0, counts, 1.0)[..., None]
+    first = sums / divisor
+    if is_shared := roots.shape[1] < first.shape[1]:
+        divisor = xp.sum(counts, axis=1, keepdims=True)[..., None]
+    second = second / (divisor if roots.ndim == 3 else divisor[..., None])
     # Outweighs the rounding of the sums, which could leave a variance below zero.
     margin = (4 + math.sqrt(first.shape[2])) * eps * diagonal_of(second)
     if roots.ndim == 3:
         return roots * first, xp.maximum(second - first * first, margin) * roots * roots
-    centered = plus_diagonals(second - first[..., :, None] * first[..., None, :], margin)
-    return (roots @ first[..., None])[..., 0], roots @ centered @ xp.matrix_transpose(roots)
+    if is_shared:
+        between = (first.mT @ (sums / divisor))[:, None, ...]
+    else:
+        between = first[..., :, None] * first[..., None, :]
+    centered = plus_diagonals(second - between, margin)
+    return (roots @ first[..., None])[..., 0], roots @ centered @ roots.mT
 
 
-def misfit(factors: Factors, scatters: Array) -> Array:
-    """(log det Σ + tr Σ⁻¹ scatter) / p for each covariance Σ, which the M-step minimises."""
-    xp, whiteners = namespace(scatters), factors.whiteners
-    if scatters.ndim == 3:
-        return factors.log_volumes + xp.mean(scatters * whiteners * whiteners, axis=2)
-    traces = xp.sum(whiteners * (scatters @ whiteners), axis=(2, 3))
-    return factors.log_volumes + traces / scatters.shape[2]
+def misfit_rise(new: Factors, old: Factors, scatters: Array) -> Array:
+    """The change (b, k) of (log det Σ + tr Σ⁻¹ scatter) / p, which the M-step minimises."""
+    xp, both = namespace(scatters), new.whiteners + old.whiteners
+    terms = (new.whiteners - old.whiteners) * (
+        scatters * both if both.ndim == 3 else scatters @ both
+    )
+    traces = xp.sum(terms, axis=2 if terms.ndim == 3 else (2, 3))
+    return new.log_volumes - old.log_volumes + traces / scatters.shape[2]
 
 
 def as_upper(factors: Array) -> Array:
-    """The upper triangular U with U Uᵀ = F Fᵀ, for any ``factors`` F (..., p, p)."""
+    """The upper triangular U with U Uᵀ = F Fᵀ, for any ``factors`` F (p, p) or (k, p, p)."""
     xp = namespace(factors)
-    if not bool(xp.any(xp.tril(factors, k=-1) != 0)):
+    index, used = arange(factors.shape[-1], factors), factors != 0
+    used = xp.any(used, axis=0) if used.ndim == 3 else used
+    if not bool(xp.any(used & (index[:, None] > index))):
         return factors
     upper = xp.flip(xp.linalg.qr(xp.flip(factors, axis=-2).mT)[1].mT, axis=(-2, -1))
     return upper * xp.sign(xp.linalg.diagonal(upper))[..., None, :]
@@ -76,9 +106,10 @@ def diagonal_of(matrices: Array) -> Array:
 def plus_diagonals(matrices: Array, diagonals: Array) -> Array:
     if matrices.ndim == 3:
         return matrices + diagonals
-    size = matrices.shape[2]
-    identity = namespace(matrices).eye(size, dtype=matrices.dtype, device=device(matrices))
-    return matrices + identity * diagonals[..., None]
+    xp, size = namespace(matrices), matrices.shape[2]
+    entries = xp.reshape(matrices * 1, (*matrices.shape[:2], size * size))
+    entries[..., :: size + 1] += diagonals
+    return xp.reshape(entries, matrices.shape)
 
 
 def like_covariances(diagonals: Array, is_diagonal: bool) -> Array:

@@ -18,7 +18,7 @@ from mvarray.mixture._em import EM, Labelling, Run
 from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import diagonal_of
-from mvarray.mixture._gaussian.layout import to_public
+from mvarray.mixture._gaussian.layout import from_public, to_public
 from mvarray.mixture._gaussian.models import model_named
 from mvarray.mixture._gaussian.result import GaussianMixtureResult
 from mvarray.mixture._gaussian.start import Given, gaussian_starter
@@ -53,16 +53,20 @@ class GaussianFit:
         rows, gaussians = self.em.rows, self.run.state.parameters
         weights = cast(self.run.state.weights, rows.like.dtype)
         means = gaussians.means + 0  # never the caller's own array
-        whiteners = self.components.whiteners(gaussians)
-        density = GaussianDensity(weights, means, whiteners)
+        covariances = self.to_public(self._covariances())
+        factors = self.to_public(self.components.whiteners(gaussians))
+        density = GaussianDensity(weights, means, from_public(factors, self.covariance_type, means))
         result = GaussianMixtureResult(
             **shared_fields(self.em, self.run, density, self.n_parameters),
             means=rows.restore(means),
-            covariances=rows.restore(to_public(self._covariances(), self.covariance_type)),
-            precisions_cholesky=rows.restore(to_public(whiteners, self.covariance_type)),
+            covariances=rows.restore(covariances),
+            precisions_cholesky=rows.restore(factors),
             covariance_type=self.covariance_type,
         )
         return rows.to_home(result)
+
+    def to_public(self, matrices: Array) -> Array:
+        return to_public(matrices, self.covariance_type, self.run.state.weights.shape[1])
 
     def _covariances(self) -> Array:
         rows, covariances = self.em.rows, self.run.state.parameters.factors.covariances

@@ -3,7 +3,7 @@
 scikit-learn's four names have its shapes, and every three-letter code has (k, p, p).
 """
 
-from mvarray.mixture._gaussian.factors import diagonal_of, like_covariances
+from mvarray.mixture._gaussian.factors import diagonal_of, like_covariances, shared_count
 from mvarray.mixture._gaussian.models import model_named
 from mvarray_backends.arrays import Array, device, namespace
 
@@ -12,15 +12,18 @@ def public_shape(covariance_type: str, k: int, p: int) -> tuple[int, ...]:
     return {"spherical": (k,), "diag": (k, p), "tied": (p, p)}.get(covariance_type, (k, p, p))
 
 
-def to_public(matrices: Array, covariance_type: str) -> Array:
+def to_public(matrices: Array, covariance_type: str, k: int) -> Array:
     """The fit's matrices or diagonals as (b, *public_shape), in memory of their own."""
+    xp = namespace(matrices)
     if covariance_type == "spherical":
         matrices = matrices[:, :, 0]
     elif covariance_type == "tied":
         matrices = matrices[:, 0, ...]
     elif matrices.ndim == 3:
         matrices = like_covariances(matrices, covariance_type == "diag")
-    return namespace(matrices).asarray(matrices, copy=True, device=device(matrices))
+    else:
+        matrices = xp.broadcast_to(matrices, (matrices.shape[0], k, *matrices.shape[2:]))
+    return xp.asarray(matrices, copy=True, device=device(matrices))
 
 
 def from_public(matrices: Array, covariance_type: str, means: Array) -> Array:
@@ -29,5 +32,6 @@ def from_public(matrices: Array, covariance_type: str, means: Array) -> Array:
     if covariance_type == "spherical":
         return xp.broadcast_to(matrices[..., None], means.shape)
     if covariance_type == "tied":
-        return xp.broadcast_to(matrices[:, None, ...], (*means.shape, means.shape[2]))
+        n_problems, k, p = means.shape
+        return xp.broadcast_to(matrices[:, None, ...], (n_problems, shared_count(k, means), p, p))
     return diagonal_of(matrices) if model_named(covariance_type).is_diagonal else matrices

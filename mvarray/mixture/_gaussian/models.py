@@ -111,10 +111,12 @@ def _spreads_along(axes: Array, scatters: Array) -> Array:
 def _volume_times_shape(model: Model, scatters: Array, shares: Array, volumes: Array) -> Array:
     xp = namespace(scatters)
     if model.volume == model.shape:  # the product is unconstrained
-        return scatters if model.volume == "V" else pool(scatters, shares)
+        return scatters if model.volume == "V" or scatters.shape[1] == 1 else pool(scatters, shares)
     if model.shape == "I":
-        shapes, volumes = xp.ones_like(scatters[:, :1, :]), xp.mean(scatters, axis=2)
-    elif model.shape == "V":
+        variances = xp.sum(scatters, axis=2, keepdims=True) / scatters.shape[2]
+        variances = pool(variances, shares) if model.volume == "E" else variances
+        return variances * xp.ones_like(scatters[:, :1, :])
+    if model.shape == "V":
         volumes, _ = _volume_and_inverse(scatters)
         shapes = scatters / trailing(volumes, scatters)
     else:

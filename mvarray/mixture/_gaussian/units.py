@@ -50,8 +50,6 @@ class Units:
         never rises, which could lower the likelihood. It trails the ``earlier`` variances, so that
         it does not follow a variable that is collapsing in every component.
         """
-        if not self.adapts:
-            return floor
         xp = namespace(floor)
         target = RELATIVE_FLOOR * (within if earlier is None else xp.maximum(within, earlier))
         lowered = xp.maximum(xp.minimum(floor, target), self.resolution)

@@ -1,7 +1,11 @@
 """The Gaussian E-step, fused over tiles of rows that stay in cache.
 
 ``upper`` and ``lower`` are the whiteners and their transposes (b, k, q, q), or both the diagonals
-(b, k, 1, q). Sums within a tile have the compute type, and sums over tiles are float64.
+(b, k, 1, q). One matrix may stand for all k. Sums within a tile have the compute type, and sums
+over tiles are float64.
+
+Numba optimises a step again in each function that calls it, so one kernel serves all three
+primitives and calls the large steps itself.
 """
 
 import math
@@ -11,6 +15,7 @@ import numpy as np
 
 from mvarray_backends.cpu.compiled.exponential import exp
 from mvarray_backends.cpu.compiled.gaussian_steps import (
+    GROUP_VECTORS,
     add_diagonal_moments,
     add_full_moments,
     diagonal_squares,
@@ -62,45 +67,23 @@ def _transpose_rows(X: np.ndarray, top: int, count: int, group: np.ndarray) -> N
             group[np.uintp(column), i] = element(X, at)
 
 
-@kernel
-def _fill_terms(
-    X: np.ndarray,
-    top: int,
-    count: int,
-    means: np.ndarray,
-    lower: np.ndarray,
-    offsets: np.ndarray,
-    farthest: float,
-    scratch: Any,
+@step
+def _mark_labels(
+    labels: np.ndarray, weights: np.ndarray, count: int, terms: np.ndarray, factors: np.ndarray
 ) -> None:
-    """Fill ``scratch.terms`` (k, tile) with the log joint densities of ``count`` rows."""
-    group, terms = scratch.group, scratch.terms
-    n_columns, group_rows = group.shape
-    lines_each = (group.size // lanes(X) + len(means) - 1) // len(means)
-    limit, minus_half = filled(terms, farthest), filled(terms, -0.5)
-    for start in range(0, count, group_rows):
-        _transpose_rows(X, top + start, min(group_rows, count - start), group)
-        ahead = (top + start + group_rows) * n_columns
-        for j in range(len(means)):
-            # Fetching the next group bit by bit hides its wait behind the arithmetic.
-            for _ in range(lines_each):
-                prefetch(X, ahead)
-                ahead += lanes(X)
-            at = j * terms.shape[1] + start
-            if lower.shape[1] == 1:
-                diagonal_squares(group, means[j], lower[j], terms, at)
-            else:
-                full_squares(group, means[j], lower[j], scratch.work, terms, at)
-            offset = filled(terms, offsets[j])
-            for part in range(at, at + group_rows, lanes(terms)):
-                store(terms, part, fma(minimum(load(terms, part), limit), minus_half, offset))
+    for at in range(0, terms.size, lanes(terms)):
+        store(terms, at, filled(terms, 0))
+    for i in range(count):
+        terms[np.uintp(labels[i]), i] = 1
+        factors[i] = weights[i] if weights.size else 1
 
 
 @step
-def _exponentiate(count: int, least: float, scratch: Any) -> None:
+def _exponentiate(
+    count: int, least: float, terms: np.ndarray, tops: np.ndarray, totals: np.ndarray
+) -> None:
     """Turn the terms into ratios to each row's top term, and note the tops and the totals."""
-    terms = scratch.terms
-    (n_components, tile_rows), group_rows = terms.shape, scratch.group.shape[1]
+    (n_components, tile_rows), group_rows = terms.shape, GROUP_VECTORS * lanes(terms)
     zero, cutoff = filled(terms, 0), filled(terms, least)
     for start in range(0, (count + group_rows - 1) // group_rows * group_rows, lanes(terms)):
         top = load(terms, start)
@@ -112,14 +95,15 @@ def _exponentiate(count: int, least: float, scratch: Any) -> None:
             ratio = where_less(gap, cutoff, zero, exp(maximum(gap, cutoff)))
             store(terms, j * tile_rows + start, ratio)
             total += ratio
-        store(scratch.tops, start, top)
-        store(scratch.factors, start, total)
+        store(tops, start, top)
+        store(totals, start, total)
 
 
 @step
-def _add_scores(count: int, weights: np.ndarray, scores: np.ndarray, scratch: Any) -> None:
+def _add_scores(
+    count: int, weights: np.ndarray, tops: np.ndarray, factors: np.ndarray, scores: np.ndarray
+) -> None:
     """Add the rows' log-likelihoods and top terms, and turn their totals into factors."""
-    tops, factors = scratch.tops, scratch.factors
     excess = classified = 0.0
     if weights.size:
         for i in range(count):
@@ -141,15 +125,15 @@ def _add_scores(count: int, weights: np.ndarray, scores: np.ndarray, scratch: An
 
 
 @step
-def _list_members(j: int, count: int, scratch: Any) -> Any:
-    """List the rows that have a share in component ``j``. Return their number and their total."""
-    terms, shares, members = scratch.terms, scratch.shares, scratch.members
+def _list_members(terms: np.ndarray, factors: np.ndarray, count: int, scratch: Any) -> Any:
+    """List the rows whose share, term × factor, is not zero. Return their number and total."""
+    shares, members = scratch.shares, scratch.members
     width, n_members, total = lanes(terms), 0, filled(terms, 0)
     for start in range(0, count, 4 * width):
         bits = 0
         for part in range(4):
             at = start + part * width
-            product = load(terms, j * terms.shape[1] + at) * load(scratch.factors, at)
+            product = load(terms, at) * load(factors, at)
             store(scratch.sums, part * width, product)
             total += product
             bits |= (lanes_at_most(product, filled(terms, 0)) ^ ((1 << width) - 1)) << part * width
@@ -160,30 +144,6 @@ def _list_members(j: int, count: int, scratch: Any) -> Any:
             n_members += 1
             bits &= bits - 1
     return n_members, sum_of(total)
-
-
-@kernel
-def _add_moments(
-    count: int,
-    means: np.ndarray,
-    upper: np.ndarray,
-    counts: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    scratch: Any,
-) -> None:
-    """Add a tile's moments, where row i has the share terms[j, i] × factors[i] in component j."""
-    for i in range(count, len(scratch.factors)):
-        scratch.factors[i] = 0
-    for j in range(len(means)):
-        n_members, total = _list_members(j, count, scratch)
-        if n_members == 0:
-            continue
-        counts[j] += total
-        if upper.shape[1] == 1:
-            add_diagonal_moments(n_members, means[j], upper[j], first[j], second[j, 0], scratch)
-        else:
-            add_full_moments(n_members, means[j], upper[j], first[j], second[j], scratch)
 
 
 @step
@@ -200,67 +160,67 @@ def _transpose_terms(terms: np.ndarray, count: int, out: np.ndarray) -> None:
 
 
 @kernel
-def fill_log_joint(
-    X: np.ndarray,
-    means: np.ndarray,
-    lower: np.ndarray,
-    offsets: np.ndarray,
-    farthest: float,
-    out: np.ndarray,
-    scratch: Any,
-) -> None:
-    n_rows, tile_rows = X.shape[1], scratch.terms.shape[1]
-    for b in range(len(X)):
-        for top in range(0, n_rows, tile_rows):
-            count = min(tile_rows, n_rows - top)
-            _fill_terms(X[b], top, count, means[b], lower[b], offsets[b], farthest, scratch)
-            _transpose_terms(scratch.terms, count, out[b, top:])
-
-
-@kernel
-def add_e_step(
-    X: np.ndarray,
-    weights: np.ndarray,
-    parameters: Any,
-    farthest: float,
-    least: float,
-    sums: Any,
-    scratch: Any,
-) -> None:
-    """Add the rows of ``X`` (b, n, p) to ``sums``. Empty ``weights`` stand for ones."""
-    means, upper, lower, offsets = parameters
-    scores, counts, first, second = sums
-    n_rows, tile_rows = X.shape[1], scratch.terms.shape[1]
-    for b in range(len(X)):
-        for top in range(0, n_rows, tile_rows):
-            count = min(tile_rows, n_rows - top)
-            _fill_terms(X[b], top, count, means[b], lower[b], offsets[b], farthest, scratch)
-            _exponentiate(count, least, scratch)
-            _add_scores(count, weights[b, top:], scores[b], scratch)
-            _copy_rows(X[b], top, count, scratch.rows)
-            _add_moments(count, means[b], upper[b], counts[b], first[b], second[b], scratch)
-
-
-@kernel
-def add_labelled(
+def pass_over(
     X: np.ndarray,
     weights: np.ndarray,
     labels: np.ndarray,
-    means: np.ndarray,
-    upper: np.ndarray,
+    parameters: Any,
+    limits: Any,
+    out: np.ndarray,
     sums: Any,
     scratch: Any,
 ) -> None:
-    _, counts, first, second = sums
-    terms = scratch.terms
-    n_rows, tile_rows = X.shape[1], terms.shape[1]
+    """Write the log joint densities of ``X`` (b, n, p) to ``out``, or else add to ``sums``.
+
+    The rows' shares are their posteriors, unless there are ``labels``. What is absent is empty.
+    """
+    means, upper, lower, offsets = parameters
+    scores, counts, first, second = sums
+    group, terms, tops, factors, work = scratch
+    (n_components, tile_rows), (n_columns, group_rows) = terms.shape, group.shape
+    lines_each = (group.size // lanes(X) + n_components - 1) // n_components
+    farthest, minus_half = filled(terms, limits[0]), filled(terms, -0.5)
     for b in range(len(X)):
-        for top in range(0, n_rows, tile_rows):
-            count = min(tile_rows, n_rows - top)
-            for at in range(0, terms.size, lanes(terms)):
-                store(terms, at, filled(terms, 0))
-            for i in range(count):
-                terms[labels[b, top + i], i] = 1
-                scratch.factors[i] = weights[b, top + i] if weights.size else 1
-            _copy_rows(X[b], top, count, scratch.rows)
-            _add_moments(count, means[b], upper[b], counts[b], first[b], second[b], scratch)
+        rows = X[b]
+        for top in range(0, len(rows), tile_rows):
+            count = min(tile_rows, len(rows) - top)
+            for start in range(0, 0 if labels.size else count, group_rows):
+                _transpose_rows(rows, top + start, min(group_rows, count - start), group)
+                ahead = (top + start + group_rows) * n_columns
+                for j in range(n_components):
+                    # Fetching the next group bit by bit hides its wait behind the arithmetic.
+                    for _ in range(lines_each):
+                        prefetch(rows, ahead)
+                        ahead += lanes(X)
+                    at, own = j * tile_rows + start, lower[b, min(j, lower.shape[1] - 1)]
+                    if len(own) == 1:
+                        diagonal_squares(group, means[b, j], own, terms, at)
+                    else:
+                        full_squares(group, means[b, j], own, work.gaps, terms, at)
+                    offset = filled(terms, offsets[b, j])
+                    for part in range(at, at + group_rows, lanes(terms)):
+                        squares = minimum(load(terms, part), farthest)
+                        store(terms, part, fma(squares, minus_half, offset))
+            if out.size:
+                _transpose_terms(terms, count, out[b, top:])
+                continue
+
+            if labels.size:
+                _mark_labels(labels[b, top:], weights[b, top:], count, terms, factors)
+            else:
+                _exponentiate(count, limits[1], terms, tops, factors)
+                _add_scores(count, weights[b, top:], tops, factors, scores[b])
+            for i in range(count, tile_rows):
+                factors[i] = 0
+            _copy_rows(rows, top, count, work.rows)
+            for j in range(n_components):
+                n_members, total = _list_members(terms[j], factors, count, work)
+                if n_members == 0:
+                    continue
+                counts[b, j] += total
+                which = min(j, upper.shape[1] - 1)
+                mean, own, squared = means[b, j], upper[b, which], second[b, which]
+                if len(own) == 1:
+                    add_diagonal_moments(n_members, mean, own, first[b, j], squared, work)
+                else:
+                    add_full_moments(n_members, mean, own, first[b, j], squared, work)

@@ -9,26 +9,47 @@ vectors.
 from typing import Any
 
 import numpy as np
+from numba.core.registry import cpu_target
 
 from mvarray_backends.cpu.compiled.jit import step
-from mvarray_backends.cpu.compiled.simd import element, filled, fma, lanes, load, store
+from mvarray_backends.cpu.compiled.simd import element, filled, fma, lanes, load, load_wide, store
 
 GROUP_VECTORS = 4
+# It takes eight registers of sums to keep the multipliers busy. Below AVX-512, four vectors do.
+_EIGHT_SUMS_AT_ONCE = "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2]
 
 
 @step
-def _four_products(
-    A: np.ndarray, a_at: int, apart: int, a_step: int, B: np.ndarray, b_at: int, b_step: int, n: int
-) -> Any:
-    """For i up to 3, the sum over t < n of A[a_at + i·apart + t·a_step] × a vector of B."""
-    s0 = s1 = s2 = s3 = filled(B, 0)
+def _add_four(sums: Any, A: np.ndarray, at: int, apart: int, vector: Any) -> Any:
+    return (
+        fma(filled(vector, element(A, at)), vector, sums[0]),
+        fma(filled(vector, element(A, at + apart)), vector, sums[1]),
+        fma(filled(vector, element(A, at + 2 * apart)), vector, sums[2]),
+        fma(filled(vector, element(A, at + 3 * apart)), vector, sums[3]),
+    )
+
+
+@step
+def _eight_products(A: np.ndarray, a: Any, apart: int, B: np.ndarray, b: Any, n: int) -> Any:
+    """Two sets of four sums over t < n: of elements of A, ``apart``, times one vector of B.
+
+    ``a`` and ``b`` each hold the first set's offset, the step for t, and the way to the second set.
+    """
+    zero = filled(B, 0)
+    low = high = (zero, zero, zero, zero)
     for t in range(n):
-        vector, at = load(B, b_at + t * b_step), a_at + t * a_step
-        s0 = fma(filled(B, element(A, at)), vector, s0)
-        s1 = fma(filled(B, element(A, at + apart)), vector, s1)
-        s2 = fma(filled(B, element(A, at + 2 * apart)), vector, s2)
-        s3 = fma(filled(B, element(A, at + 3 * apart)), vector, s3)
-    return s0, s1, s2, s3
+        a_at, b_at = a[0] + t * a[1], b[0] + t * b[1]
+        low = _add_four(low, A, a_at, apart, load(B, b_at))
+        if _EIGHT_SUMS_AT_ONCE:
+            high = _add_four(high, A, a_at + a[2], apart, load(B, b_at + b[2]))
+    for t in range(0 if _EIGHT_SUMS_AT_ONCE else n):
+        high = _add_four(high, A, a[0] + t * a[1] + a[2], apart, load(B, b[0] + t * b[1] + b[2]))
+    return low, high
+
+
+@step
+def _plus_squares(total: Any, z: Any) -> Any:
+    return total + (fma(z[0], z[0], z[1] * z[1]) + fma(z[2], z[2], z[3] * z[3]))
 
 
 @step
@@ -67,27 +88,26 @@ def full_squares(
     at: int,
 ) -> None:
     """The same under a matrix, given its transpose ``lower`` (q, q)."""
-    n_columns, padded, width = len(group), len(lower), lanes(group)
-    for part in range(GROUP_VECTORS):
-        store(out, at + part * width, filled(out, 0))
+    n_columns, padded, width = len(group), lower.shape[1], lanes(group)
+    for part in range(0, GROUP_VECTORS, 2):
         for column in range(n_columns):
-            values = load(group, (column * GROUP_VECTORS + part) * width)
-            center = filled(group, element(mean, column))
-            store(gaps, (part * n_columns + column) * width, values - center)
-    for first in range(0, n_columns, 4):
-        n_terms = min(first + 4, n_columns)
-        for part in range(GROUP_VECTORS):
-            z0, z1, z2, z3 = _four_products(
-                lower, first * padded, padded, 1, gaps, part * n_columns * width, width, n_terms
-            )
-            squares = fma(z0, z0, z1 * z1) + fma(z2, z2, z3 * z3)
-            store(out, at + part * width, load(out, at + part * width) + squares)
+            center, source = filled(group, element(mean, column)), column * GROUP_VECTORS + part
+            store(gaps, 2 * column * width, load(group, source * width) - center)
+            store(gaps, (2 * column + 1) * width, load(group, (source + 1) * width) - center)
+        left = right = filled(group, 0)
+        for first in range(0, n_columns, 4):
+            a, b = (first * padded, 1, 0), (0, 2 * width, width)
+            low, high = _eight_products(lower, a, padded, gaps, b, min(first + 4, n_columns))
+            left, right = _plus_squares(left, low), _plus_squares(right, high)
+        store(out, at + part * width, left)
+        store(out, at + (part + 1) * width, right)
 
 
 @step
-def _add_into(totals: np.ndarray, source: np.ndarray, at: int, count: int) -> None:
-    for i in range(count):
-        totals[i] += element(source, at + i)
+def _add_into(totals: np.ndarray, to: int, source: np.ndarray, at: int, count: int) -> None:
+    """Add ``count`` numbers, rounded up to whole vectors of the float64 ``totals``."""
+    for i in range(0, count, lanes(totals)):
+        store(totals, to + i, load(totals, to + i) + load_wide(source, at + i))
 
 
 @step
@@ -99,7 +119,7 @@ def add_diagonal_moments(
     second: np.ndarray,
     scratch: Any,
 ) -> None:
-    """Add the moments of ``scratch.members`` to ``first`` (p,) and ``second`` (p,)."""
+    """Add the moments of ``scratch.members`` to ``first`` (q,) and ``second`` (1, q)."""
     rows, members, shares, sums = scratch.rows, scratch.members, scratch.shares, scratch.sums
     padded, width = rows.shape[1], lanes(rows)
     for left in range(0, padded, 2 * width):
@@ -116,8 +136,8 @@ def add_diagonal_moments(
         store(sums, right, linear_right)
         store(sums, padded + left, square_left)
         store(sums, padded + right, square_right)
-    _add_into(first, sums, 0, len(first))
-    _add_into(second, sums, padded, len(first))
+    _add_into(first, np.intp(0), sums, np.intp(0), padded)
+    _add_into(second, np.intp(0), sums, padded, padded)
 
 
 @step
@@ -129,30 +149,34 @@ def add_full_moments(
     second: np.ndarray,
     scratch: Any,
 ) -> None:
-    """The same under the matrix ``upper`` (q, q). Only the lower triangle of ``second`` is due."""
+    """The same under the matrix ``upper`` (q, q). Of ``second`` (p, q), the lower part is due."""
     rows, members, shares, sums = scratch.rows, scratch.members, scratch.shares, scratch.sums
-    z, work = scratch.whitened, scratch.work
-    n_columns, padded, width = len(first), rows.shape[1], lanes(rows)
-    for i in range((n_members + 3) // 4 * 4):
+    z, work = scratch.whitened, scratch.gaps
+    n_columns, padded, width = len(second), rows.shape[1], lanes(rows)
+    for i in range((n_members + 7) // 8 * 8):
         at = element(members, min(i, n_members - 1)) * padded
-        for column in range(0, padded, width):
+        for column in range(0, n_columns, width):
             store(work, i * padded + column, load(rows, at + column) - load(mean, column))
-    for column in range(0, padded, width):
+    for column in range(0, n_columns, width):
         n_terms = min(column + width, n_columns)
-        for i in range(0, n_members, 4):
-            four = _four_products(work, i * padded, padded, 1, upper, column, padded, n_terms)
-            _store_four(z, i * padded + column, padded, four)
-    for column in range(0, padded, width):
+        for i in range(0, n_members, 8):
+            a, b = (i * padded, 1, 4 * padded), (column, padded, 0)
+            low, high = _eight_products(work, a, padded, upper, b, n_terms)
+            _store_four(z, i * padded + column, padded, low)
+            _store_four(z, (i + 4) * padded + column, padded, high)
+    for column in range(0, n_columns, width):
         linear = filled(rows, 0)
         for i in range(n_members):
             weighted = load(z, i * padded + column) * filled(rows, element(shares, i))
             store(work, i * padded + column, weighted)
             linear += weighted
         store(sums, column, linear)
-    _add_into(first, sums, 0, n_columns)
-    for top in range(0, n_columns, 4):
-        for column in range(0, top + 4, width):
-            four = _four_products(work, top, 1, padded, z, column, padded, n_members)
-            _store_four(sums, column, padded, four)
-        for row in range(top, min(top + 4, n_columns)):
-            _add_into(second[row], sums, (row - top) * padded, row + 1)
+    _add_into(first, np.intp(0), sums, np.intp(0), n_columns)
+    for top in range(0, n_columns, 8):
+        for column in range(0, top + 8, width):
+            a, b = (top, padded, 4), (column, padded, 0)
+            low, high = _eight_products(work, a, np.intp(1), z, b, n_members)
+            _store_four(sums, column, padded, low)
+            _store_four(sums, 4 * padded + column, padded, high)
+        for row in range(min(8, n_columns - top)):
+            _add_into(second, (top + row) * padded, sums, row * padded, top + 8)

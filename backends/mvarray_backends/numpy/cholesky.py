@@ -1,0 +1,30 @@
+"""Cholesky factors by LAPACK, which needs no scaling and reports its own failures."""
+
+import numpy as np
+
+from mvarray_backends.portable.cholesky import factor_or_zero
+
+_LARGEST_SOLVED = 32
+
+
+def cholesky_with_inverse(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size = A.shape[-1]
+    lower = factor_or_zero(A.reshape(-1, size, size), np.linalg.cholesky).reshape(A.shape)
+    # Whatever is not finite in a row of the factor reaches its diagonal.
+    diagonal = lower.diagonal(0, -2, -1)
+    fine = np.logical_and.reduce((diagonal > 0) & (diagonal < np.inf), axis=-1)
+    if np.count_nonzero(fine) < fine.size:
+        lower[~fine] = np.eye(size)
+    return lower, _upper_inverse(lower.mT).mT, fine
+
+
+def _upper_inverse(upper: np.ndarray) -> np.ndarray:
+    """NumPy has only the general inverse. It never pivots here, but it works through the zeros."""
+    size = upper.shape[-1]
+    if size <= _LARGEST_SOLVED:
+        return np.linalg.inv(upper)
+    half, inverse = size // 2, np.zeros(upper.shape, upper.dtype)
+    inverse[..., :half, :half] = first = _upper_inverse(upper[..., :half, :half])
+    inverse[..., half:, half:] = last = _upper_inverse(upper[..., half:, half:])
+    inverse[..., :half, half:] = -(first @ upper[..., :half, half:]) @ last
+    return inverse
