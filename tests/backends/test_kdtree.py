@@ -45,8 +45,7 @@ DATA = {
 @pytest.fixture
 def trees(monkeypatch):
     """A tree must serve, however little it saves. This lists the sizes of those built."""
-    monkeypatch.setattr(kdtree_neighbors, "_LEAST_ROWS", 0)
-    monkeypatch.setattr(kdtree_neighbors, "_LEAST_POINTS", 0)
+    monkeypatch.setattr(kdtree_neighbors, "pays", lambda *_: True)
     monkeypatch.setattr(kdtree_partners, "_LEAST_SLOTS", 0)
     monkeypatch.setattr(kdtree_partners, "_LEAST_QUERIES", 0)
     monkeypatch.setattr(kdtree, "_CACHED_POINTS", 128)
@@ -96,7 +95,7 @@ def test_neighbours_are_those_of_all_pairs(trees, case, dtype):
 
 @pytest.mark.parametrize("n_first", [1, 32, 33, 512])
 def test_points_merge_into_the_nearest_so_far(trees, monkeypatch, n_first):
-    monkeypatch.setattr(kdtree_neighbors, "_CACHED_BYTES", 0)
+    monkeypatch.setattr(kdtree_neighbors, "MOST_POINTS", 400)
     X, Y = DATA["grid"][None, :90] + 0.5, DATA["grid"][None]
     found = keep_nearest(X, Y[:, :n_first], "euclidean", *none_yet(X, 5))
     found = keep_nearest(X, Y[:, n_first:], "euclidean", *found, first_index=n_first)

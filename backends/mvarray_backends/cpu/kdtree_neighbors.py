@@ -1,45 +1,33 @@
 """Nearest points of few columns, by a k-d tree. The result is that of all direct differences."""
 
-from functools import cache
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from mvarray_backends.cpu import kdtree
-from mvarray_backends.cpu.buffers import aligned_empty, lane_count
+from mvarray_backends.cpu.buffers import lane_count
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu.ranks import (
+    MOST_KEPT,
+    MOST_POINTS,
+    RULES,
+    Finish,
+    finish_of,
+    vector_arrays,
+)
 from mvarray_backends.cpu.threads import run_tasks
-from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.neighbors import Search
+from mvarray_backends.tiles import spans
 
-RULES = {
-    **dict.fromkeys(PRODUCT_KINDS, kdtree.SUM_OF_SQUARES),
-    "manhattan": kdtree.SUM,
-    "chebyshev": kdtree.LARGEST,
-}
 # In vectors: building takes as long as a scan for so many rows, and a search as one of so many
-# points. Boxes rule out less with each further column.
-_LEAST_ROWS, _LEAST_POINTS, _GROWTH_PER_COLUMN = 48, 40, 1.3
+# points. Both grow with each column, as boxes rule out less.
+_LEAST_ROWS, _ROWS_GROWTH = 32, 1.2
+_LEAST_POINTS, _POINTS_GROWTH = 24, 1.3
 _LONG_LIST = 128  # a scan is slow to keep more, so fewer rows repay a tree
+_STEPS_OF_A_PARTITION = 20  # for each point, where inserting takes the square of the count
 _PASSES_OF_A_SORT = 32
-_CACHED_BYTES = 2**20  # among more points, it pays to search for close rows in turn
-
-
-class Finish(NamedTuple):
-    """How a total becomes a distance, and the range of its floats."""
-
-    is_rooted: bool
-    is_cosine: bool
-    least: np.floating
-    largest: np.floating
-
-
-@cache
-def finish_of(kind: str, dtype: np.dtype) -> Finish:
-    limits = np.finfo(dtype)
-    return Finish(kind == "euclidean", kind == "cosine", limits.tiny, limits.max)
 
 
 class Job(NamedTuple):
@@ -56,12 +44,14 @@ class Job(NamedTuple):
 
 
 def pays(search: Search, values: np.ndarray) -> bool:
-    (_, n_rows, n_columns), width = search.X.shape, lane_count(values.dtype)
+    (_, n_rows, count), (_, n_points, n_columns) = values.shape, search.Y.shape
+    if search.kind not in RULES or n_columns > kdtree.MOST_COLUMNS:
+        return False
+    width, weighted_rows = lane_count(values.dtype), n_rows * max(1, count / _LONG_LIST) ** 2
     return (
-        search.kind in RULES
-        and n_columns <= kdtree.MOST_COLUMNS
-        and n_rows * max(1, values.shape[2] / _LONG_LIST) ** 2 >= _LEAST_ROWS * width
-        and search.Y.shape[1] >= _LEAST_POINTS * width * _GROWTH_PER_COLUMN**n_columns
+        weighted_rows >= _LEAST_ROWS * width * _ROWS_GROWTH**n_columns
+        and n_points >= _LEAST_POINTS * width * _POINTS_GROWTH**n_columns
+        and (count <= MOST_KEPT or count**2 <= _STEPS_OF_A_PARTITION * n_points)
     )
 
 
@@ -72,8 +62,10 @@ def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
     work = n_problems * n_rows * n_points * (4 + min(values.shape[2], _PASSES_OF_A_SORT))
     if (kernels := compiled("kdtree_neighbors", values.dtype, work)) is None:
         return False
-    for problem in range(n_problems):
-        _merge_one(kernels, search, problem, values[problem], indices[problem])
+    for points in spans(n_points, MOST_POINTS):
+        part = search.part(slice(0, n_rows), points)
+        for problem in range(n_problems):
+            _merge_one(kernels, part, problem, values[problem], indices[problem])
     return True
 
 
@@ -85,11 +77,9 @@ def _merge_one(
     rows, rows_at_one = _by_direction(len(X), search.directionless_rows, problem)
     points, points_at_one = _by_direction(len(Y), search.directionless_points, problem)
     tree = kdtree.build(Y, points)
-    if search.own_index == search.first_index and np.array_equal(rows, points):
-        rows = tree.order
-    elif Y.nbytes > _CACHED_BYTES:
-        rows = kdtree.spatial_order(X, rows)
-    names = kdtree.by_place([tree.order], np.dtype(np.float64))
+    is_among = search.own_index == search.first_index and np.array_equal(rows, points)
+    rows = tree.order if is_among else kdtree.spatial_order(X, rows)
+    names = kdtree.by_place([tree.order], dtype)
     job = Job(
         X,
         values,
@@ -102,8 +92,8 @@ def _merge_one(
     )
 
     def run(task: tuple[np.ndarray, np.ndarray, int]) -> None:
-        heap = aligned_empty((count,), dtype), aligned_empty((count,), indices.dtype)
-        kernels.keep_nearest(tree, job, *task, kdtree.new_path(tree), heap)
+        scratch = tuple(vector_arrays([X.shape[1], count, count, kernels.POINTS_AT_ONCE], dtype))
+        kernels.keep_nearest(tree, job, *task, kdtree.new_path(tree), scratch)
 
     # Of the points at 1, only the first can be kept, and one of those may be the row itself.
     searches = (

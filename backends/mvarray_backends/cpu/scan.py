@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray_backends import settings
-from mvarray_backends.cpu.buffers import aligned_empty, lane_count
+from mvarray_backends.cpu.buffers import lane_count
 from mvarray_backends.cpu.chunks import read_only
-from mvarray_backends.cpu.kdtree_neighbors import RULES, Finish, finish_of
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.patience import PRICES, Price
+from mvarray_backends.cpu.ranks import (
+    MOST_KEPT,
+    MOST_POINTS,
+    RULES,
+    Finish,
+    finish_of,
+    vector_arrays,
+)
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.neighbors import Search
@@ -23,8 +30,6 @@ from mvarray_backends.tiles import spans
 
 PRICES.setdefault("scan", Price(5, 2**31))
 
-_MOST_KEPT = 512  # beyond this, sorting is faster than inserting
-_MOST_POINTS = 2**24  # float32 holds the numbers of so many
 _PANEL_BYTES = 2**18  # a task's rows and tables stay in the second-level cache
 _VECTOR_BYTES, _MOST_PANELS = 64, 16
 _LEAST_PRODUCT_ROWS, _LEAST_PRODUCT_BYTES, _LEAST_PRODUCT_WORK = 64, 512, 2**24
@@ -49,7 +54,7 @@ def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
     """Merge the points into the contiguous ``values`` and ``indices``, or decline."""
     (n_problems, n_rows, n_columns), n_points = search.X.shape, search.Y.shape[1]
     dtype, count = values.dtype, values.shape[2]
-    if search.kind not in RULES or search.X.dtype != dtype or not 0 < count <= _MOST_KEPT:
+    if search.kind not in RULES or search.X.dtype != dtype or not 0 < count <= MOST_KEPT:
         return False
     if search.kind in PRODUCT_KINDS and _products_pay(n_rows, n_points, n_columns, dtype):
         return False
@@ -60,11 +65,11 @@ def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
     # Rows that are not contiguous are copied, so many at a time.
     most = settings.working_bytes() // (8 * n_problems * n_columns * dtype.itemsize)
     height = n_rows if n_problems > 1 or search.X.flags.c_contiguous else most
-    if n_rows <= height and n_points <= min(most, _MOST_POINTS):
+    if n_rows <= height and n_points <= min(most, MOST_POINTS):
         _merge_part(kernels, search, values, indices)
         return True
     for rows in spans(n_rows, height):
-        for points in spans(n_points, min(most, _MOST_POINTS)):
+        for points in spans(n_points, min(most, MOST_POINTS)):
             _merge_part(kernels, search.part(rows, points), values[:, rows], indices[:, rows])
     return True
 
@@ -119,22 +124,19 @@ def _job(search: Search) -> Job:
 def _new_scratch(
     kernels: ModuleType, n_panels: int, n_columns: int, count: int, dtype: np.dtype
 ) -> tuple[np.ndarray, ...]:
-    """Panels, tables, names, totals; a panel's rows; each panel's lanes that have no direction."""
-    width, lengths = lane_count(dtype), (n_columns, count, count)
-    # Aligning takes longer than allocating, so all the arrays of vectors are cut from one.
-    rest = aligned_empty((n_panels * sum(lengths) + kernels.POINTS_AT_ONCE, width), dtype)
-    arrays = []
-    for length in lengths:
-        arrays.append(rest[: n_panels * length].reshape(n_panels, length, width))
-        rest = rest[n_panels * length :]
-    return *arrays, rest, np.empty(width, np.intp), np.empty(n_panels, np.intp)
+    lengths = [n_panels * n_columns, n_panels * count, n_panels * count]
+    *lists, reaches, totals = vector_arrays([*lengths, n_panels, kernels.POINTS_AT_ONCE], dtype)
+    panels, tables, names = [x.reshape(n_panels, -1, x.shape[1]) for x in lists]
+    listed, lanes_at_one = np.empty(totals.shape[1], np.intp), np.empty(n_panels, np.intp)
+    return panels, tables, names, reaches, totals, listed, lanes_at_one
 
 
 def _task_shape(
     n_problems: int, n_panels: int, n_points: int, n_columns: int, count: int
 ) -> tuple[int, int, int]:
     """How many problems, panels and points a task takes."""
-    cycles = n_points * (n_columns + 4) + 3 * count * min(n_points, 32 * count)  # of one panel
+    measuring = n_points * (n_columns + 4)
+    cycles = measuring + min(n_points, 48 * count) * (40 + 4 * count)  # of a panel, with inserting
     total = n_problems * n_panels * cycles
     n_threads = settings.thread_count() if total >= 2 * _LEAST_TASK_CYCLES else 1
     n_tasks = max(1, min(_TASKS_A_THREAD * n_threads, total // _LEAST_TASK_CYCLES))
@@ -142,7 +144,7 @@ def _task_shape(
     room = min(_PANEL_BYTES, settings.working_bytes() // (4 * n_threads))
     fitting = max(1, room // (_VECTOR_BYTES * (n_columns + 2 * count)))
     # Points are shared out only among threads that would otherwise have nothing to do.
-    n_parts = max(1, min(n_threads // (n_problems * n_panels), cycles // _LEAST_TASK_CYCLES))
+    n_parts = max(1, min(n_threads // (n_problems * n_panels), measuring // _LEAST_TASK_CYCLES))
     return (
         max(1, panels_each // n_panels),
         min(panels_each, n_panels, fitting, _MOST_PANELS),

@@ -1,8 +1,4 @@
-"""Measure panels of rows, one row a lane, against points that are read where they lie.
-
-Each panel has a table (count, lanes) of its rows' least distances, and one of their names: a
-point's number, or for an entry that was there before, its rank less ``count``.
-"""
+"""Measure panels of rows, one row a lane, against points that are read where they lie."""
 
 from typing import Any
 
@@ -10,6 +6,7 @@ import numpy as np
 
 from mvarray_backends.cpu.compiled.jit import kernel, step
 from mvarray_backends.cpu.compiled.kdtree import include
+from mvarray_backends.cpu.compiled.ranks import begin, distances, end, insert, reach_of
 from mvarray_backends.cpu.compiled.simd import (
     element,
     filled,
@@ -20,9 +17,7 @@ from mvarray_backends.cpu.compiled.simd import (
     lowest_bit,
     maximum,
     minimum,
-    sqrt,
     store,
-    where_less,
 )
 from mvarray_backends.cpu.compiled.transposition import prefetch, rows_to_lanes
 from mvarray_backends.cpu.kdtree import LARGEST, MOST_COLUMNS, SUM_OF_SQUARES
@@ -30,7 +25,6 @@ from mvarray_backends.cpu.kdtree import LARGEST, MOST_COLUMNS, SUM_OF_SQUARES
 POINTS_AT_ONCE = 6
 _UNROLLED = 4
 _SEGMENT = 128  # columns that are summed apart, which keeps a long sum accurate
-_RANKS_SKIPPED = 8
 
 
 @step
@@ -75,68 +69,40 @@ def _add(totals: np.ndarray, place: int, more: Any, start: int, rule: int) -> An
     return more
 
 
-@step
-def _reach(table: np.ndarray, finish: Any) -> Any:
-    """No greater total rounds to less than the last distance that is kept."""
-    last = load(table, table.size - lanes(table))
-    return last * last if finish.is_rooted else last + last if finish.is_cosine else last
-
-
-@step
-def _insert(table: np.ndarray, names: np.ndarray, totals: Any, point: int, finish: Any) -> None:
-    """Give ``point`` its rank in every lane at once, after any that are as near."""
-    new, width, first = sqrt(totals) if finish.is_rooted else totals, lanes(table), 0
-    if finish.is_cosine:
-        new = minimum(filled(new, 2), new * filled(new, 0.5))
-    while first + _RANKS_SKIPPED < len(table):
-        if lanes_at_most(new, load(table, (first + _RANKS_SKIPPED - 1) * width)):
-            break
-        first += _RANKS_SKIPPED
-    value, name = new, filled(names, point)
-    for rank in range(first, len(table)):
-        old, old_name = load(table, rank * width), load(names, rank * width)
-        store(table, rank * width, where_less(new, old, value, old))
-        store(names, rank * width, where_less(new, old, name, old_name))
-        value, name = where_less(new, old, old, value), where_less(new, old, old_name, name)
-
-
 @kernel
 def keep_nearest(
     job: Any, values: np.ndarray, indices: np.ndarray, task: Any, scratch: Any
 ) -> None:
     """Merge some points into the nearest of some rows, in some problems. ``task`` bounds those."""
-    (first_problem, end_problem, top, bottom, left, right), count = task, values.shape[2]
-    (panels, tables, names, totals, listed, lanes_at_one), width = scratch, lanes(values)
+    first_problem, end_problem, top, bottom, left, right = task
+    (panels, tables, names, reaches, totals, listed, lanes_at_one), width = scratch, lanes(values)
     X, all_points, rows_at_one, points_at_one, first_index, own_point, rule, finish = job
     p, n_panels = X.shape[2], (bottom - top + width - 1) // width
-    has_masks, end = rows_at_one.size + points_at_one.size > 0, (right - 1) * p
+    has_masks, last = rows_at_one.size + points_at_one.size > 0, (right - 1) * p
     for b in range(first_problem, end_problem):
         Y = all_points[b]
         for panel in range(n_panels):
             lanes_at_one[panel] = 0
             for lane in range(width):
-                is_filler = top + panel * width + lane >= bottom
                 row = listed[lane] = min(top + panel * width + lane, bottom - 1)
                 if rows_at_one.size and rows_at_one[b, row]:
                     lanes_at_one[panel] |= 1 << lane
-                for rank in range(count):
-                    # NaN fails every comparison, so a lane with no row never asks for a point.
-                    tables[panel, rank, lane] = np.nan if is_filler else values[b, row, rank]
-                    names[panel, rank, lane] = rank - count
+            n_rows = min(width, bottom - top - panel * width)
+            begin(tables[panel], names[panel], values[b], listed, n_rows)
+            store(reaches, panel * width, reach_of(tables[panel], finish))
             rows_to_lanes(X[b], listed, panels[panel])
 
         for first in range(left, right, POINTS_AT_ONCE):
             at = (
                 first * p,
-                min((first + 1) * p, end),
-                min((first + 2) * p, end),
-                min((first + 3) * p, end),
-                min((first + 4) * p, end),
-                min((first + 5) * p, end),
+                min((first + 1) * p, last),
+                min((first + 2) * p, last),
+                min((first + 3) * p, last),
+                min((first + 4) * p, last),
+                min((first + 5) * p, last),
             )
             for panel in range(n_panels):
-                table = tables[panel]
-                reach, hopeful = _reach(table, finish), 0
+                reach, hopeful = load(reaches, panel * width), 0
                 for start in range(0, p, _SEGMENT):
                     least = filled(Y, np.inf)
                     for place, more in enumerate(_segment(panels[panel], Y, at, start, rule)):
@@ -158,11 +124,10 @@ def keep_nearest(
                         totals[place, own] = np.nan
                     total = load(totals, (point - first) * width)
                     if lanes_at_most(total, reach):
-                        _insert(table, names[panel], total, point, finish)
+                        new, name = distances(total, finish), filled(Y, point)
+                        insert(tables[panel], names[panel], new, name, np.bool_(True))
+                store(reaches, panel * width, reach_of(tables[panel], finish))
 
         for row in range(top, bottom):
             panel, lane = (row - top) // width, (row - top) % width
-            for rank in range(count - 1, -1, -1):  # an earlier entry can only have moved back
-                name = np.intp(names[panel, rank, lane])
-                index = first_index + name if name >= 0 else indices[b, row, name + count]
-                values[b, row, rank], indices[b, row, rank] = tables[panel, rank, lane], index
+            end((tables[panel], names[panel]), lane, values[b, row], indices[b, row], first_index)
