@@ -35,6 +35,16 @@ def test_the_lower_index_wins_a_tie_and_no_row_is_its_own_neighbor(backend, k):
         assert_array_equal(found, np.argsort(D, axis=1, kind="stable")[:, :k])
 
 
+@pytest.mark.parametrize("working_memory", [256, 0.1])
+def test_wide_rows_find_their_neighbors_in_mirrored_tiles(backend, working_memory):
+    X = np.random.default_rng(0).integers(0, 2, (60, 70)).astype(np.float32)
+    with mvarray.config(working_memory=working_memory):
+        distances, indices = neighbors(backend, X, k=6, metric="hamming")
+    D = scipy.cdist(X, X, "hamming") + np.diag(np.full(60, np.inf))
+    assert_array_equal(indices, np.argsort(D, axis=1, kind="stable")[:, :6])
+    assert_allclose(distances, np.sort(D, axis=1)[:, :6], rtol=np.finfo(np.float32).eps)
+
+
 def test_too_many_neighbors():
     with pytest.raises(ValueError, match="k is 3, but there are only 2 other rows"):
         mvarray.nearest_neighbors(np.eye(3), k=3)

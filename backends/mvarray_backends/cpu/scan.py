@@ -32,7 +32,7 @@ PRICES.setdefault("scan", Price(5, 2**31))
 
 _PANEL_BYTES = 2**18  # a task's rows and tables stay in the second-level cache
 _VECTOR_BYTES, _MOST_PANELS = 64, 16
-_LEAST_PRODUCT_ROWS, _LEAST_PRODUCT_BYTES, _LEAST_PRODUCT_WORK = 64, 512, 2**24
+_LEAST_PRODUCT_ROWS, _LEAST_PRODUCT_BYTES, _LEAST_PRODUCT_WORK = 96, 1024, 2**24
 _LEAST_TASK_CYCLES, _MOST_TASK_CYCLES, _TASKS_A_THREAD = 2**19, 2**27, 4
 _NO_MASK = read_only(np.empty((0, 0), bool))
 

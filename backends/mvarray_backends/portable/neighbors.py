@@ -38,6 +38,7 @@ Propose = Callable[[Array, Array, str, Array | None, int], Proposals]
 
 LEAST_SPARE, _MOST_SPARE = 8, 32  # how many more points are proposed than wanted
 _SHORT_LIST = 32
+_LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
 _BYTES_PER_LISTED = 80
 _BYTES_PER_KEPT = 256  # a sixteenth of the working memory for each copy of the results
 
@@ -174,7 +175,10 @@ class Search(NamedTuple):
         )
 
     def _tile(self, own: Array | None) -> Array:
-        xp, tile = namespace(self.X), distance_matrix(self.X, self.Y, self.kind, self.power)
+        X, xp = self.X, namespace(self.X)
+        is_square = own is None and self.own_index == self.first_index and X.shape == self.Y.shape
+        is_mirrored = is_square and X.shape[2] >= _LEAST_MIRRORED_COLUMNS and not on_accelerator(X)
+        tile = distance_matrix(X, None if is_mirrored else self.Y, self.kind, self.power)
         tile = with_directionless(tile, self.directionless_rows, self.directionless_points)
         if own is not None:
             is_own = (own - self.first_index)[:, None] == arange(tile.shape[2], tile)
