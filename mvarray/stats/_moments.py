@@ -20,7 +20,7 @@ from mvarray_backends.arrays import (
     tracks_gradients,
     widest_float,
 )
-from mvarray_backends.portable.moments import centered_moments, column_extents, covariances, square
+from mvarray_backends.portable.moments import centered_moments, column_origins, covariances, square
 from mvarray_backends.portable.narrow_moments import narrow_moments
 
 # Up to this many columns, reading the data costs about as much as float64 products do.
@@ -94,7 +94,8 @@ def block_moments(block: Block, *, diagonal: bool = False, precise: bool = False
         origin, unit, offset, second = narrow_moments(X, shares, precise=precise, diagonal=diagonal)
         spread = second - square(offset, diagonal)
     else:
-        origin, unit = _origin_and_unit(detach(X), None if shares is None else detach(shares))
+        origin, largest = column_origins(detach(X), None if shares is None else detach(shares))
+        unit = unit_for(largest)
         offset, spread = centered_moments(
             X, shares, origin, 1 / unit, precise=is_fine, diagonal=diagonal
         )
@@ -125,17 +126,6 @@ def rescale(spread: Array, factors: Array) -> Array:
     if spread.ndim == 2:
         return spread * factors * factors
     return spread * factors[:, :, None] * factors[:, None, :]
-
-
-def _origin_and_unit(X: Array, shares: Array | None) -> tuple[Array, Array]:
-    xp = namespace(X)
-    low, middle, high = column_extents(X, shares)
-    # Clipping makes the origin of a constant column that very constant.
-    origin, largest = xp.minimum(xp.maximum(middle, low), high), xp.maximum(-low, high)
-    if shares is not None:
-        used = low <= high  # false if no row of the block has weight
-        origin, largest = xp.where(used, origin, 0.0), xp.where(used, largest, 0.0)
-    return origin, unit_for(largest)
 
 
 def _total_and_shares(block: Block) -> tuple[Array, Array | None]:

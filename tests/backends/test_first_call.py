@@ -99,7 +99,8 @@ def test_warmup_compiles_every_kernel_for_both_types(capsys):
         if getattr(module, "IS_SUPPORTED", True):
             for name, member in vars(module).items():
                 if isinstance(getattr(member, "_cache", None), KernelCache) and name[0] != "_":
-                    n_types = 1 if found.name in ("halves", "relocation") else 2
+                    is_single = found.name in ("halves", "relocation") or name == "finish"
+                    n_types = 1 if is_single else 2
                     assert len(member.overloads) >= n_types, name
 
 

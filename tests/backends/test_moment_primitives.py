@@ -7,6 +7,7 @@ from mvarray_backends.cpu import moments as cpu_moments
 from mvarray_backends.portable.moments import (
     centered_moments,
     column_extents,
+    column_origins,
     covariances,
     scaled_covariances,
     shifted_moments,
@@ -30,6 +31,9 @@ def test_averages_match_their_definitions(backend, weighted, shape, memory):
         assert_array_equal(low, np.where(shares > 0, X, np.inf).min(axis=1))
         assert_array_equal(high, np.where(shares > 0, X, -np.inf).max(axis=1))
         assert_allclose(middle, (X * shares).sum(axis=1), atol=1e-5)
+        point, largest = map(backend.host, column_origins(*given))
+        assert_allclose(point, (X * shares).sum(axis=1), atol=1e-5)
+        assert_array_equal(largest, np.where(shares > 0, np.abs(X), 0).max(axis=1))
         for precise, diagonal in [(False, False), (True, False), (True, True)]:
             first, second = shifted_moments(
                 *given, *map(backend.array, (origin, scale)), precise=precise, diagonal=diagonal
@@ -64,6 +68,10 @@ def test_the_kernels_cut_the_work_without_changing_a_bit(monkeypatch, dtype, sha
         counts = np.ones_like(weights) if shares is None else weights
         rows = [np.repeat(x, count, axis=0) for x, count in zip(X, counts, strict=True)]
         expected = np.array([np.atleast_2d(np.cov(x.T, ddof=0)) for x in rows])
+        with settings.using(always_compile=True, n_threads=3):
+            point, largest = column_origins(X, shares)
+        assert_allclose(point, [x.mean(0, float) for x in rows], atol=1e-5)
+        assert_array_equal(largest, [np.abs(x).max(0) for x in rows])
         for precise in (False, True):
             # Each sum has at most 256 terms in the narrow type, of squares below 64.
             atol = 16 * 64 * np.finfo(np.float64 if precise else np.result_type(X, "f")).eps

@@ -75,6 +75,21 @@ def test_large_batches_reach_the_library_in_chunks(monkeypatch):
     assert_allclose(values, np.linalg.eigvalsh(A), atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    ("count", "size", "dtype"), [(8, 130, "f"), (8, 130, "d"), (8, 200, "f"), (2, 260, "f")]
+)
+def test_larger_matrices_have_small_residuals_and_the_same_signs(count, size, dtype):
+    A = np.random.default_rng(0).normal(size=(count, size, size)).astype(dtype)
+    A = (A + A.mT) / (4 * size**0.5)  # of norm below 1
+    values, vectors = mvarray.eigh(A)
+    assert values.dtype == vectors.dtype == dtype
+    atol = 4 * size * np.finfo(dtype).eps
+    assert_allclose(values, np.linalg.eigvalsh(A), atol=atol, rtol=0)
+    assert_allclose(A @ vectors, vectors * values[:, None], atol=atol, rtol=0)
+    assert_allclose(vectors.mT @ vectors - np.eye(size), 0, atol=atol)
+    assert (vectors.max(axis=1) > -0.9999 * vectors.min(axis=1)).all()
+
+
 def test_threads_do_not_change_the_bits():
     A = symmetric(20_000, 4).astype(np.float32)
     with mvarray.config(n_threads=1):

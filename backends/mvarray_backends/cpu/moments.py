@@ -25,28 +25,29 @@ _LEAST_THREADED_ENTRIES = 2**19
 _EQUAL = {kind: read_only(np.empty((0, 0), kind)) for kind in (np.float32, np.float64)}
 
 
-def column_extents(
-    X: np.ndarray, shares: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def column_origins(X: np.ndarray, shares: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     kernels = _kernels_for(X)
     if kernels is None:
         return NotImplemented
     n_problems, n_rows, n_columns = X.shape
     dtype, row_work = np.dtype(compute_dtype(X)), _row_work(n_columns, diagonal=True)
     groups = _groups(n_rows, max(_RUN, 2 * _LEAST_TASK // row_work), 16 * n_columns)
-    shape = len(groups), n_problems, n_columns
-    found = np.full(shape, np.inf, dtype), np.zeros(shape), np.full(shape, -np.inf, dtype)
+    half_mean = np.zeros((len(groups), n_problems, n_columns))
+    low, high = np.empty(half_mean.shape, dtype), np.empty(half_mean.shape, dtype)
+    low[...], high[...] = np.inf, -np.inf
 
     def measure(group: int, _: slice, row_chunks: list[Chunk]) -> None:
         tile = np.empty(lane_count(dtype), dtype)
         for chunk in row_chunks:
             own = _EQUAL[np.float64] if shares is None else read_only(shares[chunk], np.float64)
-            outs = [part[group, chunk.problems] for part in found]
+            at = group, chunk.problems
+            outs = low[at], half_mean[at], high[at]
             kernels.extend(read_chunk(X, chunk, dtype), own, 1 / n_rows, tile, *outs)
 
     _pass_over(measure, X.shape, groups, row_work // 2, [slice(0, n_columns)])
-    low, half_mean, high = np.minimum.reduce(found[0]), found[1].sum(0), np.maximum.reduce(found[2])
-    return low, (2 * np.minimum(np.maximum(half_mean, low / 2), high / 2)).astype(dtype), high
+    origin, largest = np.empty(low.shape[1:], dtype), np.empty(low.shape[1:], dtype)
+    kernels.settle(low, half_mean, high, origin, largest)
+    return origin, largest
 
 
 def centered_moments(
@@ -201,7 +202,7 @@ def _fill(
     bands = [slice(0, n_columns)] if diagonal else _bands(X.shape, len(groups))
     _pass_over(add, X.shape, groups, _row_work(n_columns, diagonal=diagonal), bands)
     total = float(n_rows if shares is None else 1)
-    np.divide(np.add.reduce(sums), total, out=means)
+    np.divide(np.add.reduce(sums) if others.size else sums[0], total, out=means)
     if diagonal:
         spread[:, 0] = (spread[:, 0] + np.add.reduce(others[:, :, 0], axis=1)) / total - means**2
         return

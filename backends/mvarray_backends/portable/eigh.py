@@ -64,6 +64,7 @@ def asymmetry(A: Array) -> tuple[Array, Array]:
     return join(largest, axis=0), join(gaps, axis=0)
 
 
+@primitive
 def column_signs(vectors: Array) -> Array:
     """The signs (b, 1, k) that make each column's largest entry in ``vectors`` (b, p, k) positive.
 

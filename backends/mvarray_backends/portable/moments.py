@@ -36,6 +36,19 @@ _FEW_COLUMNS = 16
 
 
 @primitive
+def column_origins(X: Array, shares: Array | None) -> tuple[Array, Array]:
+    """A point near the mean and among the values, and the largest magnitude (b, p), by column."""
+    xp = namespace(X)
+    low, middle, high = column_extents(X, shares)
+    # Clipping makes the origin of a constant column that very constant.
+    origin, largest = xp.minimum(xp.maximum(middle, low), high), xp.maximum(-low, high)
+    if shares is not None:
+        used = low <= high  # false if no row of the block has weight
+        origin, largest = xp.where(used, origin, 0.0), xp.where(used, largest, 0.0)
+    return origin, largest
+
+
+@primitive
 def column_extents(X: Array, shares: Array | None) -> tuple[Array, Array, Array]:
     """The least value, a rough mean and the greatest value (b, p) of ``X`` (b, n, p) by column."""
     if on_accelerator(X):

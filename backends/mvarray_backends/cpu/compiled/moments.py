@@ -52,6 +52,26 @@ def extend(
 
 
 @kernel
+def settle(
+    low: np.ndarray,
+    half_mean: np.ndarray,
+    high: np.ndarray,
+    origin: np.ndarray,
+    largest: np.ndarray,
+) -> None:
+    """Fill in the results (b, p) of ``column_origins`` from the extents (g, b, p) of the groups."""
+    for b in range(origin.shape[0]):
+        for j in range(origin.shape[1]):
+            least, half, greatest = np.inf, 0.0, -np.inf
+            for g in range(len(low)):
+                least, greatest = min(least, low[g, b, j]), max(greatest, high[g, b, j])
+                half += half_mean[g, b, j]
+            if least > greatest:
+                least = greatest = 0.0
+            origin[b, j], largest[b, j] = min(max(2 * half, least), greatest), max(-least, greatest)
+
+
+@kernel
 def accumulate(
     X: np.ndarray,
     roots: np.ndarray,
