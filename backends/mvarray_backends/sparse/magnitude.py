@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.sparse.csr import Csr, over_rows, per_entry, with_data
+from mvarray_backends.sparse.packed import kernels_for
 from mvarray_backends.sparse.values import SparseValues
 
 
@@ -15,8 +17,12 @@ def inverse_row_norms(X: SparseValues) -> np.ndarray:
 
 def directions(X: SparseValues) -> tuple[SparseValues, np.ndarray]:
     """The rows at length one in float64, and which (1, n) are all zeros."""
-    _, shares, lengths = _in_own_units(X.matrix)
-    shares /= per_entry(X.matrix, np.where(lengths > 0, lengths, 1.0))
+    if kernels := kernels_for("sparse_pairs", np.float64, X.shape[2], X.matrix.nnz):
+        shares, lengths = X.matrix.data.astype(np.float64), np.empty(X.shape[1])
+        kernels.to_directions(read_only(X.matrix.indptr, np.intp), shares, lengths)
+    else:
+        _, shares, lengths = _in_own_units(X.matrix)
+        shares /= per_entry(X.matrix, np.where(lengths > 0, lengths, 1.0))
     return SparseValues(with_data(X.matrix, shares)), lengths[None] == 0
 
 

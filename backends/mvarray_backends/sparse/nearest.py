@@ -4,7 +4,6 @@ from types import ModuleType
 
 import numpy as np
 
-from mvarray_backends.cpu.buffers import aligned_empty
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.search_state import SearchState
@@ -40,7 +39,7 @@ def _by_kernels(
 ) -> tuple[np.ndarray, np.ndarray]:
     (used, lines), k, n_rows = rows.used_columns, len(centers), rows.matrix.shape[0]
     width, share = padded(k), cancellation_share(centers.dtype)
-    table, terms = aligned_empty((len(used), width), centers.dtype), np.full((6, width), np.nan)
+    table, terms = rows.table(width), np.full((6, width), np.nan)
     labels, squares = np.empty((1, n_rows), np.intp), np.empty((1, n_rows))
 
     def measure(span: slice) -> None:

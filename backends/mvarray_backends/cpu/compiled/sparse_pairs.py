@@ -135,3 +135,20 @@ def measure(
             else:
                 for other in range(place, n_others):
                     out[row, other] = lane(squares, other - place)
+
+
+@kernel
+def to_directions(edges: np.ndarray, data: np.ndarray, lengths: np.ndarray) -> None:
+    """Bring the rows to length one, from the ``lengths`` in units of their largest magnitude."""
+    for row in range(len(lengths)):
+        own, largest, square = data[element(edges, row) : element(edges, row + 1)], 0.0, 0.0
+        for i in range(len(own)):
+            largest = max(largest, abs(own[i]))
+        if largest > 0:
+            for i in range(len(own)):
+                own[i] /= largest
+            for i in range(len(own)):
+                square += own[i] * own[i]
+            for i in range(len(own)):
+                own[i] /= np.sqrt(square)
+        lengths[row] = np.sqrt(square)

@@ -1,8 +1,8 @@
-"""The product of a sparse row with a dense table."""
+"""What the kernels for sparse rows share."""
 
 import numpy as np
 
-from mvarray_backends.cpu.compiled.jit import step
+from mvarray_backends.cpu.compiled.jit import kernel, step
 from mvarray_backends.cpu.compiled.simd import element, filled, fma, lanes, load_wide, store
 
 
@@ -35,3 +35,9 @@ def multiply(
             a = fma(filled(products, element(values, i)), load_wide(table, at), a)
         store(products, place, a)
         place += size
+
+
+@kernel
+def count_columns(columns: np.ndarray, counts: np.ndarray) -> None:
+    for entry in range(len(columns)):
+        counts[np.uintp(element(columns, entry))] += 1
