@@ -6,20 +6,20 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import DTypeLike
 
+from mvarray_backends import settings
 from mvarray_backends.cpu.buffers import aligned_empty
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled, load
 from mvarray_backends.cpu.patience import PRICES, Price
 from mvarray_backends.sparse.csr import Csr, row_counts
-from mvarray_backends.tiles import spans
 
 PRICES.setdefault("sparse_centers", Price(3, 2**27))
 PRICES.setdefault("sparse_pairs", Price(3, 2**28))
 
 _LANES = 8
-_TASK_WORK = 2**17  # vector operations: about half a millisecond
+_TASK_WORK = 2**16  # about half a millisecond
 _MOST_TASK_WORK = 2**24
-_ENOUGH_TASKS = 8
+_ENOUGH_TASKS_EACH = 4
 
 
 class Packed:
@@ -77,8 +77,10 @@ def padded(count: int) -> int:
 
 
 def task_spans(count: int, work: int) -> list[slice]:
-    """Slices over ``count`` items that take ``work`` vector operations in all."""
+    """Slices over ``count`` items that take ``work`` vector operations. No bit depends on them."""
     if work < 2 * _TASK_WORK:
         return [slice(0, count)]
-    n_tasks = max(min(work // _TASK_WORK, _ENOUGH_TASKS), work // _MOST_TASK_WORK)
-    return list(spans(count, -(-count // n_tasks)))
+    n_threads = min(settings.thread_count(), work // _TASK_WORK)
+    each = min(work // (4 * n_threads * _TASK_WORK), _ENOUGH_TASKS_EACH)
+    n_tasks = min(count, max(n_threads * max(1, each), work // _MOST_TASK_WORK))
+    return [slice(count * i // n_tasks, count * (i + 1) // n_tasks) for i in range(n_tasks)]
