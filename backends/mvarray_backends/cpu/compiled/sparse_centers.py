@@ -20,6 +20,7 @@ from mvarray_backends.cpu.compiled.simd import (
     lowest_bit,
     min_of,
     minimum,
+    store,
     sum_of,
     where_less,
 )
@@ -29,7 +30,9 @@ from mvarray_backends.cpu.compiled.transposition import prefetch
 _EPSILON = 2.0**-52
 _COLUMNS_AT_ONCE = 64
 _MOST_LOW_SHARE = 8
-_AHEAD = 128  # entries of a cluster's next row that are fetched early
+_AHEAD = 48  # entries of a coming row that are fetched early
+_SUMS_AT_ONCE = 2**16
+_CLUSTERS_AT_ONCE = 16
 
 
 @kernel
@@ -126,14 +129,17 @@ def assign(
 ) -> None:
     """A row that cannot be settled gets a negative square. ``terms`` is padded with NaN."""
     width, roundings = table.shape[1], np.sqrt(centers.shape[1]) + 4
-    minus_two = filled(products, -2.0)
+    minus_two, end = filled(products, -2.0), width - lanes(products)
     for row in range(len(labels)):
         first, last, own = element(edges, row), element(edges, row + 1), 0.0
+        tail = filled(products, 0.0)  # the last vector of products, which may be the only one
         for i in range(last - first):
             value = np.float64(element(data, first + i))
-            values[np.uintp(i)], own = value, own + value * value
-            lines[np.uintp(i)] = element(line_of_column, element(columns, first + i))
-        multiply(values, lines, last - first, table, products)
+            line = element(line_of_column, element(columns, first + i))
+            values[np.uintp(i)], lines[np.uintp(i)], own = value, line, own + value * value
+            tail = fma(filled(products, value), load_wide(table, line * width + end), tail)
+        multiply(values, lines, last - first, table, products, end)
+        store(products, end, tail)
         lowest = filled(products, np.inf)
         for place in range(0, width, lanes(products)):
             lowest = minimum(fma(minus_two, load(products, place), load(terms, place)), lowest)
@@ -172,55 +178,62 @@ def add_clusters(
     first: int,
     last: int,
     cancellation_share: float,
-    links: np.ndarray,
+    members: np.ndarray,
     present: np.ndarray,
+    spreads: np.ndarray,
     sums: np.ndarray,
     totals: np.ndarray,
 ) -> None:
     """Set the sums of weight × (row − origin) and the weights of the clusters in this range.
 
-    ``links`` (n + k,) chains each cluster's rows. ``present`` (p,) is scratch too.
+    It takes as many at a time as stay in the cache. ``members`` (n + 1,), ``present`` (p,) and
+    ``spreads`` (k, 2), for the sum of squares and the square of the sum, are scratch.
     """
-    n_rows, n_columns = len(labels), origins.shape[1]
-    for label in range(first, last):
-        links[np.uintp(n_rows + label)] = -1
-    for row in range(n_rows - 1, -1, -1):
-        head = n_rows + element(labels, row)
-        links[np.uintp(row)], links[np.uintp(head)] = element(links, head), row
-    for label in range(first, last):
-        own_sums, origin = sums[label], origins[label]
-        for column in range(n_columns):
-            own_sums[column] = 0.0
-        row, total, squares, length = element(links, n_rows + label), 0.0, 0.0, 0.0
-        while row >= 0:
-            weight, own, along = element(weights, row), 0.0, 0.0
-            coming = max(0, element(links, row))
-            start = element(edges, coming)
-            for entry in range(start, min(element(edges, coming + 1), start + _AHEAD), 8):
-                prefetch(columns, entry)
-                prefetch(data, entry)
+    n_columns = origins.shape[1]
+    at_once = min(max(1, _SUMS_AT_ONCE // n_columns), _CLUSTERS_AT_ONCE)
+    for low in range(first, last, at_once):
+        high, count = min(low + at_once, last), 0
+        for row in range(len(labels)):
+            members[np.uintp(count)] = row
+            count += np.uintp(element(labels, row) - low) < np.uintp(high - low)
+        members[count] = 0
+        for label in range(low, high):
+            own_sums = sums[label]
+            totals[label], spreads[label, 0], spreads[label, 1] = 0.0, 0.0, 0.0
+            for column in range(n_columns):
+                own_sums[column] = 0.0
+        for i in range(count):
+            row, coming = element(members, i), element(members, min(i + 2, count))
+            for ahead in range(0, _AHEAD, 16):
+                prefetch(columns, element(edges, coming) + ahead)
+                prefetch(data, element(edges, coming) + ahead)
+            own_label, weight = np.uintp(element(labels, row)), element(weights, row)
+            own_sums, own, along = sums[own_label], 0.0, 0.0
             for entry in range(element(edges, row), element(edges, row + 1)):
                 column, value = element(columns, entry), np.float64(element(data, entry))
                 before = element(own_sums, column)
                 own_sums[np.uintp(column)] = before + weight * value
                 own, along = own + value * value, along + value * before
-            length += weight * (2 * along + weight * own)
-            row, total, squares = element(links, row), total + weight, squares + weight * own
-        totals[label] = total
-        if length <= (1 - cancellation_share) * total * squares:
+            totals[own_label] += weight
+            spreads[own_label, 0] += weight * own
+            spreads[own_label, 1] += weight * (2 * along + weight * own)
+        for label in range(low, high):
+            own_sums, origin, total = sums[label], origins[label], totals[label]
+            if spreads[label, 1] <= (1 - cancellation_share) * total * spreads[label, 0]:
+                for column in range(n_columns):
+                    own_sums[column] -= total * origin[column]
+                continue
+            # The cluster is tight, so the origin is taken from each row, as in ``_offset_sums``.
             for column in range(n_columns):
-                own_sums[column] -= total * origin[column]
-            continue
-        # The cluster is tight, so the origin is taken from each row, as in ``_offset_sums``.
-        for column in range(n_columns):
-            own_sums[column], present[column] = 0.0, 0.0
-        row = element(links, n_rows + label)
-        while row >= 0:
-            weight = element(weights, row)
-            for entry in range(element(edges, row), element(edges, row + 1)):
-                column, value = element(columns, entry), np.float64(element(data, entry))
-                own_sums[np.uintp(column)] += weight * (value - element(origin, column))
-                present[np.uintp(column)] += weight
-            row = element(links, row)
-        for column in range(n_columns):
-            own_sums[column] -= (total - present[column]) * origin[column]
+                own_sums[column], present[column] = 0.0, 0.0
+            for i in range(count):
+                row = element(members, i)
+                if element(labels, row) != label:
+                    continue
+                weight = element(weights, row)
+                for entry in range(element(edges, row), element(edges, row + 1)):
+                    column, value = element(columns, entry), np.float64(element(data, entry))
+                    own_sums[np.uintp(column)] += weight * (value - element(origin, column))
+                    present[np.uintp(column)] += weight
+            for column in range(n_columns):
+                own_sums[column] -= (total - present[column]) * origin[column]

@@ -111,7 +111,7 @@ def measure(
             count, n_rare, own = count + (line >= 0), n_rare + (line == -1), own + value * value
         for line in range(n_centered):
             own += values[line] * values[line]
-        multiply(values, lines, count, table, products)
+        multiply(values, lines, count, table, products, table.shape[1])
         for i in range(n_rare):
             column, value = element(columns, element(rare, i)), element(data, element(rare, i))
             for place in range(element(starts, column), element(starts, column + 1)):

@@ -8,14 +8,19 @@ from mvarray_backends.cpu.compiled.simd import element, filled, fma, lanes, load
 
 @step
 def multiply(
-    values: np.ndarray, lines: np.ndarray, count: int, table: np.ndarray, products: np.ndarray
+    values: np.ndarray,
+    lines: np.ndarray,
+    count: int,
+    table: np.ndarray,
+    products: np.ndarray,
+    end: int,
 ) -> None:
-    """Set ``products`` to the sum of the first ``count`` ``values`` times their ``lines``.
+    """Set ``products[:end]`` to the sum of the first ``count`` ``values`` times their ``lines``.
 
     The lines of ``table`` are whole float64 vectors.
     """
     width, size, zero, place = table.shape[1], lanes(products), filled(products, 0.0), 0
-    while place + 4 * size <= width:
+    while place + 4 * size <= end:
         a, b, c, d = zero, zero, zero, zero
         for i in range(count):
             value, at = filled(products, element(values, i)), element(lines, i) * width + place
@@ -28,7 +33,7 @@ def multiply(
         store(products, place + 2 * size, c)
         store(products, place + 3 * size, d)
         place += 4 * size
-    while place < width:
+    while place < end:
         a = zero
         for i in range(count):
             at = element(lines, i) * width + place
