@@ -15,7 +15,6 @@ from mvarray_backends.sparse.values import SparseValues
 
 # Columns that more of the rows have on both sides are faster in a dense product.
 COMMON_SHARE = 1 / 10
-_LISTED, _UNSHARED = -1, -2
 _SHORT_LINE = 32  # a line of so few rows costs less than a list of any length
 
 
@@ -95,16 +94,14 @@ def _turn_over(kernels: ModuleType, rows: Packed, common: np.ndarray, others: Pa
     n_rows, counts = rows.matrix.shape[0], rows.column_counts
     is_full = 2 * counts[common] >= n_rows
     is_full &= others.column_counts[common] > COMMON_SHARE * others.matrix.shape[0]
-    lines = np.where(counts != 0, np.int32(_LISTED), np.int32(_UNSHARED))
+    lines = np.full(len(counts), -2, np.int32)
     lines[np.concatenate([common[is_full], common[~is_full]])] = np.arange(len(common))
-    starts = np.append(counts, 0)
-    starts[common] = 0
-    np.cumsum(starts, out=starts)
-    lists = starts, np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    n_entries = len(rows.data)
+    lists = np.empty(len(counts) + 1, np.intp), np.empty(n_entries, np.int32), np.empty(n_entries)
     lengths = np.full(padded(n_rows), np.nan)
     table = aligned_empty((len(common), len(lengths)), lengths.dtype)
     table.fill(0)
-    kernels.turn_over(*rows.arrays(wide=True), lines, table, *lists, lengths)
+    kernels.turn_over(*rows.arrays(wide=True), counts, lines, table, *lists, lengths)
     full, origin = table[: np.count_nonzero(is_full), :n_rows], np.empty(0)
     if len(full):
         origin = central_row(full.T[None])[0, 0].copy()

@@ -28,6 +28,7 @@ def turn_over(
     edges: np.ndarray,
     columns: np.ndarray,
     data: np.ndarray,
+    counts: np.ndarray,
     line_of_column: np.ndarray,
     table: np.ndarray,
     starts: np.ndarray,
@@ -37,8 +38,15 @@ def turn_over(
 ) -> None:
     """Fill the table and the lists, and give each row's squared length in the listed columns.
 
-    A listed column has the line −1. Its place in ``starts`` moves from its end to its start.
+    The columns without a line come with −2, and get −1 if their ``counts`` give them a list.
     """
+    end = 0
+    for column in range(len(counts)):
+        is_listed = (line_of_column[column] < 0) & (counts[column] > 0)
+        line_of_column[column] += is_listed
+        end += counts[column] * is_listed
+        starts[column] = end  # it moves to the start as the list is filled
+    starts[len(counts)] = end
     for row in range(len(edges) - 1):
         length = 0.0
         for entry in range(element(edges, row), element(edges, row + 1)):
