@@ -393,7 +393,8 @@ def test_no_call_makes_the_rows_dense(monkeypatch):
     assert max(sizes) == n * n  # the distances, which are as large as 15 dense rows
 
 
-def test_dense_calls_import_no_scipy():
+def test_dense_calls_import_no_scipy(tmp_path):
+    """With no kernels in the cache, as Numba imports SciPy to check its version."""
     program = """
         import sys, numpy, mvarray
         X = numpy.random.default_rng(0).normal(size=(9, 3))
@@ -401,4 +402,4 @@ def test_dense_calls_import_no_scipy():
         mvarray.davies_bouldin_score(mvarray.pca(X, 2).transform(X), labels)
         print("scipy" in sys.modules)
     """
-    assert run_python(program) == "False"
+    assert run_python(program, NUMBA_CACHE_DIR=str(tmp_path)) == "False"

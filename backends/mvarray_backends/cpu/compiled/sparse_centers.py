@@ -195,7 +195,7 @@ def add_clusters(
         high, count = min(low + at_once, last), 0
         for row in range(len(labels)):
             members[np.uintp(count)] = row
-            count += np.uintp(element(labels, row) - low) < np.uintp(high - low)
+            count += int(np.uintp(element(labels, row) - low) < np.uintp(high - low))
         members[count] = 0
         for label in range(low, high):
             own_sums = sums[label]
