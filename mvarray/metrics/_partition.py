@@ -27,13 +27,13 @@ from mvarray_backends.arrays import (
     from_host,
     full,
     holds_bytes,
-    join,
     namespace,
     on_accelerator,
     widest_float,
 )
 from mvarray_backends.portable import pieces
 from mvarray_backends.portable.pairs import Pair
+from mvarray_backends.portable.residuals import residual_squares, residuals
 from mvarray_backends.portable.runs import (
     in_runs,
     long_product,
@@ -44,11 +44,10 @@ from mvarray_backends.portable.runs import (
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.sparse.differences import squares_to_points
 from mvarray_backends.sparse.values import dense, stand_in
-from mvarray_backends.tiles import spans, tiles
+from mvarray_backends.tiles import tiles
 
 _Binary = Callable[[Array, Array], Array]
 _LONGEST_SUM = 2**16  # keeps a device without float64 accurate
-_CACHED_SIZE = 2**14  # a few arrays of so many numbers stay in a CPU's second-level cache
 _BYTE_RUN = 2**8  # so many products of differences of bytes have an exact sum in float32
 
 
@@ -97,14 +96,11 @@ class Partition:
         return self.rows.reduce(summarize, merge)
 
     def _residuals(self, values: Array, labels: Array) -> Array:
-        return values - _own(self._anchors, labels) - _own(self._offsets, labels)
+        return residuals(values, labels, self._anchors, self._offsets)
 
     def _squared_lengths(self, values: Array, labels: Array) -> Array:
         """Of the residuals, as (1, t)."""
-        xp, (_, n_rows, n_columns) = namespace(values), values.shape
-        row_spans = spans(n_rows, n_rows if on_accelerator(values) else _CACHED_SIZE // n_columns)
-        parts = (self._residuals(values[:, span, :], labels[span]) for span in row_spans)
-        return join([xp.vecdot(part, part) for part in parts], axis=1)
+        return residual_squares(values, labels, self._anchors, self._offsets)
 
     def over_residuals(self, term: _Binary, merge: _Binary = operator.add) -> Array:
         """Merge ``term(residuals, labels)`` over tiles (t, p) and (t,), in the widest float."""
@@ -134,8 +130,8 @@ class Partition:
         """The residuals' cross products (p, p)."""
 
         def of_rows(values: Array, labels: Array) -> Array:
-            residuals = self._residuals(values, labels)
-            return long_product(residuals, residuals, run_length(values.shape[2]))[0, ...]
+            rest = self._residuals(values, labels)
+            return long_product(rest, rest, run_length(values.shape[2]))[0, ...]
 
         return symmetric(self._reduce(of_rows))
 

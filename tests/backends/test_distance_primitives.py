@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist, squareform
 
 from mvarray_backends import settings
-from mvarray_backends.arrays import to_host
+from mvarray_backends.arrays import from_host, to_host
 from mvarray_backends.portable.directions import unit_offsets
 from mvarray_backends.portable.distances import distance_matrix
+from mvarray_backends.portable.residuals import residual_squares
 from mvarray_backends.portable.triangles import condensed_distances
 
 EPS = float(np.finfo(np.float32).eps)
@@ -77,3 +78,15 @@ def test_directions_of_rows_of_any_length(backend, centered):
     )
     assert_allclose(to_host(offsets), expected - origin, atol=4 * EPS, rtol=0)
     assert np.argwhere(to_host(directionless)).tolist() == [[1, 3]]
+
+
+@pytest.mark.parametrize("p", [1, 8, 1003])
+def test_squared_lengths_of_residuals(backend, p):
+    rng = np.random.default_rng(0)
+    X, anchors, offsets = (rng.integers(-9, 9, (n, p)).astype(float) for n in (40, 3, 3))
+    labels = rng.integers(3, size=40)
+    rows = backend.array(X[None].astype(float if backend.has_float64 else np.float32))
+    found = residual_squares(rows, *(from_host(x, rows) for x in (labels, anchors, offsets)))
+    assert_array_equal(
+        to_host(found)[0], cdist(X, anchors + offsets, "sqeuclidean")[range(40), labels]
+    )

@@ -44,6 +44,8 @@ def coordinate_distances(X: np.ndarray, Y: np.ndarray, kind: str, power: float =
 def distance_matrix(
     X: np.ndarray, Y: np.ndarray | None, kind: str, power: float = 2.0, margin: int = 0
 ) -> np.ndarray:
+    if Y is not None and (Y.dtype != X.dtype or Y.shape[::2] != X.shape[::2]):
+        return NotImplemented  # the kernels neither promote nor broadcast
     (n_problems, n_left, _), n_right = X.shape, (X if Y is None else Y).shape[1]
     work, by_products = X.size * n_right, kind in PRODUCT_KINDS
     is_crumbs = n_problems > _MANY_PROBLEMS and work < n_problems * _LEAST_PROBLEM_WORK
@@ -79,7 +81,7 @@ def fill_from_squares(
 
     def fill(tile: _Tile) -> None:
         b, left, right = tile
-        rows, points = read_only(X[b, left]), read_only(Y[b, right], X.dtype)
+        rows, points = read_only(X[b, left]), read_only(Y[b, right])
         scratch = kernels.new_scratch(
             rows.shape[1], min(strip, points.shape[1]), n_columns, X.dtype
         )
@@ -109,7 +111,7 @@ def _fill_thin(
 
     def fill(tile: _Tile) -> None:
         b, span, others = tile
-        rows, points = read_only(many[b, span], X.dtype), read_only(few[b, others], X.dtype)
+        rows, points = read_only(many[b, span]), read_only(few[b, others])
         first = span.start * steps[0] + others.start * steps[1]
         kernels.fill_thin(rows, points, code, flat[b], (first, *steps))
 

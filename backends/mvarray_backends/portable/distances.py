@@ -15,7 +15,13 @@ from mvarray_backends.arrays import (
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.byte_products import byte_distances
 from mvarray_backends.portable.euclidean import squared_distances
-from mvarray_backends.portable.matrix_tiles import ARRAYS_A_TILE, empty, fill_by_tiles, tile_shape
+from mvarray_backends.portable.matrix_tiles import (
+    ARRAYS_A_TILE,
+    empty,
+    fill_by_tiles,
+    mirror_upper,
+    tile_shape,
+)
 
 # "cosine" is half the squared distance, which it is between rows of length one.
 PRODUCT_KINDS = ("euclidean", "sqeuclidean", "cosine")
@@ -46,8 +52,9 @@ def distance_matrix(
     # A tall, thin tile also holds copies of its rows.
     most_rows = max(min(size), size[0] * size[1] // n_columns)
     size = (min(size[0], most_rows), min(size[1], most_rows))
-    if Y is not None and margin == 0 and size == (n_left, n_right):
-        return _block(X, Y, kind, power)
+    if margin == 0 and size == (n_left, n_right):
+        block = _block(X, others, kind, power)
+        return mirror_upper(block) if Y is None else block
     out = empty((n_problems, n_left + margin, n_right + margin), X, compute_dtype(X))
     return fill_by_tiles(out, tile, (n_left, n_right), size, symmetric=Y is None)
 

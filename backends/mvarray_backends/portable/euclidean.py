@@ -1,6 +1,9 @@
 """Squared Euclidean distances at the speed of a matrix product."""
 
-from mvarray_backends.arrays import Array, detach, item_bytes, join, namespace
+import functools
+import operator
+
+from mvarray_backends.arrays import Array, detach, item_bytes, join, namespace, on_accelerator
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.indexing import gather, scatter_assign
 from mvarray_backends.tiles import tiles
@@ -8,6 +11,7 @@ from mvarray_backends.tiles import tiles
 # |x|² + |y|² − 2x·y has lost more than four bits once it is below this share of |x|² + |y|².
 CANCELLATION_SHARE = 1 / 16
 _CENTRAL_SAMPLE = 15
+_MOST_DIRECT_COLUMNS = 4  # so few take fewer passes one by one than a product and its repair
 
 
 def central_row(Y: Array) -> Array:
@@ -15,7 +19,7 @@ def central_row(Y: Array) -> Array:
 
     It is the median of a few rows: an outlier cannot drag it away, and integers stay integers.
     """
-    sample = namespace(Y).sort(central_sample(detach(Y)), axis=1)
+    sample = namespace(Y).sort(central_sample(detach(Y)), axis=1, stable=False)
     middle = sample.shape[1] // 2
     return sample[:, middle : middle + 1, :]
 
@@ -33,6 +37,9 @@ def squared_distances(X: Array, Y: Array) -> Array:
     exactly 0 and nothing is negative. Both arrays have one compute type, in units where squares
     do not overflow. This is one block: it takes about four arrays of the result's size.
     """
+    if 0 < X.shape[2] <= _MOST_DIRECT_COLUMNS and not on_accelerator(X):
+        gaps = (X[:, :, None, j] - Y[:, None, :, j] for j in range(X.shape[2]))
+        return functools.reduce(operator.iadd, (gap * gap for gap in gaps))
     xp = namespace(X)
     origin = central_row(Y)
     left, right = X - origin, Y - origin
