@@ -1,6 +1,7 @@
 """What a decomposition starts from: the moments of data, or of a given matrix."""
 
 import dataclasses
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from mvarray._reporting import name_problems, warn
 from mvarray._types import Data, Device, Weights
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
-from mvarray.linalg._matrices import outer
+from mvarray.linalg._matrices import identity, outer
 from mvarray.linalg._symmetry import check_symmetric, rounding_allowance
 from mvarray.stats._moments import MOST_PRECISE_COLUMNS, Moments, moments, unit_for
 from mvarray.stats._scaling import (
@@ -21,6 +22,8 @@ from mvarray.stats._scaling import (
 )
 from mvarray_backends.arrays import Array, cast, from_host, full, namespace, to_host, widest_float
 from mvarray_backends.portable.eigh import symmetric_eigvalsh
+
+_LARGEST_SOLVED = 64
 
 
 @dataclass(frozen=True)
@@ -98,21 +101,34 @@ def _given_matrix(rows: Rows, n_samples: int | None) -> Sample:
     check_symmetric(given, "X", rows.batch_shape, S / sizes)
     S = (S + S.mT) / 2
 
-    values = to_host(symmetric_eigvalsh(S / sizes))
-    indefinite = ~(values[:, 0] >= -rounding_allowance(given) * values[:, -1])
-    if indefinite.any():
-        where = name_problems(indefinite, rows.batch_shape)
-        raise ValueError(
-            f"X is not a covariance or correlation matrix{where}: "
-            "scaled to unit variances, it has the negative eigenvalue "
-            f"{values[indefinite][0, 0]:.3g}. Pass the nearest positive semi-definite matrix."
-        )
+    _check_semidefinite(S / sizes, rounding_allowance(given), rows.batch_shape)
     zeros = xp.zeros_like(unit)
     found = Moments(full((rows.n_problems,), 1, S), zeros, unit, zeros, S)
     if n_samples is None:
         return Sample(rows, found, None, from_data=False)
     size = float(check_count("n_samples", n_samples, least=2))
     return Sample(rows, found, np.full(rows.n_problems, size), from_data=False)
+
+
+def _check_semidefinite(R: Array, allowance: float, batch_shape: tuple[int, ...]) -> None:
+    """For matrices of unit variances. A Cholesky factor spares a large one its eigenvalues."""
+    xp = namespace(R)
+    if R.shape[1] > _LARGEST_SOLVED:
+        with suppress(ValueError, RuntimeError):  # the bases of the libraries' LinAlgError
+            raised = R + allowance / 2 * identity(R)
+            factor = xp.linalg.cholesky(raised)
+            # Some libraries return an unfinished factor in silence.
+            misfit = xp.abs(xp.vecdot(factor, factor) - xp.linalg.diagonal(raised))
+            if bool(xp.all((misfit < allowance) & (xp.linalg.diagonal(factor) > 0))):
+                return
+    values = to_host(symmetric_eigvalsh(R))
+    indefinite = ~(values[:, 0] >= -allowance * values[:, -1])
+    if indefinite.any():
+        raise ValueError(
+            f"X is not a covariance or correlation matrix{name_problems(indefinite, batch_shape)}: "
+            "scaled to unit variances, it has the negative eigenvalue "
+            f"{values[indefinite][0, 0]:.3g}. Pass the nearest positive semi-definite matrix."
+        )
 
 
 def _warn_if_covariance_matrix(rows: Rows) -> None:

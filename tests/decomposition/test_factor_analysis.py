@@ -186,9 +186,9 @@ def test_derivatives_match_finite_differences(criterion):
     point = criterion(R[None], psi, 3)
     steps = h * np.diag(point.unit[0])
     up, down = (criterion(np.tile(R, (13, 1, 1)), psi + s, 3) for s in (steps, -steps))
-    assert_allclose(point.gradient()[0], (up.value - down.value) / (2 * h), atol=1e-7)
-    expected = (up.gradient() / up.unit - down.gradient() / down.unit) * point.unit / (2 * h)
-    assert_allclose(point.hessian(point.spectral(point.discarded))[0], expected, atol=1e-7)
+    assert_allclose(point.gradient[0], (up.value - down.value) / (2 * h), atol=1e-7)
+    expected = (up.gradient / up.unit - down.gradient / down.unit) * point.unit / (2 * h)
+    assert_allclose(point.hessian(point.spectral(point.discarded), 3)[0], expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["ml", "minres", "iterated"])

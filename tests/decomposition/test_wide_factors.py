@@ -5,10 +5,11 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import sparse, stats
 from sklearn.decomposition import FactorAnalysis as Reference
 
 import mvarray
+from mvarray.decomposition import _sample
 from mvarray.decomposition._factors import correlations, criteria, extraction, subspace, wide
 from tests.decomposition.helpers import factor_data
 from tests.support.backends import Backend
@@ -171,3 +172,43 @@ def test_the_precision_of_a_dominant_column_keeps_its_digits():
     units = np.sqrt(np.diag(covariance))
     expected = np.diag(np.linalg.inv(covariance / np.outer(units, units))) / units**2
     assert_allclose(np.diag(model.get_precision()), expected, rtol=1e3 * 1e7 * np.finfo(float).eps)
+
+
+@pytest.mark.parametrize("overtaking", [1.5, 0.9])
+def test_an_eigenvalue_that_overtakes_the_spares_is_found(overtaking):
+    """The last variable is uncorrelated, so no residual ever points to it."""
+    S = np.zeros((1, P, P))
+    S[0, :-1, :-1], S[0, -1, -1] = np.cov(factor_data(300, P - 1, 5).T), 1e-3
+    ones = np.ones((1, P))
+    matrix = subspace.Implicit(S, False, ones, 0 * ones, S.diagonal(axis1=1, axis2=2))
+    search = subspace.Subspace(matrix, 2, 1e-7)
+    second = search.leading(matrix, 1.0, 0).values[0, 0]
+    factors = np.where(np.arange(P) == P - 1, np.sqrt(overtaking * second / 1e-3), ones)
+    found = search.leading(matrix.scaled(factors), 1.0, 0)
+    expected = np.linalg.eigvalsh(S * factors * factors.T)[:, -2:]
+    assert_allclose(found.values, expected, rtol=1e-10)
+    assert not search.is_slow
+
+
+def test_repr_forms_no_residuals():
+    result = fit(WIDE)
+    assert "uniquenesses=" in repr(result)
+    assert callable(vars(result)["residuals"])
+
+
+def test_a_result_scores_sparse_rows():
+    result, X = fit(TALL), np.where(WIDE > 1, WIDE, 0)
+    S = sparse.csr_array(X)
+    assert_allclose(result.transform(S), result.transform(X), atol=1e-13)
+    assert_allclose(result.score_samples(S), result.score_samples(X), rtol=1e-13)
+    with pytest.raises(TypeError, match="toarray"):
+        fit(S)
+
+
+def test_a_large_given_matrix_is_checked_by_its_factor(backend, monkeypatch):
+    S = np.cov(WIDE.T)
+    with pytest.raises(ValueError, match="negative eigenvalue"):
+        mvarray.pca(backend.array(S - 0.2 * np.eye(P)), 1, precomputed=True)
+    monkeypatch.setattr(_sample, "symmetric_eigvalsh", None)
+    found = mvarray.pca(backend.array(S), 1, precomputed=True).explained_variance
+    assert_allclose(backend.host(found), np.linalg.eigvalsh(S)[-1:], rtol=backend.tolerance())

@@ -18,8 +18,6 @@ class Point(NamedTuple):
 
     uniquenesses: Array
     """(b, p)"""
-    loadings: Array
-    """(b, p, m)"""
     value: Array
     """(b,)"""
     rounding: Array
@@ -28,39 +26,34 @@ class Point(NamedTuple):
     """(b,)"""
     unit: Array
     """(b, p)"""
-    eigenvalues: Array
-    """(b, p), ascending."""
+    gradient: Array
+    """(b, p)"""
+    curvature_roots: Array
+    """(b, p): the square roots of the diagonal of the expected Hessian."""
+    excess: Array
+    """(b, p), ascending: each eigenvalue, less what the uniquenesses explain of it."""
     eigenvectors: Array
     """(b, p, p)"""
     discarded: Array
     """(b, p): 1 for the eigenpairs that no factor takes, and 0 for the others."""
-    gradient_weights: Array
-    """(b, p): of each eigenpair, in the gradient."""
-    hessian_weights: Array
-    """(b, p): in the Hessian's term for two discarded eigenpairs."""
-    cross_weights: Array
-    """(b, p): in its term for a discarded eigenpair and a factor's, before dividing by the gap."""
+    rates: Array
+    """(b, p): how fast each eigenvalue falls as all the uniquenesses rise."""
 
-    def gradient(self) -> Array:
-        return (self.eigenvectors**2 @ self.gradient_weights[:, :, None])[:, :, 0]
-
-    def unexplained(self) -> Array:
-        """(b, p): the diagonal of the projector on the discarded eigenvectors."""
-        return (self.eigenvectors**2 @ self.discarded[:, :, None])[:, :, 0]
+    def loadings(self, m: int) -> Array:
+        return self.unit[:, :, None] ** 0.5 * principal_loadings(self.excess, self.eigenvectors, m)
 
     def spectral(self, weights: Array) -> Array:
         return (self.eigenvectors * weights[:, None, :]) @ self.eigenvectors.mT
 
-    def hessian(self, projector: Array) -> Array:
+    def hessian(self, projector: Array, m: int) -> Array:
         """The exact one, given ``spectral(discarded)``. It takes a p×p product for each factor."""
-        xp = namespace(projector)
-        p, m = self.loadings.shape[1:]
-        hessian = projector * self.spectral(self.hessian_weights)
+        xp, p = namespace(projector), projector.shape[1]
+        hessian = projector * self.spectral((2 * self.rates - 1) * self.discarded)
+        cross_weights = -2 * self.rates * self.excess * self.discarded
         for k in range(p - m, p):
-            gaps = self.eigenvalues[:, k : k + 1] - self.eigenvalues
-            gaps = xp.maximum(gaps, self.rounding[:, None])
+            gaps = xp.maximum(self.excess[:, k : k + 1] - self.excess, self.rounding[:, None])
             vector = self.eigenvectors[:, :, k : k + 1] * (1 - self.discarded[:, None, k : k + 1])
-            hessian = hessian + vector * vector.mT * self.spectral(self.cross_weights / gaps)
+            hessian = hessian + vector * vector.mT * self.spectral(cross_weights / gaps)
         return hessian
 
 
@@ -68,30 +61,29 @@ class LeadingPoint(NamedTuple):
     """As much of a ``Point`` as the factors' own eigenpairs tell."""
 
     uniquenesses: Array
-    loadings: Array
     value: Array
     rounding: Array
     value_rounding: Array
     unit: Array
+    gradient: Array
+    curvature_roots: Array
+    excess: Array
+    """(b, m)"""
     factors: Array
-    """(b, p, m): their eigenvectors, or zeros for those that are discarded."""
-    slopes: Array
-    """(b, p): the gradient."""
+    """(b, m, p): their eigenvectors, or zeros for those that are discarded."""
     slope_rounding: Array
-    """(b, p)"""
+    """(b, p): of the gradient."""
     settled: Array
     """(b,): whether the eigenpairs are accurate enough to stop at."""
 
-    def gradient(self) -> Array:
-        return self.slopes
-
-    def unexplained(self) -> Array:
-        return 1 - namespace(self.factors).sum(self.factors**2, axis=2)
+    def loadings(self, m: int) -> Array:
+        return self.unit[:, :, None] ** 0.5 * principal_loadings(self.excess, self.factors.mT, m)
 
     def expected_hessian(self) -> Callable[[Array], Array]:
         """The product of (I − VVᵀ) ∘ (I − VVᵀ) with x (b, p)."""
-        xp, V, diagonal = namespace(self.factors), self.factors, 2 * self.unexplained() - 1
-        return lambda x: diagonal * x + xp.sum(V @ (V.mT @ (V * x[:, :, None])) * V, axis=2)
+        xp, V = namespace(self.factors), self.factors
+        diagonal = 1 - 2 * xp.sum(V * V, axis=1)
+        return lambda x: diagonal * x + xp.sum((V * x[:, None, :]) @ V.mT @ V * V, axis=1)
 
 
 Criterion: TypeAlias = Callable[[Array | Subspace, Array, int], Point | LeadingPoint]
@@ -108,24 +100,24 @@ def likelihood(S: Array | Subspace, uniquenesses: Array, m: int) -> Point | Lead
         value = xp.sum(scaled.diagonal + logs, axis=1) - explained
         size = xp.sum(scaled.diagonal - logs, axis=1)
         point = _leading_point(found, excess, uniquenesses, scaled.diagonal, 1.0, value, size)
-        return point._replace(loadings=root[:, :, None] * point.loadings, unit=uniquenesses)
+        return point._replace(unit=uniquenesses)
     values, vectors = symmetric_eigh(S / outer(root))
-    discarded = _discarded(values, m, least=1)
-    terms = xp.where(discarded > 0, values, 1 + xp.log(xp.where(discarded > 0, 1.0, values)))
-    rounding, gradient_weights = _rounding(values), (1 - values) * discarded
+    excess, logs = values - 1, xp.log(uniquenesses)
+    is_discarded = _is_discarded(excess, m)
+    terms = xp.where(is_discarded, values, 1 + xp.log(xp.where(is_discarded, 1.0, values)))
+    terms, logs, eps = xp.sum(terms, axis=1), xp.sum(logs, axis=1), epsilon(S)
+    rounding, discarded = 8 * eps * values[:, -1], xp.astype(is_discarded, S.dtype)
     return Point(
         uniquenesses,
-        root[:, :, None] * principal_loadings(values - 1, vectors, m),
-        xp.sum(terms + xp.log(uniquenesses), axis=1),
+        terms + logs,
         rounding,
-        rounding + 8 * epsilon(S) * xp.sum(terms - xp.log(uniquenesses), axis=1),
+        rounding + 8 * eps * (terms - logs),
         uniquenesses,
-        values,
+        *_derivatives(excess, vectors, discarded),
+        excess,
         vectors,
         discarded,
-        gradient_weights=gradient_weights,
-        hessian_weights=(2 * values - 1) * discarded,
-        cross_weights=2 * values * gradient_weights,
+        rates=values,
     )
 
 
@@ -142,22 +134,19 @@ def least_squares(S: Array | Subspace, uniquenesses: Array, m: int) -> Point | L
         size = explained + xp.sum(variances**2, axis=1)
         return _leading_point(found, excess, uniquenesses, variances, uniquenesses, value, size)
     values, vectors = symmetric_eigh(S - uniquenesses[:, :, None] * identity(S))
-    discarded = _discarded(values, m, least=0)
-    rounding = _rounding(xp.linalg.diagonal(S)) + _rounding(values)
-    gradient_weights = -values * discarded
+    discarded, ones = xp.astype(_is_discarded(values, m), S.dtype), xp.ones_like(values)
+    rounding, left = _rounding(xp.linalg.diagonal(S)) + _rounding(values), values * discarded
     return Point(
         uniquenesses,
-        principal_loadings(values, vectors, m),
-        xp.sum(gradient_weights**2, axis=1) / 2,
+        xp.sum(left * left, axis=1) / 2,
         rounding,
-        rounding * xp.sum(xp.abs(gradient_weights), axis=1),
-        xp.ones_like(uniquenesses),
+        rounding * xp.sum(xp.abs(left), axis=1),
+        ones,
+        *_derivatives(values, vectors, discarded),
         values,
         vectors,
         discarded,
-        gradient_weights=gradient_weights,
-        hessian_weights=discarded,
-        cross_weights=2 * gradient_weights,
+        rates=ones,
     )
 
 
@@ -182,24 +171,33 @@ def _leading_point(
     ``excess`` (b, m) is each factor's variance, and ``size`` (b,) that of the terms of ``value``.
     """
     xp, eps = namespace(excess), epsilon(excess)
-    loadings = principal_loadings(excess, found.vectors, excess.shape[1])
+    factors = xp.where(excess[:, :, None] > 0, found.vectors.mT, 0.0)
+    squares = factors * factors
     return LeadingPoint(
         uniquenesses,
-        loadings,
         value,
         _rounding(variances) + _rounding(found.values),
         16 * eps * size,
         xp.ones_like(uniquenesses),
-        xp.where(excess[:, None, :] > 0, found.vectors, 0.0),
-        xp.sum(loadings**2, axis=2) - variances + noise,
+        (excess[:, None, :] @ squares)[:, 0, :] - variances + noise,
+        xp.clip(1 - xp.sum(squares, axis=1), min=eps**0.5),
+        excess,
+        factors,
         16 * eps * variances,
         found.settled,
     )
 
 
-def _discarded(values: Array, m: int, *, least: float) -> Array:
-    p = values.shape[1]
-    return namespace(values).astype((arange(p, values) < p - m) | (values <= least), values.dtype)
+def _derivatives(excess: Array, vectors: Array, discarded: Array) -> tuple[Array, Array]:
+    """The gradient, and the diagonal of the projector on the discarded eigenvectors."""
+    xp, squares = namespace(excess), vectors * vectors * discarded[:, None, :]
+    diagonal = xp.clip(xp.sum(squares, axis=2), min=epsilon(excess) ** 0.5)
+    return -(squares @ excess[:, :, None])[:, :, 0], diagonal
+
+
+def _is_discarded(excess: Array, m: int) -> Array:
+    p = excess.shape[1]
+    return (arange(p, excess) < p - m) | (excess <= 0)
 
 
 def _rounding(values: Array) -> Array:

@@ -109,7 +109,7 @@ def minimize(
             S = S.matrix.formed()
             point = criterion(S, point.uniquenesses, m)
         lowest = xp.maximum(floor, _MOST_SHRINKAGE * point.uniquenesses)
-        change = _newton_step(point, lowest, damping, secants, exact=iteration >= _SCORING_STEPS)
+        change = _newton_step(point, m, lowest, damping, secants, exact=iteration >= _SCORING_STEPS)
         trial = criterion(
             S, xp.maximum(xp.minimum(point.uniquenesses + change, variances), lowest), m
         )
@@ -124,7 +124,9 @@ def minimize(
         done = _is_stationary(point, floor, variances, tol)
         if bool(xp.all(done)):
             break
-    return Extraction(point.loadings, point.uniquenesses, n_iter, done, xp.stack(history, axis=1))
+    return Extraction(
+        point.loadings(m), point.uniquenesses, n_iter, done, xp.stack(history, axis=1)
+    )
 
 
 def _not_begun(like: Array) -> tuple[Array, Array]:
@@ -138,21 +140,22 @@ def _remember(
 ) -> list[Secant]:
     """A problem whose step was refused forgets them all, so that damping alone sets the next."""
     move = 2 * (trial.uniquenesses - point.uniquenesses) / (trial.unit + point.unit)
-    latest = [*secants, Secant(move, trial.gradient() - point.gradient())][-_MOST_SECANTS:]
+    latest = [*secants, Secant(move, trial.gradient - point.gradient)][-_MOST_SECANTS:]
     kept = cast(accepted, move.dtype)[:, None]
     return [Secant(move * kept, change) for move, change in latest]
 
 
 def _newton_step(
     point: Point | LeadingPoint,
+    m: int,
     lowest: Array,
     damping: Array,
     secants: list[Secant],
     *,
     exact: bool,
 ) -> Array:
-    xp, size = namespace(lowest), _curvature_roots(point)
-    gradient = point.gradient() / size
+    xp, size = namespace(lowest), point.curvature_roots
+    gradient = point.gradient / size
     # Those bound for their limit move alone, or the others would make up for a move never made.
     free = point.uniquenesses - point.unit * gradient / size > lowest
     if isinstance(point, LeadingPoint):
@@ -164,32 +167,25 @@ def _newton_step(
         scaled = [Secant(move * weights * size**2, change * weights) for move, change in secants]
         return -point.unit * secant_step(times, gradient, scaled if exact else []) / size
     projector = point.spectral(point.discarded)
-    hessian = (point.hessian(projector) if exact else projector * projector) / outer(size)
-    hessian = xp.where(free[:, :, None] & free[:, None, :], hessian, identity(hessian))
+    hessian = (point.hessian(projector, m) if exact else projector * projector) / outer(size)
+    unit = identity(hessian)
+    hessian = xp.where(free[:, :, None] & free[:, None, :], hessian, unit)
     if exact:  # negative curvature is a way down too
         values, vectors = symmetric_eigh(hessian)
         along = (gradient[:, None, :] @ vectors)[:, 0, :] / (xp.abs(values) + damping[:, None])
         step = vectors @ along[:, :, None]
     else:
-        damped = hessian + damping[:, None, None] * identity(hessian)
+        damped = hessian + damping[:, None, None] * unit
         step = xp.linalg.solve(damped, gradient[:, :, None])
     return -point.unit * step[:, :, 0] / size
-
-
-def _curvature_roots(point: Point | LeadingPoint) -> Array:
-    """The square roots (b, p) of the diagonal of the expected Hessian."""
-    diagonal = point.unexplained()
-    return namespace(diagonal).clip(diagonal, min=epsilon(diagonal) ** 0.5)
 
 
 def _is_stationary(
     point: Point | LeadingPoint, floor: Array, variances: Array, tol: float
 ) -> Array:
     xp = namespace(floor)
-    gradient, size = point.gradient(), _curvature_roots(point)
-    stopped_by_floor = (point.uniquenesses <= floor) & (gradient > 0)
-    stopped_by_variance = (point.uniquenesses >= variances) & (gradient < 0)
-    stopped = stopped_by_floor | stopped_by_variance
+    gradient, size = point.gradient, point.curvature_roots
+    stopped = xp.where(gradient > 0, point.uniquenesses <= floor, point.uniquenesses >= variances)
     allowed = (tol * variances + point.rounding[:, None]) * size
     if isinstance(point, LeadingPoint):
         flat = xp.abs(gradient) <= allowed + point.slope_rounding

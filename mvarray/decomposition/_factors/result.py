@@ -118,7 +118,7 @@ class FactorAnalysisResult:
     p_value: Array | None
     explained_variance: Array
     explained_variance_ratio: Array
-    residuals: Array
+    residuals: Array = field(repr=False)
     mean: Array
     scale: Array
     n_samples: Array | None
@@ -150,7 +150,8 @@ class FactorAnalysisResult:
         Parameters
         ----------
         X : array of shape (..., n, p)
-            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch. For one
+            problem, also a SciPy sparse matrix.
         scores : {"regression", "bartlett"}, default "regression"
             The scores of least squared error, or Bartlett's unbiased ones.
         out : NumPy array, memory map or path, optional
@@ -176,7 +177,8 @@ class FactorAnalysisResult:
         Parameters
         ----------
         X : array of shape (..., n, p)
-            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch. For one
+            problem, also a SciPy sparse matrix.
         out : NumPy array, memory map or path, optional
             Takes the result of one problem block by block. A path names a new ``.npy`` file.
 

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray.linalg._matrices import identity, outer
-from mvarray_backends.arrays import Array, epsilon, from_host, namespace
+from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigh
 
 _MOST_NARROW_COLUMNS = 128
 # A matrix that is about to change again deserves no more than this fall in its residuals.
 _PROGRESS = 0.05
+_PROBING_STEPS = 16
 
 
 def is_wide(p: int, m: int) -> bool:
@@ -29,9 +30,9 @@ def are_comparable(variances: Array) -> bool:
     return bool(xp.all((median > eps**0.3 * largest) & (least > eps**0.7 * largest)))
 
 
-def fixed_directions(count: int, like: Array) -> Array:
+def fixed_directions(count: int, like: Array, seed: int = 0) -> Array:
     """(b, count, p) for ``like`` (b, ..., p): the same on every call, and special to no matrix."""
-    drawn = np.random.default_rng(0).standard_normal((1, count, like.shape[-1]))
+    drawn = np.random.default_rng(seed).standard_normal((1, count, like.shape[-1]))
     return namespace(like).broadcast_to(from_host(drawn, like), (like.shape[0], *drawn.shape[1:]))
 
 
@@ -92,8 +93,12 @@ class Subspace:
 
         ``noise`` (b, p) holds the uniquenesses in the units of ``A``, which set the accuracy.
         """
-        if not self.is_slow and (found := self._search(A, noise, progress)):
-            return found
+        for wanted in () if self.is_slow else (progress, 0):
+            if (found := self._search(A, noise, wanted)) is None:
+                break
+            if not _is_overtaken(found, A):
+                return found
+            self._guess = fixed_directions(_with_spares(self._m), A.scale)
         self.is_slow = True
         values, vectors = symmetric_eigh(A.formed(), self._m)
         xp = namespace(values)
@@ -131,6 +136,33 @@ class Subspace:
             basis = xp.concat([new, basis], axis=1)
             images = xp.concat([A.times(new), images], axis=1)
         return None
+
+
+def _is_overtaken(found: Leading, A: Implicit) -> bool:
+    """Whether settled pairs have missed a larger eigenvalue, as no residual would show."""
+    xp, V = namespace(found.values), found.vectors.mT
+    # The rest of the trace bounds the other eigenvalues, as only the shift can be negative.
+    trace = xp.sum(A.diagonal - xp.clip(A.shift, max=0.0), axis=1)
+    least, rest = found.values[:, 0], trace - xp.sum(found.values, axis=1)
+    in_doubt = found.settled & (rest > least)
+    if not bool(xp.any(in_doubt)):
+        return False
+
+    # A few steps of Lanczos's recurrence give a close lower bound on the largest of them.
+    x, previous, diagonal, beside = fixed_directions(1, V, seed=1), 0, [], []
+    rounding = epsilon(V) ** 0.5 * xp.max(xp.abs(found.values), axis=1)[:, None, None]
+    for _ in range(_PROBING_STEPS):
+        x = x - x @ V.mT @ V
+        length = xp.sqrt(x @ x.mT)
+        x = x / xp.where(length > (rounding if diagonal else 0.0), length, xp.inf)
+        image = A.times(x)
+        diagonal.append(image @ x.mT)
+        beside.append(length)
+        x, previous = image - diagonal[-1] * x - length * previous, x
+    on, below = (to_host(xp.concat(parts, axis=2)) for parts in (diagonal, beside))
+    lower = on * np.eye(_PROBING_STEPS) + below.mT * np.eye(_PROBING_STEPS, k=-1)
+    limit = xp.where(in_doubt, xp.clip(least, min=0.0) + 2 * rounding[:, 0, 0], xp.inf)
+    return bool((np.linalg.eigvalsh(lower)[:, -1] > to_host(limit)).any())
 
 
 def _orthonormal(rows: Array) -> Array:
