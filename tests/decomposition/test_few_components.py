@@ -118,8 +118,8 @@ def test_a_direct_solver_takes_over_where_the_iteration_has_no_room(monkeypatch)
 
 def test_a_large_given_matrix_is_iterated_on(monkeypatch):
     monkeypatch.setattr(solvers, "symmetric_eigh", None)
-    variances, mirror = 1 / np.arange(1, 511), normal(510, 1)
-    axes = np.eye(510) - 2 * mirror * mirror.T / np.sum(mirror**2)
+    variances, mirror = 1 / np.arange(1, 531), normal(530, 1)
+    axes = np.eye(530) - 2 * mirror * mirror.T / np.sum(mirror**2)
     result = mvarray.pca((axes * variances) @ axes, 3, precomputed=True)
     assert_allclose(result.explained_variance, variances[:3], rtol=1e-13)
     assert_allclose(np.abs(result.components), np.abs(axes[:3]), atol=1e-13)

@@ -61,8 +61,8 @@ class Centered(NamedTuple):
         return cls(matrix, np.where(is_far, 0.0, origin + offset))
 
     def scaled(self, factors: np.ndarray) -> "Centered":
-        """With the columns times ``factors`` (p,)."""
-        data = _times_columns(self.matrix.data, factors, self.matrix)
+        """With the columns times ``factors`` (p,), of which 0 is only for a column of zeros."""
+        data = _times_columns(self.matrix.data, np.where(factors == 0, 1, factors), self.matrix)
         return Centered(with_data(self.matrix, data), self.shift * factors)
 
     def times(self, right: np.ndarray) -> np.ndarray:

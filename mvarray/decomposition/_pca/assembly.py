@@ -23,34 +23,45 @@ def assemble(
     variances = cast(spectrum.variances, wide)
     solver_floor = spectrum.error * variances[:, :1]
     variances = xp.where(variances > solver_floor, variances, 0.0)
-    total = xp.sum(scaling.variances, axis=1, keepdims=True)
-    ratios = variances / xp.where(total > 0, total, 1.0)
+    columns = scaling.variances
+    total = xp.sum(columns, axis=1, keepdims=True)
+    is_constant = cast(total == 0, wide)
+    divisor = total + is_constant
 
-    counts = _counts(plan.n_components, ratios, sample, effective_rows)
-    k = int(counts.max())
-    kept = arange(k, total) < from_host(counts[:, None], total)
-    axes = _complete_null_axes(cast(spectrum.axes[:, :, :k], wide), variances[:, :k] > 0)
+    counts = _counts(plan.n_components, variances, divisor, sample, effective_rows)
+    k = max(counts.tolist())
+    found, variances = variances, variances[:, :k]
+    axes = _complete_null_axes(cast(spectrum.axes[:, :, :k], wide), variances > 0)
     axes = cast(axes, rows.like.dtype)
-    axes = xp.where(kept[:, None, :], axes * column_signs(axes), 0.0)
-    left_over = _left_over(variances, spectrum.rest, total, counts)
-    variances, ratios = (xp.where(kept, x[:, :k], 0.0) for x in (variances, ratios))
+    axes = axes * column_signs(axes)
+    kept, beyond = None, found[:, k:]
+    if min(counts.tolist()) < k:  # zeros pad the problems that keep fewer
+        kept = arange(k, total) < from_host(counts[:, None], total)
+        beyond = xp.concat([xp.where(kept, 0.0, variances), beyond], axis=1)
+        axes, variances = xp.where(kept[:, None, :], axes, 0.0), xp.where(kept, variances, 0.0)
 
-    n_left = np.minimum(effective_rows, p) - counts
-    per_left = from_host(np.where(n_left > 0, 1 / np.maximum(n_left, 1), 0)[:, None], total)
-    noise = left_over * per_left
+    if spectrum.rest is None:
+        left_over = xp.clip(total - xp.sum(variances, axis=1, keepdims=True), min=0.0)
+    else:  # a sum, where the difference could cancel
+        left_over = spectrum.rest + xp.sum(beyond, axis=1, keepdims=True)
+    n_left = (np.minimum(effective_rows, p) - counts)[:, None]
+    noise = left_over * from_host((n_left > 0) / np.maximum(n_left, 1), total)
 
     # Below these floors a variance is rounding error: whitening drops it, the density keeps to it.
-    column_floors = _rounding_variances(sample, scaling)
+    column_floors = _rounding_variances(sample, scaling, columns)
     floors = solver_floor + (column_floors[:, None, :] @ cast(axes, wide) ** 2)[:, 0, :]
-    noise_floor = solver_floor + xp.mean(column_floors, axis=1, keepdims=True)
-    least = xp.where(total > 0, 0.0, xp.full_like(total, epsilon(rows.like) ** 2))
+    noise_floor = solver_floor + xp.sum(column_floors, axis=1, keepdims=True) / p
+    least = is_constant * epsilon(rows.like) ** 2
     model_noise = xp.maximum(noise, noise_floor + least)
-    model_variances = xp.where(kept, xp.maximum(variances, floors + least), model_noise)
-    model_noise = xp.where(from_host(counts[:, None] < p, total), model_noise, 0.0)
+    model_variances = xp.maximum(variances, floors + least)
+    if kept is not None:
+        model_variances = xp.where(kept, model_variances, model_noise)
+    if k == p:
+        model_noise = model_noise * from_host(counts[:, None] < p, total, wide)
 
     # Standardised scores keep their size, and the columns' units go into the scale instead.
     correction = xp.sqrt(sample.correction_factor())
-    scale = scaling.divisor * correction if plan.standardize else xp.ones_like(scaling.divisor)
+    scale = scaling.divisor * correction if plan.standardize else xp.ones_like(columns)
     unit = xp.ones_like(total) if plan.standardize else scaling.divisor[:, :1] * correction
     with np.errstate(over="ignore"):
         explained = finite_like_input(variances * unit * unit, rows, "variances")
@@ -65,7 +76,7 @@ def assemble(
     return PCAResult(
         components=model.axes,
         explained_variance=explained,
-        explained_variance_ratio=like_input(ratios, rows),
+        explained_variance_ratio=like_input(variances / divisor, rows),
         mean=model.mean,
         scale=model.scale,
         standard_deviations=like_input(xp.sqrt(variances) * unit, rows),
@@ -81,19 +92,23 @@ def assemble(
 
 
 def _counts(
-    n_components: NComponents, ratios: Array, sample: Sample, effective_rows: np.ndarray
+    n_components: NComponents,
+    variances: Array,
+    total: Array,
+    sample: Sample,
+    effective_rows: np.ndarray,
 ) -> np.ndarray:
-    n_problems, n_found = ratios.shape
+    n_problems, n_found = variances.shape
     sizes = sample.sizes
     if isinstance(n_components, float):
-        return count_for_share(to_host(ratios), n_components, epsilon(sample.rows.like))
+        return count_for_share(to_host(variances / total), n_components, epsilon(sample.rows.like))
     if n_components == "mle":
         if sizes is None or sizes.min() < sample.rows.n_columns:
             raise ValueError(
                 'n_components="mle" needs a known n_samples of at least n_features. '
                 "Pass a count or a share of the variance instead."
             )
-        return np.array(list(map(count_by_evidence, to_host(ratios), sizes)))
+        return np.array(list(map(count_by_evidence, to_host(variances / total), sizes)))
     return (
         np.minimum(effective_rows, n_found)
         if n_components is None
@@ -101,21 +116,12 @@ def _counts(
     )
 
 
-def _left_over(variances: Array, rest: Array | None, total: Array, counts: np.ndarray) -> Array:
-    """The variance (b, 1) beyond the first ``counts``, summed if known, as a difference cancels."""
-    xp = namespace(total)
-    kept = arange(variances.shape[1], total) < from_host(counts[:, None], total)
-    if rest is not None:
-        return rest + xp.sum(xp.where(kept, 0.0, variances), axis=1, keepdims=True)
-    return xp.clip(total - xp.sum(xp.where(kept, variances, 0.0), axis=1, keepdims=True), min=0.0)
-
-
 def _complete_null_axes(axes: Array, has_variance: Array) -> Array:
     """Replace axes of no variance, which rounding chose, by a completion that the others fix."""
     xp = namespace(axes)
-    first = int(to_host(has_variance).sum(axis=1).min())
-    if first == axes.shape[2]:
+    if (on_host := to_host(has_variance)).all():
         return axes
+    first = int(on_host.sum(axis=1).min())
     generic = np.random.default_rng(0).standard_normal((axes.shape[2], axes.shape[1]))[first:]
     known, others = axes.mT[:, :first, :], axes.mT[:, first:, :]
     others = xp.where(has_variance[:, first:, None], others, from_host(generic, axes))
@@ -124,10 +130,10 @@ def _complete_null_axes(axes: Array, has_variance: Array) -> Array:
     return xp.concat([known, others], axis=1).mT
 
 
-def _rounding_variances(sample: Sample, scaling: Scaling) -> Array:
+def _rounding_variances(sample: Sample, scaling: Scaling, variances: Array) -> Array:
     """A bound (b, p) on what storing the input in its type adds to each column's variance."""
     eps, moments = epsilon(sample.rows.like), sample.moments
     if not sample.from_data:  # a given matrix was rounded after the squaring
-        return 4 * eps * scaling.variances
-    distance = moments.mean / moments.unit * scaling.factor
-    return (eps * distance) ** 2 + (8 * eps) ** 2 * scaling.variances
+        return 4 * eps * variances
+    distance = (moments.origin / moments.unit + moments.offset) * scaling.factor
+    return (eps * distance) ** 2 + (8 * eps) ** 2 * variances

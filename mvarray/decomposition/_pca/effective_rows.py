@@ -42,5 +42,7 @@ def effective_rows_of_matrix(sample: Sample) -> np.ndarray:
 
 def _capped_sizes(sample: Sample) -> np.ndarray:
     """Sizes above p + 1 bound nothing, and nor does an unknown one."""
-    enough = np.full(sample.rows.n_problems, sample.rows.n_columns + 1)
-    return enough if sample.sizes is None else np.minimum(np.ceil(sample.sizes), enough).astype(int)
+    enough = sample.rows.n_columns + 1
+    if sample.sizes is None:
+        return np.full(sample.rows.n_problems, enough)
+    return np.minimum(np.ceil(sample.sizes), enough).astype(int)

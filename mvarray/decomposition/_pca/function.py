@@ -249,8 +249,14 @@ def _lost_in_rounding(
     n_rows: int | np.ndarray,
 ) -> bool:
     """Whether a kept variance, or what they leave over, may have under half its digits right."""
-    variances, columns = to_host(spectrum.variances), to_host(scaling.variances)
-    eps, total = epsilon(sample.rows.like), columns.sum(axis=1, keepdims=True)
+    variances, eps = to_host(spectrum.variances), epsilon(sample.rows.like)
+    enough = variances[:, 0] * (spectrum.error / math.sqrt(eps))
+    if variances.shape[1] == sample.rows.n_columns and (variances[:, -1] > enough).all():
+        return False
+    columns = to_host(scaling.variances)
+    total = columns.sum(axis=1, keepdims=True)
+    if (np.minimum(variances[:, -1], total[:, 0] - variances.sum(axis=1)) > enough).all():
+        return False
     ratios = variances / np.where(total > 0, total, 1)
     counts = np.full(len(ratios), ratios.shape[1])
     if isinstance(plan.n_components, float):

@@ -85,7 +85,7 @@ def _search(
     filled = recent = unchecked = 0
     new = block
 
-    for _ in range(A.most_products // width):
+    for steps_left in reversed(range(A.most_products // width)):
         end = filled + new.shape[1]
         store = scatter_assign(store, places[filled:end], xp.permute_dims(new, (1, 0, 2)))
         basis, filled = xp.permute_dims(store[:end, ...], (1, 0, 2)), end
@@ -94,8 +94,8 @@ def _search(
         new, recent, unchecked = block, filled - width, unchecked + width * (A.work + size * filled)
 
         is_full = filled + width > room
-        is_due = filled >= count + 2 * width and unchecked > 80 * filled**3 + _FIXED_CHECK_WORK
-        if not (is_full or is_due):
+        is_due = unchecked > 80 * filled**3 + _FIXED_CHECK_WORK or not steps_left
+        if not (is_full or (is_due and filled >= count + 2 * width)):
             continue
         values, turn = np.linalg.eigh(projected[:, :filled, :filled])
         values, turn, unchecked = values[:, ::-1], turn.mT[:, ::-1], 0

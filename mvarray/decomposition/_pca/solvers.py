@@ -38,8 +38,6 @@ from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.portable.runs import long_product, partial_bytes, run_length
 from mvarray_backends.tiles import tile_bytes, tiles
 
-_LARGEST_SOLVED_WHOLE = 500
-
 
 class Spectrum(NamedTuple):
     variances: Array
@@ -228,9 +226,10 @@ def by_random_subspace(
 def _leading(matrix: Array, count: int) -> Spectrum:
     xp, size = namespace(matrix), matrix.shape[1]
     error = 4 * epsilon(matrix)
-    if size > max(_LARGEST_SOLVED_WHOLE, 40 * count) and not on_accelerator(matrix):
-        like = full(matrix.shape[:2], 0, matrix)
-        A = Operator(lambda x: x @ matrix, like, error, 4, 2 * size**2, size // 2)
+    if size > 40 * (count + 10) and not on_accelerator(matrix):
+        # These products suffice if the eigenvalues fall, and otherwise the direct solver is faster.
+        like, most_products = full(matrix.shape[:2], 0, matrix), 80 + 6 * count + size // 50
+        A = Operator(lambda x: x @ matrix, like, error, 4, 2 * size**2, most_products)
         if found := leading_pairs(A, count, 0, np.zeros((1, 1))):
             return Spectrum(from_host(found.values, matrix), found.vectors.mT, error)
     values, vectors = symmetric_eigh(matrix, count)
