@@ -183,6 +183,7 @@ def test_an_eigenvalue_that_overtakes_the_spares_is_found(overtaking):
     matrix = subspace.Implicit(S, False, ones, 0 * ones, S.diagonal(axis1=1, axis2=2))
     search = subspace.Subspace(matrix, 2, 1e-7)
     second = search.leading(matrix, 1.0, 0).values[0, 0]
+    search._guess[:, :, -1] = 0  # as further searches would leave it
     factors = np.where(np.arange(P) == P - 1, np.sqrt(overtaking * second / 1e-3), ones)
     found = search.leading(matrix.scaled(factors), 1.0, 0)
     expected = np.linalg.eigvalsh(S * factors * factors.T)[:, -2:]

@@ -149,7 +149,9 @@ def _is_overtaken(found: Leading, A: Implicit) -> bool:
         return False
 
     # A few steps of Lanczos's recurrence give a close lower bound on the largest of them.
-    x, previous, diagonal, beside = fixed_directions(1, V, seed=1), 0, [], []
+    x, previous = fixed_directions(1, V, seed=1), 0
+    diagonal: list[Array] = []
+    beside: list[Array] = []
     rounding = epsilon(V) ** 0.5 * xp.max(xp.abs(found.values), axis=1)[:, None, None]
     for _ in range(_PROBING_STEPS):
         x = x - x @ V.mT @ V

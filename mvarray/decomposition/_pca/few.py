@@ -83,7 +83,7 @@ def _in_stages(
         n_left = is_settled.shape[1] - int(is_settled.sum(axis=1).min())
         values, settled = found.values[:, :-n_left], found.vectors[:, : count - n_left, :]
         if latest := leading_pairs(A.across(settled), n_left, tolerance, floor / 4):
-            vectors = xp.concat([settled, across(latest.vectors, settled)], axis=1)
+            vectors = xp.linalg.qr(xp.concat([settled, latest.vectors], axis=1).mT)[0].mT
             found = Pairs(np.concatenate([values, latest.values], axis=1), vectors)
     return None
 

@@ -139,9 +139,9 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
     if avoids_float64(X) and dtype != xp.float32:
         return _by_gram_of_pieces(block, scaling, count)
     if sparse_block(rows):
-        z, roots = weighted_sparse_rows(block, scaling)
-        left = _leading(cast(z.row_products() * roots * roots[:, None], dtype)[None], count)
-        axes = cast(z.transposed_times(left.axes[0] * roots[:, None]), dtype)[None]
+        centered, roots = weighted_sparse_rows(block, scaling)
+        left = _leading(cast(centered.row_products() * roots * roots[:, None], dtype)[None], count)
+        axes = cast(centered.transposed_times(left.axes[0] * roots[:, None]), dtype)[None]
         return with_right_angles(left, axes, rows.like)
     column_bytes = 2 * rows.n_problems * rows.n_rows * item_bytes(X, dtype)
     spans = list(tiles(rows.n_columns, tile_row_bytes(column_bytes, rows), X))
