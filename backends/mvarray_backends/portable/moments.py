@@ -112,7 +112,8 @@ def centered_moments(
 ) -> tuple[Array, Array]:
     """The means and covariances, with no correction, of the z of ``shifted_moments``."""
     first, second = shifted_moments(X, shares, origin, scale, precise=precise, diagonal=diagonal)
-    return first, second - square(first, diagonal)
+    second -= square(first, diagonal)
+    return first, second
 
 
 def square(vectors: Array, diagonal: bool) -> Array:
@@ -148,12 +149,12 @@ def shifted_moments(
         row_spans = spans(n_rows, max(least, min(tile_bytes(X) // row_bytes, _LONGEST_SUM)))
     for span in row_spans:
         rows = _read_tile(X, span)
-        if shares is None:
-            z = weighted = cast(rows, dtype) * scale - origin
-        else:
+        if shares is not None:
             share = cast(shares[:, span, None], dtype)
-            z = cast(xp.where(share > 0, rows, 0.0), dtype) * scale - origin
-            weighted = z * share
+            rows = xp.where(share > 0, rows, 0.0)
+        z = cast(rows, dtype) * scale
+        z -= origin
+        weighted = z if shares is None else z * share
         if batched:
             z = in_runs(z, length)
             weighted = z if shares is None else in_runs(weighted, length)
@@ -169,7 +170,11 @@ def shifted_moments(
 
 def averages(first: Array, second: Array, total: int, diagonal: bool) -> tuple[Array, Array]:
     """From sums. The matrices come out exactly symmetric."""
-    return first / total, second / total if diagonal else (second + second.mT) / (2 * total)
+    if diagonal:
+        return first / total, second / total
+    second = second + second.mT
+    second /= 2 * total
+    return first / total, second
 
 
 @primitive
@@ -192,7 +197,8 @@ def scaled_covariances(spread: Array, factor: Array, *, narrow: bool, correlatio
     ``narrow``.
     """
     xp, S = namespace(spread), spread * square(factor, diagonal=False)
-    if correlations:
-        is_diagonal = xp.eye(S.shape[1], dtype=S.dtype, device=device(S)) > 0
-        S = xp.where(is_diagonal, 1.0, xp.where(xp.abs(S) > 1, xp.sign(S), S))
-    return cast(S, xp.float32) if narrow else S
+    S = cast(S, xp.float32) if narrow else S
+    if not correlations:
+        return S
+    is_diagonal = xp.eye(S.shape[1], dtype=xp.bool, device=device(S))
+    return xp.where(is_diagonal, 1.0, xp.clip(S, -1.0, 1.0))
