@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 
 from mvarray_backends import settings
-from mvarray_backends.cpu import quantized, scan, selection
+from mvarray_backends.cpu import neighbors, quantized, scan, selection
 from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.portable.neighbors import keep_nearest, none_yet
 from mvarray_backends.portable.shortlists import nearest_listed, shortlist_centers
@@ -81,6 +81,7 @@ def by_bytes(monkeypatch):
     for name in ("_LEAST_WORK", "_LEAST_ROWS", "_LEAST_POINTS", "_LEAST_COLUMNS"):
         monkeypatch.setattr(quantized, name, 0)
     monkeypatch.setattr(quantized, "_pays", lambda *_: True)
+    monkeypatch.setattr(neighbors, "_MOST_MIRRORED_ROWS", 0)
     monkeypatch.setattr(scan, "merge", lambda *_: False)
     with settings.using(always_compile=True, served=(served := set())):
         yield

@@ -6,6 +6,8 @@ from mvarray_backends.cpu import kdtree_neighbors, quantized, scan
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.neighbors import Search
 
+_MOST_MIRRORED_ROWS = 1024  # one tile holds so many, whose symmetry saves more than bytes would
+
 
 def keep_nearest(
     X: np.ndarray,
@@ -31,6 +33,8 @@ def keep_nearest(
 def _merge_by_bytes(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
     X, Y, kind, _, first_index, own_index, *masks = search
     if kind not in PRODUCT_KINDS or any(mask is not None and mask.any() for mask in masks):
+        return False
+    if own_index == first_index and Y.shape[1] <= _MOST_MIRRORED_ROWS:
         return False
     own_point = -X.shape[1] if own_index is None else own_index - first_index
     best = quantized.Nearest(

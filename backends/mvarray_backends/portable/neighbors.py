@@ -21,7 +21,6 @@ from mvarray_backends.portable.distances import (
     PRODUCT_KINDS,
     distance_matrix,
     from_squares,
-    with_diagonal,
     with_directionless,
 )
 from mvarray_backends.portable.estimates import estimate_dtype
@@ -185,7 +184,7 @@ class Search(NamedTuple):
             return xp.where(is_own, xp.inf, tile)
         if self.own_index is None:
             return tile
-        return with_diagonal(tile, self.own_index - self.first_index, float("inf"))
+        return _without_own(tile, self.own_index - self.first_index)
 
     def _with_listed(self, best: Best, points: Array) -> Best:
         """Merge the ascending ``points`` (b, n, length), but for any that has no direction."""
@@ -224,6 +223,17 @@ class Search(NamedTuple):
         values, indices = (gather(x, rows, axis=1) for x in best)
         own = None if self.own_index is None else rows + self.own_index
         return some.by_tiles((values, indices), own)
+
+
+def _without_own(tile: Array, offset: int) -> Array:
+    """``with_diagonal`` of infinity, but in place, as a copy would take as long as the products."""
+    (n_problems, height, width), xp = tile.shape, namespace(tile)
+    top, bottom = max(0, -offset), min(height, width - offset)
+    if top >= bottom:
+        return tile
+    diagonal = slice(top * (width + 1) + offset, (bottom - 1) * (width + 1) + offset + 1, width + 1)
+    flat = put(xp.reshape(tile, (n_problems, -1)), (slice(None), diagonal), float("inf"))
+    return xp.reshape(flat, tile.shape)
 
 
 def _with_rows(old: Array, rows: Array, new: Array) -> Array:

@@ -113,7 +113,7 @@ def keep_nearest(
                 if not (hopeful or has_masks):
                     continue
                 for point in range(first, min(first + POINTS_AT_ONCE, right)):
-                    place, bits = np.uintp(point - first), element(lanes_at_one, panel)
+                    place, bits = point - first, element(lanes_at_one, panel)
                     if points_at_one.size and points_at_one[b, point]:
                         bits = (1 << width) - 1
                     while bits:
@@ -122,7 +122,7 @@ def keep_nearest(
                     own = point - own_point - top - panel * width
                     if 0 <= own < width:
                         totals[place, own] = np.nan
-                    total = load(totals, (point - first) * width)
+                    total = load(totals, place * width)
                     if lanes_at_most(total, reach):
                         new, name = distances(total, finish), filled(Y, point)
                         insert(tables[panel], names[panel], new, name, np.bool_(True))
