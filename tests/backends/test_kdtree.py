@@ -1,7 +1,5 @@
 """The k-d tree gives what a search of all pairs gives, to the bit."""
 
-import gc
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -160,23 +158,22 @@ def test_linkages_are_those_of_all_pairs(trees, monkeypatch, case):
             assert_array_equal(Z, mvarray.linkage(*job))
 
 
-def test_single_linkage_builds_one_tree_and_lets_it_go(trees):
+def test_single_linkage_builds_one_tree(trees):
     Z, expected = mvarray.linkage(DATA["plain"]), hierarchy.linkage(DATA["plain"])
     assert_allclose(Z, expected, rtol=4 * np.finfo(float).eps)
     assert trees == [N]
-    if kdtree_partners._built:
-        gc.collect()
-    assert not kdtree_partners._built
 
 
-def test_a_cycle_of_edges_that_were_rounded_unevenly_loses_its_longest():
+@pytest.mark.parametrize("kernels", ["tuned", "portable"])
+def test_a_cycle_of_edges_that_were_rounded_unevenly_loses_its_longest(kernels):
     costs = np.array([[0, 9, 9, 5], [9, 0, 1, 4], [9, 4, 0, 3], [5, 2, 4, 0]], float)
 
-    def search(rows, components):
+    def search(rows, components, ceilings):
         outside = np.where(components[rows, None] == components, np.inf, costs[rows])
         return outside.min(axis=1), outside.argmin(axis=1)
 
-    merges = spanning_tree(4, search, zero_means_equal=False)
+    with settings.using(kernels=kernels):
+        merges = spanning_tree(4, search, zero_means_equal=False)
     assert np.transpose(merges).tolist() == [[1, 2, 1], [1, 3, 2], [0, 3, 5]]
 
 
@@ -192,3 +189,5 @@ def test_merges_in_any_order_are_numbered_as_one_by_one(n, shape):
             labels[members] = new
             expected.append([*pair, cost, members.sum()])
         assert linkage_matrix(merges).tolist() == expected
+        with settings.using(kernels="portable"):
+            assert linkage_matrix(merges).tolist() == expected

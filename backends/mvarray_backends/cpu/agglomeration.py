@@ -13,23 +13,24 @@ _TASK_ENTRIES = 2**19
 _PAIRS_AT_ONCE = 32
 
 
-def _kernels(costs: np.ndarray) -> ModuleType | None:
+def matrix_kernels(costs: np.ndarray) -> ModuleType | None:
     # One step is small, but it stands for a whole tree's worth of them.
-    work = 16 * costs.size
-    return compiled("agglomeration", costs.dtype, work) if costs.flags.c_contiguous else None
+    if not costs.flags.c_contiguous:
+        return None
+    return compiled("agglomeration", costs.dtype, 16 * costs.size, least_work=0)
 
 
 def least_costs(
     costs: np.ndarray, rows: np.ndarray, keys: np.ndarray, older_only: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    if (kernels := _kernels(costs)) is None:
+    if (kernels := matrix_kernels(costs)) is None:
         return NotImplemented
     least, partners = np.empty(len(rows), costs.dtype), np.empty(len(rows), costs.dtype)
 
     def scan(span: slice) -> None:
         kernels.least_costs(costs, rows[span], keys, older_only, least[span], partners[span])
 
-    if len(rows) == 1:
+    if len(rows) * len(keys) <= _TASK_ENTRIES:
         kernels.least_costs(costs, rows, keys, older_only, least, partners)
     else:
         run_tasks(scan, list(spans(len(rows), _TASK_ENTRIES // len(keys))))
@@ -39,7 +40,7 @@ def least_costs(
 def append_merged(
     costs: np.ndarray, first: np.ndarray, second: np.ndarray, sizes: np.ndarray, method: str
 ) -> np.ndarray:
-    if (kernels := _kernels(costs)) is None:
+    if (kernels := matrix_kernels(costs)) is None:
         return NotImplemented
     n_used, merges = len(sizes) - len(first), (costs, first, second, sizes, METHODS.index(method))
 
@@ -55,7 +56,7 @@ def append_merged(
 
 
 def compact_costs(costs: np.ndarray, kept: np.ndarray, width: int) -> np.ndarray:
-    if (kernels := _kernels(costs)) is None:
+    if (kernels := matrix_kernels(costs)) is None:
         return NotImplemented
     out = costs.reshape(-1)[: width * width].reshape(width, width)
 

@@ -1,7 +1,6 @@
 """Cheapest partners of few columns: a k-d tree rules out, and the usual differences decide."""
 
-import weakref
-from typing import NamedTuple
+from types import ModuleType
 
 import numpy as np
 
@@ -16,81 +15,79 @@ from mvarray_backends.cpu.threads import run_tasks
 SPREAD, SLOT, KEY, SHARE, GROUP = range(5)
 _LEAST_QUERIES = 256  # a search of all slots for so many takes as long as building
 _LEAST_SLOTS, _GROWTH_PER_COLUMN = 512, 1.5  # boxes rule out less with each further column
+_ONE_TASK = 1024  # fewer queries do not repay a thread
 _WIDE = np.dtype(np.float64)
+_WIDTH, _NO_CEILINGS = lane_count(_WIDE), np.empty(0)
 
 
-class _Built(NamedTuple):
-    tree: kdtree.Tree
-    fine: np.ndarray  # a copy, by slot
-    places: np.ndarray  # by slot
-    high: np.ndarray  # by place, as are the next two
-    low: np.ndarray
-    centers: np.ndarray
-
-
-# Borůvka's rounds all search the same centres. So a tree is kept while their array lives.
-_built: dict[int, _Built] = {}
-
-
-def search(
+def tree_of(
     fine: np.ndarray,
     spreads: np.ndarray,
     shares: np.ndarray,
     groups: np.ndarray,
     keys: np.ndarray,
-    queries: np.ndarray,
-    older_only: bool,
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The result of ``cheapest_partners``, or None where a tree does not pay."""
+    n_queries: int,
+) -> "PartnerTree | None":
+    """A tree of the arguments of ``cheapest_partners``, or None where it does not pay."""
     n_slots, n_columns = len(keys), fine.shape[2]
-    if n_columns > kdtree.MOST_COLUMNS or n_slots < _LEAST_SLOTS * _GROWTH_PER_COLUMN**n_columns:
+    if n_columns > kdtree.MOST_COLUMNS or n_queries < _LEAST_QUERIES:
         return None
-    built = _still_valid(fine, n_slots)
-    if built is None and len(queries) < _LEAST_QUERIES:
+    # A tree that is searched more than once for each slot pays sooner.
+    if max(n_slots, n_queries) < _LEAST_SLOTS * _GROWTH_PER_COLUMN**n_columns:
         return None
-    kernels = compiled("kdtree_partners", fine.dtype, work=n_slots**2 * n_columns)
-    if kernels is None:
-        return None
-    tree, _, places, high, low, centers = built or _build(fine, n_slots)
-    # With the slots and the queries in the tree's order, all that a search reads is in cache.
-    spreads, shares, groups, keys = (x.take(tree.order) for x in (spreads, shares, groups, keys))
-    cloud = high, high, low, spreads, shares, groups, keys
-    table = kdtree.by_place([spreads, tree.order, keys, shares, groups], _WIDE)
-    table[:, np.flatnonzero(keys < 0)] = np.nan
-    tables, asked = (table, _by_cell(table)), places[queries]
-    turns = np.argsort(asked)
-    costs, partners = np.empty(len(queries)), np.empty(len(queries), keys.dtype)
-
-    def run(span: slice) -> None:
-        own = turns[span]
-        best = np.full(len(own), np.inf), np.zeros(len(own), keys.dtype)
-        job = cloud, centers, asked[own], older_only
-        kernels.search(tree, tables, *job, *best, kdtree.new_path(tree))
-        costs[own], partners[own] = best
-
-    run_tasks(run, kdtree.query_spans(len(queries)))
-    return costs, partners
+    kernels = compiled("kdtree_partners", fine.dtype, n_slots**2 * n_columns, least_work=0)
+    return kernels and PartnerTree(kernels, fine[:, :n_slots], spreads, shares, groups, keys)
 
 
-def _by_cell(table: np.ndarray) -> np.ndarray:
-    width = lane_count(_WIDE)
-    cells = kdtree.by_cell(table, np.fmin, width)
-    cells[SHARE], last_groups = kdtree.by_cell(table[SHARE:], np.fmax, width)
-    cells[GROUP, cells[GROUP] != last_groups] = np.inf
-    return cells
+class PartnerTree:
+    """With the slots and the queries in the tree's order, all that a search reads is in cache."""
 
+    def __init__(self, kernels: ModuleType, fine: np.ndarray, *slots: np.ndarray) -> None:
+        numbers = np.arange(fine.shape[1])
+        tree = kdtree.build(read_only(np.add(fine[0], fine[1], dtype=_WIDE)), numbers)
+        self._kernels, self._tree, self._places = kernels, tree, np.empty_like(numbers)
+        self._places[tree.order] = numbers
+        high, low = fine.take(tree.order, axis=1)
+        spreads, shares, self._groups, self._keys = (x.take(tree.order) for x in slots)
+        self._cloud = high, high, low, spreads, shares, self._groups, self._keys
+        self._centers = np.add(high, low, dtype=_WIDE)
+        lines = [spreads, tree.order, self._keys, shares, self._groups]
+        self._by_place = kdtree.by_place(lines, _WIDE)
+        self._by_place[:, np.flatnonzero(self._keys < 0)] = np.nan
+        self._by_cell = kdtree.by_cell(self._by_place, np.fmin, _WIDTH)
+        self._by_cell[SHARE] = kdtree.by_cell(self._by_place[SHARE:GROUP], np.fmax, _WIDTH)[0]
+        self._group_cells()
 
-def _still_valid(fine: np.ndarray, n_slots: int) -> _Built | None:
-    built = _built.get(id(fine))
-    return built if built and np.array_equal(built.fine, fine[:, :n_slots]) else None
+    def search(
+        self, queries: np.ndarray, older_only: bool, ceilings: np.ndarray = _NO_CEILINGS
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The result of ``cheapest_partners``."""
+        tree, tables, asked = self._tree, (self._by_place, self._by_cell), self._places[queries]
+        turns = asked.argsort()
+        costs, partners = np.empty(len(queries)), np.empty(len(queries), self._keys.dtype)
 
+        def run(span: slice) -> None:
+            own = turns[span]
+            best = np.empty(len(own)), np.empty(len(own), partners.dtype)
+            job = self._cloud, self._centers, asked[own], older_only, ceilings
+            self._kernels.search(tree, tables, *job, *best, kdtree.new_path(tree))
+            costs[own], partners[own] = best
 
-def _build(fine: np.ndarray, n_slots: int) -> _Built:
-    used, slots, places = fine[:, :n_slots].copy(), np.arange(n_slots), np.empty(n_slots, np.intp)
-    tree = kdtree.build(read_only(np.add(used[0], used[1], dtype=_WIDE)), slots)
-    places[tree.order] = slots
-    high, low = used.take(tree.order, axis=1)
-    if id(fine) not in _built:
-        weakref.finalize(fine, _built.pop, id(fine), None)
-    built = _built[id(fine)] = _Built(tree, used, places, high, low, np.add(high, low, dtype=_WIDE))
-    return built
+        count = len(queries)
+        run_tasks(run, kdtree.query_spans(count) if count > _ONE_TASK else [slice(0, count)])
+        return costs, partners
+
+    def search_outside(
+        self, rows: np.ndarray, components: np.ndarray, ceilings: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The ``Search`` of a tree whose groups and keys began as the rows' numbers."""
+        if len(ceilings) < len(components):
+            groups = components.take(self._tree.order, out=self._groups, mode="clip")
+            self._by_place[GROUP, : len(groups)] = np.where(groups < 0, np.nan, groups)
+            self._group_cells()
+        # The threads lower these together. Whichever write wins, it is the cost of an edge.
+        return self.search(rows, False, ceilings.copy())
+
+    def _group_cells(self) -> None:
+        tree, tables = self._tree, (self._by_place, self._by_cell)
+        self._kernels.group_cells(tree.starts, tree.n_leaves, tree.leaf_size, *tables)

@@ -1,5 +1,8 @@
 """Cheapest partners, with the products and the search for the least fused in one kernel."""
 
+from collections.abc import Callable
+from types import ModuleType
+
 import numpy as np
 
 from mvarray_backends import settings
@@ -10,11 +13,12 @@ from mvarray_backends.cpu.distances import panel_count
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.nearest_products import rounding_slack
-from mvarray_backends.portable.partners import least_rounded_square
+from mvarray_backends.portable.partners import Search, least_rounded_square
 from mvarray_backends.tiles import spans
 
 _MOST_UNPACKED_QUERIES = 3  # a whole vector of queries costs about as much as this many
 _MOST_PANELS = 48
+_ROUNDS = 3  # Borůvka's rounds search for each row about so often
 _LEAST_TASK_NUMBERS = 2**19
 _MOST_TASK_WORK, _MOST_PARTS = 2**33, 16
 _MOST_SLOTS = 2**24  # the kernel compares groups as floats
@@ -30,48 +34,113 @@ def cheapest_partners(
     queries: np.ndarray,
     older_only: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
-    (n_slots, n_columns), dtype, n_queries = coarse.shape, coarse.dtype, len(queries)
-    if found := kdtree_partners.search(fine, spreads, shares, groups, keys, queries, older_only):
-        return found
-    # One call can be small, but it stands for a whole tree's worth of them.
-    kernels = compiled("partners", dtype, work=coarse.size * n_slots)
-    if kernels is None or n_slots > _MOST_SLOTS:
+    slots = spreads, shares, groups, keys
+    if tree := kdtree_partners.tree_of(fine, *slots, len(queries)):
+        return tree.search(queries, older_only)
+    if (kernels := _kernels(coarse)) is None:
         return NotImplemented
-    cloud = tuple(map(read_only, (coarse, *fine, spreads, shares, groups, keys)))
-    slack, queries = rounding_slack(coarse), read_only(queries)
-    underflow = slack * least_rounded_square(coarse)  # bounds its error in a sum of squares
-    width = lane_count(dtype)
-    queries_each = width * min(panel_count(n_queries, n_columns, dtype), _MOST_PANELS)
-    query_spans = list(spans(n_queries, queries_each))
-    n_parts = _part_count(coarse.size * min(n_queries, queries_each), len(query_spans))
-    costs = np.full((n_parts, n_queries), np.inf)
-    partners = np.zeros((n_parts, n_queries), keys.dtype)
+    return _AllPairs(kernels, coarse, fine, *slots).search(queries, older_only)
 
-    def search(task: tuple[slice, int]) -> None:
-        span, part = task
-        left, right = n_slots * part // n_parts, n_slots * (part + 1) // n_parts
-        right = min(right, int(queries[span].max())) if older_only else right
-        job = (cloud, queries[span], left, right, older_only, slack, underflow)
-        best = (costs[part, span], partners[part, span])
-        if n_queries <= _MOST_UNPACKED_QUERIES:
-            kernels.search_directly(*job, *best)
-            return
-        n_panels = -(-(span.stop - span.start) // width)
-        scratch = (
-            aligned_empty((n_panels, n_columns, width), dtype),
-            aligned_empty((5, n_panels * width), dtype),
+
+def outside_search(
+    coarse: np.ndarray, fine: np.ndarray, spreads: np.ndarray, shares: np.ndarray
+) -> Search:
+    groups, keys = np.arange(len(coarse)), np.arange(len(coarse))
+    if tree := kdtree_partners.tree_of(fine, spreads, shares, groups, keys, _ROUNDS * len(keys)):
+        return tree.search_outside
+    if (kernels := _kernels(coarse)) is None:
+        return NotImplemented
+    all_pairs = _AllPairs(kernels, coarse, fine, spreads, shares, groups, keys)
+
+    def search(
+        rows: np.ndarray, components: np.ndarray, _: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        groups[:], keys[components < 0] = components, -1
+        return all_pairs.search(rows, False)
+
+    return search
+
+
+def _kernels(coarse: np.ndarray) -> ModuleType | None:
+    if len(coarse) > _MOST_SLOTS:
+        return None
+    # One call can be small, but it stands for a whole tree's worth of them.
+    return compiled("partners", coarse.dtype, coarse.size * len(coarse), least_work=0)
+
+
+class _AllPairs:
+    """It sees later changes to the arrays, if they are contiguous."""
+
+    def __init__(
+        self, kernels: ModuleType, coarse: np.ndarray, fine: np.ndarray, *slots: np.ndarray
+    ) -> None:
+        self._kernels, self._coarse = kernels, coarse
+        self._cloud = tuple(map(read_only, (coarse, fine[0], fine[1], *slots)))
+        slack = rounding_slack(coarse)
+        # The second bounds the error of underflow in a sum of squares.
+        self._rounding = slack, slack * least_rounded_square(coarse)
+        self._width = lane_count(coarse.dtype)
+        self._own_scratch: tuple[np.ndarray, ...] = ()
+
+    def search(self, queries: np.ndarray, older_only: bool) -> tuple[np.ndarray, np.ndarray]:
+        coarse, queries, n_queries = self._coarse, read_only(queries), len(queries)
+        n_slots, n_columns = coarse.shape
+        is_packed = n_queries > _MOST_UNPACKED_QUERIES
+        if n_queries * coarse.size <= _LEAST_TASK_NUMBERS:
+            best = np.full(n_queries, np.inf), np.zeros(n_queries, self._cloud[-1].dtype)
+            if is_packed and (not self._own_scratch or len(self._own_scratch[2]) < n_queries):
+                self._own_scratch = self._scratch(n_queries, np.empty)
+            self._scan(
+                queries, 0, n_slots, older_only, best, self._own_scratch if is_packed else ()
+            )
+            return best
+        n_panels = min(panel_count(n_queries, n_columns, coarse.dtype), _MOST_PANELS)
+        queries_each = self._width * n_panels
+        query_spans = list(spans(n_queries, queries_each))
+        n_parts = _part_count(coarse.size * min(n_queries, queries_each), len(query_spans))
+        costs = np.full((n_parts, n_queries), np.inf)
+        partners = np.zeros((n_parts, n_queries), self._cloud[-1].dtype)
+
+        def scan(task: tuple[slice, int]) -> None:
+            span, part = task
+            left, right = n_slots * part // n_parts, n_slots * (part + 1) // n_parts
+            right = min(right, int(queries[span].max())) if older_only else right
+            scratch = self._scratch(span.stop - span.start, aligned_empty) if is_packed else ()
+            best = costs[part, span], partners[part, span]
+            self._scan(queries[span], left, right, older_only, best, scratch)
+
+        run_tasks(scan, [(span, part) for span in query_spans for part in range(n_parts)])
+        if n_parts == 1:
+            return costs[0], partners[0]
+        winner = np.lexsort((partners, costs), axis=0)[0], np.arange(n_queries)
+        return costs[winner], partners[winner]
+
+    def _scan(
+        self,
+        queries: np.ndarray,
+        left: int,
+        right: int,
+        older_only: bool,
+        best: tuple[np.ndarray, np.ndarray],
+        scratch: tuple[np.ndarray, ...],
+    ) -> None:
+        job = self._cloud, queries, left, right, older_only, *self._rounding, *best
+        if scratch:
+            self._kernels.search_by_panels(*job, scratch)
+        else:
+            self._kernels.search_directly(*job)
+
+    def _scratch(self, n_queries: int, empty: Callable[..., np.ndarray]) -> tuple[np.ndarray, ...]:
+        width, n_columns, dtype = self._width, self._coarse.shape[1], self._coarse.dtype
+        n_panels = -(-n_queries // width)
+        return (
+            empty((n_panels, n_columns, width), dtype),
+            empty((5, n_panels * width), dtype),
             np.empty(n_panels * width, np.intp),
-            np.empty(kernels.ROWS_AT_ONCE, np.intp),
-            np.empty((2, kernels.ROWS_AT_ONCE), dtype),
+            np.empty(self._kernels.ROWS_AT_ONCE, np.intp),
+            np.empty((2, self._kernels.ROWS_AT_ONCE), dtype),
             np.zeros(n_columns, dtype),
         )
-        kernels.search_by_panels(*job, *best, scratch)
-
-    run_tasks(search, [(span, part) for span in query_spans for part in range(n_parts)])
-    if n_parts == 1:
-        return costs[0], partners[0]
-    winner = np.lexsort((partners, costs), axis=0)[0], np.arange(n_queries)
-    return costs[winner], partners[winner]
 
 
 def _part_count(work: int, n_spans: int) -> int:

@@ -1,16 +1,26 @@
 """The cheapest partner of a cluster that is known by a centre, without a matrix of costs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
+
+import numpy as np
 
 from mvarray_backends.arrays import Array, arange, cast, item_bytes, join, namespace
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.indexing import gather, scatter_assign
 from mvarray_backends.portable.nearest_products import rounding_slack
 from mvarray_backends.tiles import tile_bytes, tiles
+from mvarray_backends.trips import joint_sender, partners_to_host
 
 _HOPEFUL_PAIR_BYTES = 96  # its indices and cost, and the room to sort them
 # More hopeful pairs than this are thinned out before they are measured in the widest float.
 _FEW_PAIRS_EACH, _FEW_PAIRS = 2, 2**11
+
+Search: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""On the host, ``search(rows, components, ceilings)`` gives the cost and index of the nearest row
+outside the component of each of ``rows``. Rows of a negative component are left out, then and in
+later calls. A row that does not start its component's shortest edge, which costs at most its one of
+the ``ceilings``, may get a lower bound and its own index instead."""
 
 
 @primitive
@@ -56,6 +66,22 @@ def cheapest_partners(
         costs = scatter_assign(costs, doubtful[span], least)
         partners = scatter_assign(partners, doubtful[span], winners)
     return costs, partners
+
+
+@primitive
+def outside_search(coarse: Array, fine: Array, spreads: Array, shares: Array) -> Search:
+    """The search of all of Borůvka's rounds, among centres as ``cheapest_partners`` takes them."""
+    send = joint_sender(shares)
+
+    def search(
+        rows: np.ndarray, components: np.ndarray, _: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own_keys = np.where(components < 0, components, np.arange(len(components)))
+        groups, keys, queries = send(components, own_keys, rows)
+        found = cheapest_partners(coarse, fine, spreads, shares, groups, keys, queries, False)
+        return partners_to_host(*found)
+
+    return search
 
 
 def least_rounded_square(like: Array) -> float:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray.cluster._hierarchy.trips import partners_to_host
 from mvarray.distance._points import Points, origin_sample
 from mvarray_backends.arrays import (
     Array,
@@ -20,13 +19,13 @@ from mvarray_backends.portable.directions import unit_rows
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.indexing import gather
 from mvarray_backends.portable.matrix_tiles import put
+from mvarray_backends.portable.merging import CenterStore
 from mvarray_backends.portable.partners import cheapest_partners
 from mvarray_backends.tiles import tiles
+from mvarray_backends.trips import partners_to_host
 
 # Retired slots lengthen every search. Up to so many cost less than the launches that remove them.
 _IDLE_SLOTS, _IDLE_SLOTS_ON_ACCELERATOR = 64, 2048
-# Costs this close are equal but for rounding. Data are tied if more than this share of them are.
-_TIED_WITHIN, _TIED_SHARE = 1e-12, 1 / 512
 
 
 class Centers(NamedTuple):
@@ -60,7 +59,7 @@ def product_dtype(points: Points) -> DType:
 def centers_of(points: Points, capacity: int) -> tuple[Centers, Array]:
     """Each row of one problem as a cluster of its own, and the origin (p,) of ``coarse``."""
     like, dtype, wide = points.raw, points.dtype, widest_float(points.raw)
-    metric, shape = points.metric, (capacity, points.n_columns)
+    metric, shape, narrow = points.metric, (capacity, points.n_columns), product_dtype(points)
 
     def mapped(span: slice) -> tuple[Array, Array | None]:
         rows = like[:, span, :]
@@ -70,18 +69,24 @@ def centers_of(points: Points, capacity: int) -> tuple[Centers, Array]:
 
     sample, _ = mapped(origin_sample(points.n_rows))
     origin = central_row(sample)[0, 0, :]
-    centers = Centers(
-        full(shape, 0, like, product_dtype(points)),
-        full((2, *shape), 0, like, dtype),
-        full(shape[:1], 0, like, wide),
-    )
-    for span in tiles(points.n_rows, 12 * points.row_bytes, like):
+
+    def parts(span: slice) -> tuple[Array, Array, Array, Array | None]:
         rows, directionless = mapped(span)
         rows = rows[0, ...]
         # A spread of 1 about zero puts a row with no direction at cosine distance 1 from all.
         spreads = None if directionless is None else cast(directionless[0, :], wide)
         high = cast(rows, dtype)
-        centers = centers.write(span, rows - origin, high, rows - high, spreads)
+        return cast(rows - origin, narrow), high, cast(rows - high, dtype), spreads
+
+    spans = list(tiles(points.n_rows, 12 * points.row_bytes, like))
+    zeros = full(shape[:1], 0, like, wide)
+    if spans == [slice(0, capacity)]:
+        coarse, high, low, spreads = parts(spans[0])
+        fine = namespace(like).concat([high[None, ...], low[None, ...]])
+        return Centers(coarse, fine, zeros if spreads is None else spreads), cast(origin, wide)
+    centers = Centers(full(shape, 0, like, narrow), full((2, *shape), 0, like, dtype), zeros)
+    for span in spans:
+        centers = centers.write(span, *parts(span))
     return centers, cast(origin, wide)
 
 
@@ -96,8 +101,8 @@ class CenterClusters(Clusters):
     def __init__(self, points: Points, method: str, weights: np.ndarray | None) -> None:
         capacity = points.n_rows + points.n_rows // 8 + 1
         self._centers, self._origin = centers_of(points, capacity)
-        super().__init__(points.n_rows, capacity, self._origin, weights)
-        self._method, self._row_bytes = method, points.row_bytes
+        super().__init__(points.n_rows, capacity, self._origin, method, weights)
+        self._row_bytes = points.row_bytes
         self.pair_work = 32 + points.n_columns
         self._shares = np.full(self.capacity, base_share(points))
         if method == "ward":
@@ -115,21 +120,19 @@ class CenterClusters(Clusters):
         costs, partners = cheapest_partners(*centers, shares, keys, keys, queries, older_only)
         return partners_to_host(costs, partners)
 
-    def is_tied(self) -> bool:
-        """Before any merge: whether different pairs of rows are often at the same least cost."""
-        rows = np.arange(self.count)
-        costs, partners = self.nearest(rows)
-        costs = np.sort(costs[(rows < partners) | (partners[partners] != rows)])
-        n_tied = np.count_nonzero(np.diff(costs) <= _TIED_WITHIN * costs[1:])
-        return bool(n_tied > _TIED_SHARE * self.count)
+    def store(self) -> CenterStore | None:
+        if self.method == "average":
+            return None
+        self._catch_up()
+        return CenterStore(self._centers.coarse, self._centers.fine, self._origin, self._shares)
 
     def _describe_unions(
         self, larger: np.ndarray, smaller: np.ndarray, new: slice
     ) -> tuple[np.ndarray, ...]:
         fractions = self.sizes[smaller] / self.sizes[new]
-        if self._method == "median":
+        if self.method == "median":
             fractions[:] = 0.5
-        self._shares[new] = 0.5 / self.sizes[new] if self._method == "ward" else self._shares[0]
+        self._shares[new] = 0.5 / self.sizes[new] if self.method == "ward" else self._shares[0]
         return np.array([larger, smaller]).ravel("F"), fractions
 
     def _append(self, new: slice, *vectors: Array) -> None:
@@ -148,7 +151,7 @@ class CenterClusters(Clusters):
         gaps = steps[0, ...] + steps[1, ...]
         shift = rest + fractions[:, None] * gaps
         high, spreads = cast(start + shift, fine.dtype), None
-        if self._method == "average":
+        if self.method == "average":
             both = self._centers.spreads[pairs]
             apart = (1 - fractions) * xp.sum(gaps * gaps, axis=1)
             spreads = both[::2] + fractions * (both[1::2] - both[::2] + apart)

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from mvarray.cluster._hierarchy.trips import joint_sender
 from mvarray_backends.arrays import Array, on_accelerator
+from mvarray_backends.portable.merging import CenterStore, MatrixStore
+from mvarray_backends.trips import joint_sender
 
 RETIRED = -1
 
@@ -22,7 +23,10 @@ class Clusters(ABC):
     pair_work = 64
     """About what a search spends on each pair of a query and a slot, in multiplications."""
 
-    def __init__(self, count: int, capacity: int, like: Array, weights: np.ndarray | None) -> None:
+    def __init__(
+        self, count: int, capacity: int, like: Array, method: str, weights: np.ndarray | None
+    ) -> None:
+        self.method = method
         self._upload = joint_sender(like)
         # The latest unions are made on the device when their vectors can travel with a search's.
         self._waiting: tuple[slice, tuple[np.ndarray, ...]] | None = None
@@ -47,6 +51,10 @@ class Clusters(ABC):
 
         With ``older_only``, partners were made earlier. With no partner, the cost is infinite.
         """
+
+    @abstractmethod
+    def store(self) -> MatrixStore | CenterStore | None:
+        """The arrays themselves, up to date, for a kernel that searches and merges in them."""
 
     def merge(self, lower: np.ndarray, higher: np.ndarray) -> None:
         """Join each of the clusters ``higher`` to the one in ``lower``, whose label stays."""
@@ -88,9 +96,12 @@ class Clusters(ABC):
         self._append(new, *sent[len(vectors) :])
         return sent[: len(vectors)]
 
-    def _make_room(self) -> None:
+    def _catch_up(self) -> None:
         if self._waiting is not None:
             self._send()
+
+    def _make_room(self) -> None:
+        self._catch_up()
         if self._wants_compacting():
             self._compact()
 

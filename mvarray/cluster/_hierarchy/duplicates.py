@@ -1,32 +1,28 @@
 """Merge equal rows in a few rounds, where the general loops would take one for each row."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from mvarray.cluster._hierarchy.merges import Merges, roots
+from mvarray_backends.portable.forests import roots
+from mvarray_backends.portable.merging import NeighborGraph
 
 
-def merge_duplicates(
-    costs: np.ndarray,
-    partners: np.ndarray,
-    merge: Callable[[np.ndarray, np.ndarray], None],
-    record: Merges,
-) -> int:
-    """Given every row's first search, ``merge`` the equal rows. Return the number of merges.
+def merge_duplicates(graph: NeighborGraph) -> None:
+    """Given every row's first search, merge the equal rows.
 
     Equal rows give the same union in any order. So they pair off as in a tournament, while the
-    start of ``record`` gets the order of the tie rule: each joins the first of its kind in turn.
+    graph's record gets the order of the tie rule: each joins the first of its kind in turn.
     """
+    costs, partners = graph.cost, graph.partner
+    if np.count_nonzero(costs) == len(costs):
+        return
     rows = np.arange(len(costs))
     firsts = roots(np.where((costs == 0) & (partners < rows), partners, rows))
     members = np.argsort(firsts, kind="stable")
     ranks = rows - np.searchsorted(firsts[members], firsts[members])
     step = 1
     while len(later := np.flatnonzero(ranks % (2 * step) == step)):
-        merge(members[later - step], members[later])
+        graph.merge(members[later - step], members[later], np.zeros(len(later)))
         step *= 2
     copies = members[ranks > 0]
-    done = slice(0, len(copies))
-    record.lower[done], record.higher[done], record.costs[done] = firsts[copies], copies, 0
-    return len(copies)
+    lower, higher, _ = graph.merges
+    lower[: len(copies)], higher[: len(copies)] = firsts[copies], copies

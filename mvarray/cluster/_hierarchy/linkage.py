@@ -10,6 +10,7 @@ from mvarray.cluster._hierarchy import spanning
 from mvarray.cluster._hierarchy.centers import CenterClusters, product_dtype
 from mvarray.cluster._hierarchy.closest_pair import merge_closest_pairs
 from mvarray.cluster._hierarchy.clusters import Clusters
+from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
 from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
@@ -22,6 +23,7 @@ from mvarray_backends import settings
 from mvarray_backends.arrays import Array, on_accelerator, widest_float
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.matrix_tiles import working_bytes
+from mvarray_backends.portable.merging import NeighborGraph
 
 Linkage: TypeAlias = Literal[
     "single", "complete", "average", "weighted", "ward", "centroid", "median"
@@ -33,6 +35,10 @@ _NOT_REDUCIBLE = ("centroid", "median")
 # With fewer rows than this for each column, the matrix is not much larger than the data.
 _ROWS_PER_COLUMN = 8
 _FEW_ROWS = 64  # too few to tell whether they are tied, or for float64 to cost anything
+# A CPU searches centres faster than it fills and reads a matrix of more rows than both of these.
+_CACHED_ROWS, _ROWS_PER_COLUMN_FOR_CENTERS = 320, 32
+# Costs this close are equal but for rounding. Data are tied if more than this share of them are.
+_TIED_WITHIN, _TIED_SHARE = 1e-12, 1 / 512
 _WITHOUT_MATRIX = (
     "From observations, single, ward, centroid and median linkage, average linkage under "
     "cosine, correlation or sqeuclidean, and bisecting_kmeans need no matrix and would fit."
@@ -154,9 +160,11 @@ def _agglomerate(objects: Objects, method: str, weights: np.ndarray | None) -> M
 
 
 def _merge(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
-    loop = merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs
+    graph = _first_neighbors(objects, method, weights)
     # Given distances need not be a metric, so two objects at 0 may still differ.
-    merges = loop(_clusters(objects, method, weights), zero_means_equal=objects.points is not None)
+    if objects.points is not None:
+        merge_duplicates(graph)
+    merges = (merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs)(graph)
     return _sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges
 
 
@@ -175,7 +183,14 @@ def _single(objects: Objects) -> Merges:
     )
 
 
-def _clusters(objects: Objects, method: str, weights: np.ndarray | None) -> Clusters:
+def _first_neighbors(objects: Objects, method: str, weights: np.ndarray | None) -> NeighborGraph:
+    """Each row as a cluster in the store that suits the job, with its nearest neighbour."""
+
+    def searched(clusters: Clusters) -> NeighborGraph:
+        graph = NeighborGraph(clusters)
+        graph.search(slice(None), older_only=method in _NOT_REDUCIBLE)
+        return graph
+
     n, points, margin = objects.count, objects.points, spare_slots(objects.count)
     if points is not None and _has_centers(points, method):
         n_bytes = objects.matrix_bytes(margin)
@@ -184,16 +199,15 @@ def _clusters(objects: Objects, method: str, weights: np.ndarray | None) -> Clus
             n_bytes <= settings.working_bytes() or n <= _ROWS_PER_COLUMN * points.n_columns
         )
         if not (matrix_is_small and fits_in_memory(n_bytes, objects.like)):
-            return CenterClusters(points, method, weights)
-        # Centres round equal costs differently from a matrix, so tied data do as on a CPU.
+            return searched(CenterClusters(points, method, weights))
+        # Centres round equal costs differently from a matrix, so tied data keep to one store.
         if _gains_from_centers(points, method):
-            if not (centers := CenterClusters(points, method, weights)).is_tied():
-                return centers
-            del centers
+            if not _is_tied(graph := searched(CenterClusters(points, method, weights))):
+                return graph
+            del graph
     _check_matrix_fits(objects, method, margin)
-    return MatrixClusters(
-        objects.matrix(margin=margin, squared=method in _ON_SQUARED_DISTANCES), n, method, weights
-    )
+    costs = objects.matrix(margin=margin, squared=method in _ON_SQUARED_DISTANCES)
+    return searched(MatrixClusters(costs, n, method, weights))
 
 
 def _has_centers(points: Points, method: str) -> bool:
@@ -202,13 +216,25 @@ def _has_centers(points: Points, method: str) -> bool:
 
 
 def _gains_from_centers(points: Points, method: str) -> bool:
-    """Whether they spare a GPU float64 products. Single merges wait for the host regardless."""
+    """Whether they spare a CPU a matrix that is far larger than they, or a GPU float64 products."""
+    if not on_accelerator(points.raw):
+        least_rows = max(_CACHED_ROWS, _ROWS_PER_COLUMN_FOR_CENTERS * points.n_columns)
+        return method in _ON_SQUARED_DISTANCES and points.n_rows > least_rows
+    # Single merges wait for the host regardless.
     return (
-        on_accelerator(points.raw)
-        and product_dtype(points) != widest_float(points.raw)
+        product_dtype(points) != widest_float(points.raw)
         and method not in _NOT_REDUCIBLE
         and points.n_rows > _FEW_ROWS
     )
+
+
+def _is_tied(graph: NeighborGraph) -> bool:
+    """Before any merge: whether different pairs of rows are often at the same least cost."""
+    rows, partners = np.arange(graph.n_leaves), graph.partner
+    is_listed = (rows < partners) | (partners[partners] != rows)
+    costs = np.sort(graph.cost[is_listed & (graph.cost < np.inf)])
+    n_tied = np.count_nonzero(costs[1:] - costs[:-1] <= _TIED_WITHIN * costs[1:])
+    return bool(n_tied > _TIED_SHARE * graph.n_leaves)
 
 
 def _check_matrix_fits(objects: Objects, method: str, margin: int) -> None:

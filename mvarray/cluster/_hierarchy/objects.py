@@ -42,6 +42,7 @@ from mvarray_backends.tiles import tiles
 
 # Up to here a matrix is float64 whatever the data are, so that rounding cannot reorder merges.
 _MOST_OBJECTS_WIDENED = 2**14
+_LARGEST = {size: float(np.finfo(f"f{size}").max) for size in (4, 8)}
 _CACHED_SIDE = 512  # of a tile that a CPU can transpose within its cache
 
 
@@ -174,7 +175,8 @@ def as_objects(X: Data, choice: MetricChoice) -> tuple[list[Objects], tuple[int,
         ], batch_shape
     points, _ = as_points(array, None, choice)
     warn_if_distances(points.raw)
-    return [Observations(points.problem(b)) for b in range(points.n_problems)], points.batch_shape
+    each = map(points.problem, range(points.n_problems)) if points.batch_shape else [points]
+    return [Observations(problem) for problem in each], points.batch_shape
 
 
 def stack_linkages(
@@ -183,10 +185,10 @@ def stack_linkages(
     """The host's linkage matrices as one array on the data's device, and in the data's units."""
     like = problems[0].like
     wide = widest_float(like)
-    stacked = np.stack(trees)
     with np.errstate(over="ignore"):
-        for Z, objects in zip(stacked, problems, strict=True):
+        for Z, objects in zip(trees, problems, strict=True):
             Z[:, 2] = objects.to_data_units(Z[:, 2])
-    if not (stacked <= float(namespace(like).finfo(wide).max)).all():
+    stacked = np.array(trees)
+    if not stacked.max(initial=0) <= _LARGEST[item_bytes(like, wide)]:
         raise ValueError(f"The heights of the tree overflow {wide}. Divide X by a constant.")
     return restore_batch(from_host(stacked, like, wide), batch_shape)

@@ -10,7 +10,6 @@ import numpy as np
 
 from mvarray.cluster._hierarchy.centers import base_share, centers_of
 from mvarray.cluster._hierarchy.merges import Merges
-from mvarray.cluster._hierarchy.trips import joint_sender, partners_to_host
 from mvarray.distance._points import Points
 from mvarray_backends.arrays import (
     Array,
@@ -22,92 +21,37 @@ from mvarray_backends.arrays import (
     namespace,
     widest_float,
 )
+from mvarray_backends.portable.forests import Edges, Round, unite_components
 from mvarray_backends.portable.indexing import gather, take_rows
-from mvarray_backends.portable.partners import cheapest_partners
+from mvarray_backends.portable.partners import Search, outside_search
 from mvarray_backends.tiles import spans, tiles
-
-# Given rows and every row's component: the cost and index of the nearest row outside its own.
-# Rows of a negative component are left out.
-Search = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+from mvarray_backends.trips import joint_sender, partners_to_host
 
 
 def spanning_tree(n: int, nearest_outside: Search, *, zero_means_equal: bool) -> Merges:
-    rows = np.arange(n)
-    # Components count from 0, in the order of their first rows.
-    count, components, partners, costs = n, rows.copy(), rows.copy(), np.zeros(n)
-    edges: list[Merges] = []
-    copies = np.zeros(n, bool)  # rows that equal an earlier one, which wins all their ties
-    while count > 1:
-        # The largest component is the costliest to search, and the others will reach it.
-        searching = (components != np.argmax(np.bincount(components))) & ~copies
-        # The cost to a partner that has joined the component is still a lower bound.
-        reached = components[partners]
-        outdated = reached == components
-        upper_bounds, current = np.full(count, np.inf), np.flatnonzero(~outdated)
-        for ends in (components, reached):
-            np.minimum.at(upper_bounds, ends[current], costs[current])
-        queried = np.flatnonzero(searching & outdated & (costs <= upper_bounds[components]))
-        if len(queried):
-            groups = np.where(copies, -1, components)
-            costs[queried], partners[queried] = nearest_outside(queried, groups)
-            outdated[queried] = components[partners[queried]] == components[queried]
-        if zero_means_equal and not edges:
-            copies = (costs == 0) & (partners < rows)
-
-        starts = np.flatnonzero(searching & ~outdated)
-        shortest = _shortest_edges(count, components, starts, partners[starts], costs[starts])
-        unions, is_needed = _connect(components, shortest)
-        edges.append(shortest.take(np.flatnonzero(is_needed)))
-        count, components = count - len(edges[-1].costs), unions[components]
+    rows, copies = np.arange(n), np.zeros(n, bool)
+    partners, costs = rows.copy(), np.zeros(n)
+    # The other rows will reach the first.
+    state = Round(rows, np.full(n, np.inf), rows > 0, rows[1:])
+    edges: list[Edges] = []
+    has_copies = False
+    while len(state.ceilings) > 1:
+        if len(queries := state.queries):
+            groups = np.where(copies, -1, state.components) if has_copies else state.components
+            costs[queries], partners[queries] = nearest_outside(queries, groups, state.ceilings)
+        if zero_means_equal and not edges and np.count_nonzero(costs) < n - 1:
+            # Rows that equal an earlier one, which wins all their ties.
+            copies, has_copies = (costs == 0) & (partners < rows), True
+        found, state = unite_components(partners, costs, copies, state)
+        edges.append(found)
     return Merges(*map(np.concatenate, zip(*edges, strict=True))).by_cost()
-
-
-def _shortest_edges(
-    count: int, components: np.ndarray, starts: np.ndarray, ends: np.ndarray, costs: np.ndarray
-) -> Merges:
-    """By the tie rule, the first edge to start in each component, or else one of a single row."""
-    n, owners = len(components), components[starts]
-    least, pairs = np.full(count, np.inf), np.full(count, n * n - 1)
-    np.minimum.at(least, owners, costs)
-    tied = np.flatnonzero(costs == least[owners])
-    starts, ends = starts[tied], ends[tied]
-    np.minimum.at(pairs, owners[tied], np.minimum(starts, ends) * n + np.maximum(starts, ends))
-    return Merges(*np.divmod(pairs, n), least)
-
-
-def _connect(components: np.ndarray, shortest: Merges) -> tuple[np.ndarray, np.ndarray]:
-    """For each component: its new number, and whether its edge is needed.
-
-    The edges of a union lead into one cycle, which loses its last edge. It has more than two only
-    if the rounding of a cost depends on the end from which it was measured.
-    """
-    count = len(shortest.costs)
-    own, ranks = np.arange(count), np.empty(count, np.intp)
-    ranks[shortest.order()] = own
-    others = components[shortest.lower] + components[shortest.higher] - own
-    ahead, last_on_the_way = np.where(shortest.lower < shortest.higher, others, own), ranks
-    for _ in range(count.bit_length()):
-        last_on_the_way = np.maximum(last_on_the_way, last_on_the_way[ahead])
-        ahead = ahead[ahead]
-    cycles, first_members = last_on_the_way[ahead], np.full(count, count)
-    np.minimum.at(first_members, cycles, own)
-    firsts = first_members[cycles]
-    return np.cumsum(firsts == own)[firsts] - 1, ranks != cycles
 
 
 def search_centers(points: Points) -> Search:
     """For metrics that are Euclidean on the mapped rows. Costs are squares, or cosine ones."""
     centers, like = centers_of(points, points.n_rows)
     shares = full((points.n_rows,), base_share(points), like)
-    send = joint_sender(like)
-
-    def search(rows: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own_keys = np.where(components < 0, components, np.arange(len(components)))
-        groups, keys, queries = send(components, own_keys, rows)
-        costs, partners = cheapest_partners(*centers, shares, groups, keys, queries, False)
-        return partners_to_host(costs, partners)
-
-    return search
+    return outside_search(*centers, shares)
 
 
 def _search_tiles(
@@ -116,7 +60,9 @@ def _search_tiles(
     """For any distances, given as ``tile(rows, columns)`` of at most ``size``."""
     xp, send = namespace(like), joint_sender(like)
 
-    def search(rows: np.ndarray, components: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def search(
+        rows: np.ndarray, components: np.ndarray, _: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         groups, queries = send(components, rows)
         left_out, costs, partners = groups < 0, [], []
         for span in spans(len(rows), size[0]):

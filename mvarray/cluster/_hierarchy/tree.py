@@ -7,9 +7,9 @@ import numpy as np
 
 from mvarray._reporting import name_problems
 from mvarray._types import ArrayLike
-from mvarray.cluster._hierarchy.merges import roots
 from mvarray.data._checks.convert import as_array
 from mvarray_backends.arrays import Array, detach, to_host
+from mvarray_backends.portable.forests import roots
 
 
 class Layout(NamedTuple):

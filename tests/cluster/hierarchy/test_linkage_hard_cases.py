@@ -12,8 +12,9 @@ from scipy.spatial.distance import pdist, squareform
 from sklearn.metrics import pairwise_distances
 
 import mvarray
-from mvarray.cluster._hierarchy import centers, matrix, objects, spanning
+from mvarray.cluster._hierarchy import centers, matrix, objects
 from mvarray_backends import memory, settings
+from mvarray_backends.portable import partners
 from tests.support.trees import METHODS, NO_MATRIX, assert_same_tree, normal, tree
 
 TIED = np.random.default_rng(0).integers(0, 3, (40, 3))
@@ -130,8 +131,10 @@ def test_many_duplicates_merge_in_a_few_steps(method, monkeypatch):
     steps, append = [], matrix.append_merged
     monkeypatch.setattr(matrix, "append_merged", lambda *a: steps.append(1) or append(*a))
     X = normal(12, 3)[np.random.default_rng(0).integers(12, size=900)]
-    Z = mvarray.linkage(X, method)
+    with mvarray.config(kernels="portable"):
+        Z = mvarray.linkage(X, method)
     assert len(steps) < 30
+    assert_allclose(mvarray.linkage(X, method), Z)
     assert_allclose(
         mvarray.cophenet(Z), hierarchy.cophenet(hierarchy.linkage(X, method)), atol=1e-7
     )
@@ -168,20 +171,25 @@ def test_awkward_data_take_a_linear_number_of_searches(shape, method, monkeypatc
         return counted
 
     monkeypatch.setattr(matrix, "least_costs", counting(matrix.least_costs, 1))
-    for module in (centers, spanning):
+    for module in (centers, partners):
         monkeypatch.setattr(module, "cheapest_partners", counting(module.cheapest_partners, 6))
-    Z = mvarray.linkage(AWKWARD[shape], method)
+    with mvarray.config(kernels="portable"):  # whose searches can be counted
+        Z = mvarray.linkage(AWKWARD[shape], method)
     assert N - 1 <= sum(searched) <= 14 * N
+    assert_allclose(mvarray.linkage(AWKWARD[shape], method)[:, 2], Z[:, 2], atol=1e-7)
     assert_allclose(Z[:, 2], hierarchy.linkage(AWKWARD[shape], method)[:, 2], atol=1e-7)
 
 
 @pytest.mark.parametrize("method", ["single", "average", "ward"])
 def test_rounds_make_many_merges(method, monkeypatch):
     calls = []
-    for module, name in ((matrix, "least_costs"), (spanning, "cheapest_partners")):
+    for module, name in [(matrix, "least_costs")] + [
+        (x, "cheapest_partners") for x in (centers, partners)
+    ]:
         search = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, search=search: calls.append(1) or search(*a))
-    mvarray.linkage(normal(2000, 3), method)
+    with mvarray.config(kernels="portable"):
+        mvarray.linkage(normal(2000, 3), method)
     assert 0 < len(calls) < 200
 
 
@@ -198,7 +206,7 @@ def test_a_search_on_an_accelerator_makes_two_host_reads(method, monkeypatch):
     count(torch, "nonzero", "reads")
     count(matrix, "least_costs", "searches")
     count(centers, "cheapest_partners", "searches")
-    count(spanning, "cheapest_partners", "searches")
+    count(partners, "cheapest_partners", "searches")
     with settings.using(as_accelerator=True, working_memory=256 if method == "complete" else 0.2):
         mvarray.linkage(torch.tensor(normal(400, 3)), method)
     assert counts["searches"] < counts["reads"] <= 2 * counts["searches"] + 4
@@ -212,7 +220,7 @@ def test_a_search_on_an_accelerator_makes_two_host_reads(method, monkeypatch):
 def test_no_matrix_is_held_where_none_is_needed(method, metric):
     X = normal(1500, 4).astype(np.float32)
     with mvarray.config(working_memory=1):
-        mvarray.linkage(X[:600], method, metric)
+        mvarray.linkage(X[: 1500 if method == "single" else 600], method, metric)  # to compile
         tracemalloc.start()
         mvarray.linkage(X, method, metric)
         peak = tracemalloc.get_traced_memory()[1]

@@ -9,9 +9,9 @@ from mvarray_backends.cpu.compiled.simd import (
     element,
     filled,
     lanes,
-    lanes_at_most,
     load,
-    lowest_bit,
+    min_of,
+    minimum,
     where_less,
 )
 from mvarray_backends.portable.agglomeration import METHODS
@@ -19,6 +19,30 @@ from mvarray_backends.portable.agglomeration import METHODS
 _COMPLETE, _AVERAGE, _WEIGHTED, _WARD, _CENTROID = (
     METHODS.index(name) for name in ("complete", "average", "weighted", "ward", "centroid")
 )
+
+
+@step
+def least_in_row(costs: np.ndarray, keys: np.ndarray, row: int, stop: int) -> Any:
+    """The least other entry before ``stop``, and its key. No branch depends on the order."""
+    width, infinity, at = lanes(costs), costs.dtype.type(np.inf), row * costs.shape[1]
+    # Whole vectors, but for the one with the row's own entry and for the last.
+    barred, whole, own = filled(costs, infinity), stop - stop % width, row - row % width
+    bests = best_keys = barred
+    for start in range(0, whole, width):
+        if start != own:
+            offered = load(keys, start)
+            values = where_less(offered, barred, load(costs, at + start), barred)
+            if_tied = where_less(bests, values, best_keys, minimum(offered, best_keys))
+            best_keys = where_less(values, bests, offered, if_tied)
+            bests = minimum(values, bests)
+    best = min_of(bests)
+    best_key = min_of(where_less(filled(costs, best), bests, barred, best_keys))
+    for left, right in ((own, min(own + width, whole)), (whole, stop)):
+        for j in range(left, right):
+            value, key = element(costs, at + j), element(keys, j)
+            if value <= best and j != row and key < infinity and (value < best or key < best_key):
+                best, best_key = value, key
+    return best, best_key
 
 
 @kernel
@@ -30,31 +54,13 @@ def least_costs(
     least: np.ndarray,
     partners: np.ndarray,
 ) -> None:
-    width, infinity = lanes(costs), costs.dtype.type(np.inf)
-    barred = filled(costs, infinity)
     for q in range(len(rows)):
-        row = rows[q]
-        at, stop = row * costs.shape[1], row if older_only else len(keys)
-        whole = stop - stop % width
-        best = best_key = infinity
-        for start in range(0, whole, width):
-            values = where_less(load(keys, start), barred, load(costs, at + start), barred)
-            bits = lanes_at_most(values, filled(costs, best))
-            while bits:
-                j = start + lowest_bit(bits)
-                value, key = element(costs, at + j), element(keys, j)
-                if j != row and key < infinity and (value, key) < (best, best_key):
-                    best, best_key = value, key
-                bits &= bits - 1
-        for j in range(whole, stop):
-            value, key = element(costs, at + j), element(keys, j)
-            if j != row and key < infinity and (value, key) < (best, best_key):
-                best, best_key = value, key
-        least[q], partners[q] = best, best_key
+        stop = rows[q] if older_only else len(keys)
+        least[q], partners[q] = least_in_row(costs, keys, rows[q], stop)
 
 
 @step
-def _merged_row(
+def merged_row(
     method: int,
     to_a: np.ndarray,
     to_b: np.ndarray,
@@ -70,8 +76,9 @@ def _merged_row(
             out[j] = to_a[j] if to_a[j] > to_b[j] else to_b[j]
     elif method == _WARD:
         for j in range(len(out)):
-            change = size_b * (to_b[j] - to_a[j]) + sizes[j] * (to_b[j] - pair)
-            out[j] = to_a[j] + change / (size_a + size_b + sizes[j])
+            size = number(sizes[j])
+            change = size_b * (to_b[j] - to_a[j]) + size * (to_b[j] - pair)
+            out[j] = to_a[j] + change / (size_a + size_b + size)
     else:
         share = size_b / (size_a + size_b) if method in (_AVERAGE, _CENTROID) else number(0.5)
         less = number(0) if method in (_AVERAGE, _WEIGHTED) else share * (number(1) - share) * pair
@@ -86,7 +93,7 @@ def _fill(costs: np.ndarray, merges: Any, n_used: int, pairs: Any, left: int, ri
     for t in range(pairs[0], pairs[1]):
         a, b = first[t], second[t]
         to_a, to_b, out = costs[a, left:right], costs[b, left:right], costs[n_used + t, left:right]
-        _merged_row(method, to_a, to_b, costs[a, b], sizes[a], sizes[b], sizes[left:right], out)
+        merged_row(method, to_a, to_b, costs[a, b], sizes[a], sizes[b], sizes[left:right], out)
     stride, top = costs.shape[1], n_used + pairs[0]
     if pairs[1] - pairs[0] == 1:
         for j in range(left, right):

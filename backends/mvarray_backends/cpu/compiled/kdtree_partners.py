@@ -24,6 +24,8 @@ from mvarray_backends.cpu.kdtree_partners import GROUP, KEY, SHARE, SLOT, SPREAD
 # share of d. And (d − e)² ≥ (1 − t) d² − e² / t for any t, here 2⁻¹¹.
 _SHRINK, _BLUR = 1 - 2.0**-10, 2.0**-45
 _UNDERFLOW, _LARGEST = 1e-290, float(np.finfo(np.float64).max)
+_REACH = 2.0  # what is found beyond a ceiling spares searches in later rounds
+_NO_KEY = 2**31 - 1
 
 
 @step
@@ -47,12 +49,16 @@ def search(
     centers: np.ndarray,
     queries: np.ndarray,
     older_only: bool,
+    ceilings: np.ndarray,
     costs: np.ndarray,
     partners: np.ndarray,
     path: Any,
 ) -> None:
-    """``cloud`` and ``centers`` are in the tree's order, and ``queries`` are places in that."""
-    (by_place, by_cell), (_, _, _, spreads, shares, groups, _) = tables, cloud
+    """``cloud`` and ``centers`` are in the tree's order, and ``queries`` are places in that.
+
+    With ``ceilings`` by group, which it lowers, a search goes only a little beyond its group's.
+    """
+    (by_place, by_cell), (_, _, _, spreads, shares, groups, keys) = tables, cloud
     for q in range(len(queries)):
         i = queries[q]
         term = _SHRINK * spreads[i] - _UNDERFLOW
@@ -61,7 +67,8 @@ def search(
             term -= blur * blur
         slot_limit = np.float64(tree.order[i]) if older_only else np.inf
         query = term, shares[i], np.float64(groups[i]), slot_limit
-        depth, cell, limit = -1, tree.root, _LARGEST
+        costs[q], partners[q] = _REACH * ceilings[groups[i]] if len(ceilings) else np.inf, _NO_KEY
+        depth, cell, limit = -1, tree.root, min(costs[q], _LARGEST)
         while cell >= 0:
             # Among equal centres, only a lower key can beat a cost of 0.
             if limit > 0 or by_cell[KEY, cell] < partners[q]:
@@ -80,3 +87,22 @@ def search(
                             limit = min(limit, costs[q])
                             hopeful &= (hopeful - 1) & lanes_at_most(bounds, filled(bounds, limit))
             depth, cell, _ = next_cell(path, depth, limit)
+        if partners[q] == _NO_KEY:
+            partners[q] = keys[i]
+        elif len(ceilings) and costs[q] < ceilings[groups[i]]:
+            ceilings[groups[i]] = costs[q]
+
+
+@kernel
+def group_cells(
+    starts: np.ndarray, n_leaves: int, leaf_size: int, by_place: np.ndarray, by_cell: np.ndarray
+) -> None:
+    """Give each cell the group of its places, or infinity if they are of several."""
+    for cell in range(len(starts)):
+        if not np.isnan(by_cell[SLOT, cell]):
+            table, count = (by_place, leaf_size) if cell < n_leaves else (by_cell, lanes(by_cell))
+            first, least, most = GROUP * table.shape[1] + starts[cell], np.inf, -np.inf
+            for at in range(first, first + count):
+                group = element(table, at)
+                least, most = group if group < least else least, group if group > most else most
+            by_cell[GROUP, cell] = least if least == most else np.nan if most < 0 else np.inf

@@ -33,7 +33,7 @@ def _gap(high: np.ndarray, low: np.ndarray, a: int, b: int) -> float:
 
 
 @step
-def _squared_length(high: np.ndarray, low: np.ndarray, a: int, b: int, n_columns: int) -> float:
+def squared_length(high: np.ndarray, low: np.ndarray, a: int, b: int, n_columns: int) -> float:
     # Four sums overlap their latencies. A few columns add up in order, as NumPy's do.
     whole = n_columns - n_columns % 4 if n_columns >= 8 else 0
     t0 = t1 = t2 = t3 = 0.0
@@ -55,7 +55,7 @@ def consider(cloud: Any, i: int, j: int, q: int, costs: np.ndarray, partners: np
     if costs[q] == 0 and keys[j] > partners[q]:
         return
     n_columns = high.shape[1]
-    total = _squared_length(high, low, i * n_columns, j * n_columns, n_columns)
+    total = squared_length(high, low, i * n_columns, j * n_columns, n_columns)
     cost = (total + (spreads[i] + spreads[j])) / (shares[i] + shares[j])
     if cost < costs[q] or (cost == costs[q] and keys[j] < partners[q]):
         costs[q], partners[q] = cost, keys[j]
