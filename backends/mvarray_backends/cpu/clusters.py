@@ -24,14 +24,7 @@ def cluster_statistics(
     bounds = search.bounds
     if state is not None:
         state.bounds = bounds
-    inertia = np.add.reduce(bounds.inertia, (1, 2))
-    return (
-        _over_tiles(bounds.sums),
-        _over_tiles(bounds.totals),
-        inertia,
-        _over_tiles(bounds.changes),
-    )
-
-
-def _over_tiles(parts: np.ndarray) -> np.ndarray:
-    return parts[:, 0].copy() if parts.shape[1] == 1 else np.add.reduce(parts, 1)
+    shape = centers.shape
+    statistics = np.zeros(shape), np.zeros(shape[:2]), np.zeros(shape[0]), np.zeros(shape[0])
+    search.kernels.add_tiles(bounds, *statistics)
+    return statistics

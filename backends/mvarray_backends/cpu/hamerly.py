@@ -128,7 +128,7 @@ def prepare(
         )
 
     tasks = pass_chunks(X.shape, dtype, search_work(centers), multiple=tile_rows)
-    return Search(assign, tasks, HamerlyBounds(centers, *old[1:]))
+    return Search(assign, tasks, HamerlyBounds(centers, *old[1:]), kernels)
 
 
 def _blank_bounds(n_rows: int, n_tiles: int, centers: np.ndarray, summarize: bool) -> HamerlyBounds:

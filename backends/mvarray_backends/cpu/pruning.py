@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Search(NamedTuple, Generic[Bounds]):
     assign: Callable[[Chunk], None]
     chunks: list[Chunk]
     bounds: Bounds
+    kernels: Any = None
 
 
 def search_work(centers: np.ndarray) -> int:

@@ -45,7 +45,7 @@ from mvarray_backends.search_state import SearchState, YinyangBounds
 # A scan of this many columns in all outweighs its bookkeeping, and fits the first-level cache.
 _SCAN_COLUMNS = 256
 _MOST_SCAN_PANELS = 32
-_TILE_BYTES = 384 * 2**10
+_TILE_BYTES, _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 384 * 2**10, 48, 384
 _TASK_WORK = 2**31
 _LEAST_ROWS_TO_GROUP = 2048  # sorting the centres into groups costs about a pass over this many
 
@@ -145,7 +145,7 @@ def _plan_search(
     planner.plan_pass(plan, old, rising.argsort(axis=1).argsort(axis=1), -np.sort(rising, axis=1))
 
     row_bytes = n_columns * dtype.itemsize
-    tile_rows = min(max(_TILE_BYTES // row_bytes, 48), 384)
+    tile_rows = min(max(_TILE_BYTES // row_bytes, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
 
     def assign(chunk: Chunk) -> None:
         scratch = _Scratch(
@@ -157,7 +157,10 @@ def _plan_search(
         rows = read_chunk(X, chunk, dtype, row_scale)
         kernels.assign_rows(rows, chunk.problems.start, chunk.rows.start, plan, old, new, scratch)
 
-    most_rows = max(tile_rows, _TASK_WORK // centers[0].size)
+    # Even a few rows are worth sharing out, in an even number of parts.
+    count = X.shape[0] * X.shape[1]
+    part = max(_LEAST_TILE_ROWS, -(-count // (2 if count <= 2 * _MOST_TILE_ROWS else 4)))
+    most_rows = min(part, max(tile_rows, _TASK_WORK // centers[0].size))
     tasks = pass_chunks(X.shape, dtype, search_work(centers), most_rows=most_rows)
     return Search(assign, tasks, new)
 

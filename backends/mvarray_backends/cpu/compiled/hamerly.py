@@ -66,6 +66,24 @@ def assign_rows(
                 _sum_stale_clusters(rows, shares, centers, count, labels, squares, sums, scratch)
 
 
+@kernel
+def add_tiles(
+    bounds: Any, sums: np.ndarray, totals: np.ndarray, inertia: np.ndarray, changes: np.ndarray
+) -> None:
+    """Add each problem's tiles to the other arrays."""
+    n_problems, n_tiles, n_centers, n_columns = bounds.sums.shape
+    for b in range(n_problems):
+        for tile in range(n_tiles):
+            of_tile = 0.0
+            for center in range(n_centers):
+                of_tile += bounds.inertia[b, tile, center]
+                totals[b, center] += bounds.totals[b, tile, center]
+                for column in range(n_columns):
+                    sums[b, center, column] += bounds.sums[b, tile, center, column]
+            inertia[b] += of_tile
+            changes[b] += bounds.changes[b, tile]
+
+
 @step
 def _largest_drift(old: np.ndarray, new: np.ndarray, this: Any, moved: np.ndarray) -> Any:
     """Mark the centres that have moved, and bound their moves. It is 0 only if none has."""

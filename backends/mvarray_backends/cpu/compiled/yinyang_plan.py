@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from mvarray_backends.cpu.compiled.jit import kernel, step
-from mvarray_backends.cpu.compiled.products import pack_point
-from mvarray_backends.cpu.compiled.simd import lanes
+from mvarray_backends.cpu.compiled.products import squared_gap
+from mvarray_backends.cpu.compiled.simd import element, filled, lanes, load, store
+from mvarray_backends.cpu.compiled.transposition import rows_to_lanes
 
 _SAMPLE_ROWS = 128
 _TRIALS = 8
@@ -35,16 +36,28 @@ def plan_pass(plan: Any, bounds: Any, drift_rank: np.ndarray, sorted_drift: np.n
             if drift_rank[b, center] < n_movers:
                 plan.center_of_slot[b, mover_slot] = center
                 mover_slot += 1
-        for slot in range(first_mover + plan.n_mover_panels[b] * width):
-            _pack_slot(plan, b, slot)
+        for panel in range(plan.n_panels + plan.n_mover_panels[b]):
+            _pack_panel(plan, b, panel)
 
 
 @step
-def _pack_slot(plan: Any, b: int, slot: int) -> None:
-    center = plan.center_of_slot[b, slot]
-    at = max(center, 0) * plan.centers.shape[2]
-    norm = pack_point(plan.centers[b], at, plan.origins[b], plan.panels[b], slot)
-    plan.center_terms[b, slot] = norm * (1 - plan.slack) if center >= 0 else np.inf
+def _pack_panel(plan: Any, b: int, panel: int) -> None:
+    """Lay out −2 × (centre − origin) column by column, beside the shrunken squared lengths."""
+    centers, origin, columns = plan.centers[b], plan.origins[b], plan.panels[b, panel]
+    (n_columns, width), count = columns.shape, 0
+    slots, terms = plan.center_of_slot[b, panel * width :], plan.center_terms[b, panel * width :]
+    for i in range(width):
+        if slots[i] >= 0:
+            square = squared_gap(centers, slots[i] * n_columns, origin, 0, n_columns)
+            terms[i], count = square * (1 - plan.slack), count + 1
+        else:
+            terms[i], slots[i] = np.inf, 0  # until the padding has been read
+    rows_to_lanes(centers, slots, columns)
+    for i in range(count, width):
+        slots[i] = -1
+    for column in range(n_columns):
+        moved = load(columns, column * width) - filled(columns, element(origin, column))
+        store(columns, column * width, moved * filled(columns, -2))
 
 
 @step

@@ -19,11 +19,12 @@ def _rounding_floor(geometry: Geometry, centers: Array) -> float:
 
 def needs_refill(geometry: Geometry, centers: Array, summary: Summary) -> Array:
     """Whether each problem (b,) has an empty cluster, and a row away from its centre to fill it."""
-    xp = namespace(centers)
-    excess = summary.inertia
+    xp, totals, excess = namespace(centers), summary.totals, summary.inertia
+    if isinstance(totals, np.ndarray) and np.count_nonzero(totals) == totals.size:
+        return np.zeros(len(totals), bool)  # the usual case, in a tenth of the time
     if floor := _rounding_floor(geometry, centers):
-        excess = excess - floor * xp.sum(summary.totals, axis=1)
-    return ~xp.all(summary.totals, axis=1) & (excess > 0)
+        excess = excess - floor * xp.sum(totals, axis=1)
+    return ~xp.all(totals, axis=1) & (excess > 0)
 
 
 def refill_empty_clusters(
