@@ -43,6 +43,15 @@ class DriftBounds(NamedTuple):
     rows_below_level: tuple[int, ...] = ()  # in the plan of this pass, if the host has read it
 
 
+class KeptSums(NamedTuple):
+    """The last pass's sums. Those of a cluster that keeps its centre and its rows still hold."""
+
+    centers: np.ndarray  # (b, k, p)
+    labels: np.ndarray  # (b, n)
+    sums: np.ndarray  # (b, k, p)
+    totals: np.ndarray  # (b, k)
+
+
 @dataclass(eq=False)
 class SearchState:
     """No label or distance depends on it.
@@ -60,3 +69,4 @@ class SearchState:
     """Those of the last ``cluster_statistics``, to tell whether any has changed."""
     bounds: HamerlyBounds | YinyangBounds | DriftBounds | None = None
     """What the last pruned search knew of the distances that cannot win."""
+    sums: KeptSums | None = None

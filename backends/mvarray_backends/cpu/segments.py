@@ -19,6 +19,7 @@ def segment_sums(
     weights: np.ndarray | None = None,
     row_scale: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Beyond the definition, it leaves out the rows that have a negative label."""
     n_problems, n_rows, n_columns = X.shape
     n_labels, dtype = origins.shape[1], origins.dtype
     kernels = compiled("segments", dtype, work=X.size * n_labels, least_work=0)

@@ -33,9 +33,10 @@ def summarize_assignment(
     weights: Array | None,
     row_scale: Array | None,
     state: SearchState | None,
+    summed: tuple[Array, Array] | None = None,
 ) -> tuple[Array, Array, Array, Array]:
-    """``cluster_statistics``, given the results of ``nearest_center``."""
-    sums, totals = segment_sums(X, labels, centers, weights=weights, row_scale=row_scale)
+    """``cluster_statistics``, given the results of ``nearest_center`` and maybe of the sums."""
+    sums, totals = summed or segment_sums(X, labels, centers, weights=weights, row_scale=row_scale)
     inertia = weighted_sum(squares, weights)
     changes = full((X.shape[0],), 1, totals)
     if state is not None:

@@ -43,10 +43,15 @@ def add_rows(
     sums: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """Add the rows of ``X`` (b, n, p) to their labels' sums. Empty ``weights`` mean all ones."""
+    """Add the rows of ``X`` (b, n, p) to their labels' sums. Empty ``weights`` mean all ones.
+
+    A row with a negative label is left out.
+    """
     for b in range(len(X)):
         for row in range(X.shape[1]):
             label = labels[b, row]
+            if label < 0:
+                continue
             weight = np.float64(weights[b, row]) if weights.size else 1.0
             totals[b, np.uintp(label)] += weight
             add_offset(X[b], row, origins[b], label, weight, sums[b])
