@@ -30,7 +30,7 @@ def cluster_statistics(
     if state is not None:
         state.bounds = search.bounds
     labels, squares = search.bounds.labels, search.bounds.squares
-    summed = state and _renewed_sums(X, centers, labels, weights, row_scale, state)
+    summed = _renewed_sums(X, centers, labels, weights, row_scale, state) if state else None
     return summarize_assignment(X, centers, labels, squares, weights, row_scale, state, summed)
 
 

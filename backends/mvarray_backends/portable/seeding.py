@@ -44,7 +44,7 @@ def choose_from_pool(
     thresholds = xp.take_along_axis(closest, pooled, axis=1) * from_host(uniforms, closest)
     unused = places < from_host(steps[:, None] * n_trials, closest)
     rejected_last = full((), 1, closest, index_dtype(closest))
-    winners = []
+    winners: list[Array] = []
     for _ in range(steps.max()):
         accepted = unused & (thresholds <= xp.take_along_axis(closest, pooled, axis=1))
         queue = xp.argsort(rejected_last - cast(accepted, rejected_last.dtype), axis=1)

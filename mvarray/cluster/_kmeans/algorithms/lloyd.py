@@ -48,7 +48,7 @@ class LloydState(NamedTuple):
 
     @property
     def is_running(self) -> bool:
-        return np.count_nonzero(self.running) > 0
+        return bool(np.count_nonzero(self.running))
 
 
 @dataclass(frozen=True)
