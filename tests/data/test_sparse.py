@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, squareform
 
 import mvarray
-from mvarray_backends.sparse import neighbors, packed, segments
+from mvarray_backends.sparse import neighbors, packed, passes
 from tests.support.programs import run_python
 
 pytestmark = pytest.mark.filterwarnings("ignore:Mini-batch k-means was still improving")
@@ -310,7 +310,7 @@ def test_neighbours_from_many_bands_and_tasks(metric, monkeypatch):
 
 @pytest.mark.parametrize("name", ["empty rows", "far"])
 def test_sums_from_several_parts_of_the_rows(name, monkeypatch):
-    monkeypatch.setattr(segments, "_LEAST_PART_ENTRIES", 1)
+    monkeypatch.setattr(passes, "_LEAST_PART_ENTRIES", 1)
     X, weights = np.tile(hard_rows(name, np.float64), (7, 1)), np.arange(630) % 4
     fit = mvarray.kmeans(sparse.csr_array(X), 3, init=X[10:13], sample_weight=weights, tol=0)
     means = [np.average(X, 0, weights * (fit.labels == label)) for label in range(3)]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mvarray_backends import settings
-from mvarray_backends.cpu.buffers import aligned_empty
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled, load
 from mvarray_backends.cpu.patience import PRICES, Price
@@ -29,13 +28,6 @@ class Packed:
         self.matrix = matrix
         self.edges, self.data = read_only(matrix.indptr, np.intp), read_only(matrix.data)
         self.columns = read_only(matrix.indices, np.int32)
-        self._table: np.ndarray | None = None
-
-    def table(self, width: int) -> np.ndarray:
-        """Room for a line for each used column, which is kept for the next pass."""
-        if self._table is None or self._table.shape[1] != width:
-            self._table = aligned_empty((len(self.used_columns[0]), width), self.data.dtype)
-        return self._table
 
     def arrays(self, span: slice | None = None, *, wide: bool = False) -> tuple[np.ndarray, ...]:
         """The edges of some rows, and all the columns and data, in float64 if ``wide``."""

@@ -43,6 +43,7 @@ class SparseValues:
     def __init__(self, matrix: Csr) -> None:
         self.matrix, self.shape, self.dtype = matrix, (1, *matrix.shape), matrix.dtype
         self.last_search: Search | None = None
+        self.last_passes: Any = None  # what ``passes_for`` keeps
         self._widened: tuple[np.ndarray | None, WideRows] | None = None
         self._packed: tuple[np.ndarray | None, Packed] | None = None
 
