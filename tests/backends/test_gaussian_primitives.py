@@ -115,10 +115,11 @@ def test_no_digits_are_lost_without_kernels(backend, monkeypatch, matrices, apar
     if backend.name != "numpy":
         pytest.skip("NumPy's way with a cold cache")
     monkeypatch.setattr(loader, "numba_loads", lambda: False)
-    X, means, *rest = problem((2, 5000, 4, 6), matrices, dtype)
+    X, means, *rest = problem((2, 5001, 4, 6), matrices, dtype)
     X[:, ::2] += apart
     means[:, ::2] += apart
-    assert_definitions(backend, [X, means, *rest], matrices)
+    with settings.using(working_memory=8):  # tiles enough for threads
+        assert_definitions(backend, [X, means, *rest], matrices)
 
 
 def test_a_component_without_weight_gets_no_rows(backend):

@@ -22,8 +22,8 @@ _TILE_ROWS = 256
 _DIAGONAL_TILE_BYTES = 2**18
 _LEAST_THREADED_WORK = 2**21
 _WORK_OF_A_POSTERIOR = 16
-# From this many entries in the whiteners of all components but one, sharing beats the kernel.
-_LEAST_SHARED_ENTRIES = 2**14
+# If sharing a whitener saves this much, whitening once beats the kernel.
+_LEAST_SHARED_BYTES = 2**15
 _LEAST_COLUMNS_FOR_BLAS = 64
 _LEAST_ALIGNED_ENTRIES = 2**12
 _MOST_KEPT_BYTES = 2**21  # in a tile of rows and terms. Fresh memory costs more than a small step.
@@ -38,6 +38,8 @@ class Members(NamedTuple):
     """What the kernel keeps about the rows of a tile that have a share in one component."""
 
     rows: np.ndarray
+    numbers: np.ndarray
+    """0, 1, 2 and so on."""
     members: np.ndarray
     shares: np.ndarray
     gaps: np.ndarray
@@ -136,7 +138,8 @@ def _kernels(X: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> ModuleT
 
 
 def _sharing_pays(means: np.ndarray, whiteners: np.ndarray) -> bool:
-    return (means.shape[1] - whiteners.shape[1]) * means.shape[2] ** 2 >= _LEAST_SHARED_ENTRIES
+    n_saved = means.shape[1] - whiteners.shape[1]
+    return n_saved * means.shape[2] ** 2 * means.itemsize >= _LEAST_SHARED_BYTES
 
 
 def _accumulate(
@@ -272,5 +275,5 @@ def _scratch(layout: _Layout) -> Scratch:
         aligned_empty((n_components, tile_rows), dtype),
         tops,
         factors,
-        Members(rows, members, shares, gaps, whitened, sums),
+        Members(rows, np.arange(tile_rows), members, shares, gaps, whitened, sums),
     )

@@ -5,14 +5,18 @@ follow from products about one origin. Those cancel, by the square of the means'
 from it. So they are taken in float64, and only if the means are near enough. Else None is returned.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from mvarray_backends import settings
+from mvarray_backends.cpu.threads import run_tasks, single_threaded_blas
 from mvarray_backends.portable.gaussian import WhitenedMoments, farthest
 from mvarray_backends.portable.posterior import log_negligible
-from mvarray_backends.tiles import spans, tile_bytes
+from mvarray_backends.tiles import spans
 
 # By the bytes of a number. float32 results lose nothing, and float64 ones keep 13 digits.
 _FARTHEST_MEAN = {4: 2.0**13, 8: 2.0**5}
@@ -20,6 +24,9 @@ _OWN_SPREAD = 4.0  # so near the origin, whitening rounds as it would about the 
 _LARGEST_SCALE = 1e100  # diagonals and rows are squared apart
 _CACHED_BYTES = 2**20
 _LEAST_PANEL_ROWS = 128
+_LEAST_TASKS, _MOST_TASKS = 6, 32
+
+_Sums: TypeAlias = tuple[np.ndarray, ...]
 
 
 class _Frame(NamedTuple):
@@ -75,8 +82,8 @@ def e_step(
 ) -> tuple[np.ndarray, np.ndarray, WhitenedMoments] | None:
     if (frame := _frame(means, whiteners)) is None:
         return None
-    sums = None
-    for span in _row_spans(X, means, whiteners):
+
+    def sums_of(span: slice) -> _Sums:
         rows, counted = X[:, span], None if weights is None else weights[:, None, span]
         if counted is not None:  # a row that is left out may be large enough to overflow
             rows = np.where(counted.mT > 0, rows, frame.origin)
@@ -91,10 +98,11 @@ def e_step(
         else:
             rooted = y if counted is None else y * np.sqrt(counted.mT, dtype=np.float64)
             second = rooted.mT @ rooted
-        parts = totals.sum(axis=(1, 2)), tops.sum(axis=(1, 2)), shares.sum(axis=2), shares @ y
-        sums = (*parts, second) if sums is None else tuple(map(np.add, sums, (*parts, second)))
-    assert sums is not None
-    return sums[0], sums[1], _about_means(frame, *sums[2:])
+        scores = totals.sum(axis=(1, 2)), tops.sum(axis=(1, 2))
+        return *scores, shares.sum(axis=2), shares @ y, second
+
+    total, classified, *moments = _add_over_tiles(sums_of, X, means, whiteners)
+    return total, classified, _about_means(frame, *moments)
 
 
 def tied_log_joint(
@@ -103,9 +111,13 @@ def tied_log_joint(
     if (frame := _frame(means, whiteners)) is None:
         return None
     out = np.empty((*X.shape[:2], means.shape[1]), means.dtype)
-    for span in _row_spans(X, means, whiteners):
+
+    def fill(span: slice) -> tuple[()]:
         distances = frame.distances(frame.of(X[:, span]), None)
         out[:, span] = _log_joint(distances, offsets, farthest(means)).mT
+        return ()
+
+    _add_over_tiles(fill, X, means, whiteners)
     return out
 
 
@@ -113,22 +125,44 @@ def full_log_joint(
     X: np.ndarray, means: np.ndarray, whiteners: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
     """From differences, for any means."""
-    whiteners = np.broadcast_to(whiteners, (*means.shape, means.shape[2]))
+    each = np.broadcast_to(whiteners, (*means.shape, means.shape[2]))
     distances = np.empty((*means.shape[:2], X.shape[1]), means.dtype)
-    for span in _row_spans(X, means, whiteners):
+
+    def fill(span: slice) -> tuple[()]:
         rows = X[:, None, span].astype(means.dtype, copy=False)
         for some in spans(means.shape[1], _CACHED_BYTES // (4 * rows.nbytes)):
-            z = _times_upper(rows - means[:, some, None], whiteners[:, some])
+            z = _times_upper(rows - means[:, some, None], each[:, some])
             distances[:, some, span] = np.vecdot(z, z)
+        return ()
+
+    _add_over_tiles(fill, X, means, whiteners[:, :1])
     return _log_joint(distances, offsets, farthest(means)).mT
 
 
-def _row_spans(X: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> Iterator[slice]:
-    """Rows that stay in cache, unless it takes more to outweigh reading the whiteners."""
-    n_problems, k, p = means.shape
-    row_bytes = 8 * n_problems * (2 * k + 2 * p)
-    size = max(_CACHED_BYTES // row_bytes, 4 * (k if whiteners.ndim == 3 else p))
-    return spans(X.shape[1], min(size, tile_bytes(X) // row_bytes))
+def _add_over_tiles(
+    sums_of: Callable[[slice], _Sums], X: np.ndarray, means: np.ndarray, whiteners: np.ndarray
+) -> _Sums:
+    """Many tiles go to threads. The order of the sums does not depend on the thread count."""
+    (n_problems, k, p), room = means.shape, settings.working_bytes()
+    row_bytes = 16 * n_problems * (k + p)
+    # Rows stay in cache, unless it takes more of them to outweigh reading the whiteners.
+    wanted = max(_CACHED_BYTES // row_bytes, 4 * (k if whiteners.ndim == 3 else p))
+    tiles = list(spans(X.shape[1], min(wanted, max(room // 32, whiteners.nbytes) // row_bytes)))
+    n_tasks = min(len(tiles), _MOST_TASKS, room // (32 * whiteners.size))
+    if n_tasks < _LEAST_TASKS:
+        return reduce(_add, map(sums_of, tiles))
+    errors: Any = np.geterr()  # each thread has its own
+
+    def run(first: int) -> _Sums:
+        with np.errstate(**errors):
+            return reduce(_add, map(sums_of, tiles[first::n_tasks]))
+
+    with single_threaded_blas():
+        return reduce(_add, run_tasks(run, range(n_tasks)))
+
+
+def _add(totals: _Sums, parts: _Sums) -> _Sums:
+    return tuple(map(operator.iadd, totals, parts))
 
 
 def _times_upper(rows: np.ndarray, upper: np.ndarray) -> np.ndarray:

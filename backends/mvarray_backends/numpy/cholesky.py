@@ -4,7 +4,7 @@ import numpy as np
 
 from mvarray_backends.portable.cholesky import factor_or_zero
 
-_LARGEST_SOLVED = 32
+_LARGEST_SOLVED = 16
 
 
 def cholesky_with_inverse(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -23,8 +23,10 @@ def _upper_inverse(upper: np.ndarray) -> np.ndarray:
     size = upper.shape[-1]
     if size <= _LARGEST_SOLVED:
         return np.linalg.inv(upper)
-    half, inverse = size // 2, np.zeros(upper.shape, upper.dtype)
-    inverse[..., :half, :half] = first = _upper_inverse(upper[..., :half, :half])
-    inverse[..., half:, half:] = last = _upper_inverse(upper[..., half:, half:])
-    inverse[..., :half, half:] = -(first @ upper[..., :half, half:]) @ last
+    # The two diagonal blocks are one batch. If the size is odd, they overlap by an entry.
+    half, side = size // 2, size - size // 2
+    first, last = _upper_inverse(np.array([upper[..., :side, :side], upper[..., half:, half:]]))
+    first, inverse = first[..., :half, :half], np.zeros(upper.shape, upper.dtype)
+    inverse[..., :half, :half], inverse[..., half:, half:] = first, last
+    np.matmul(-first @ upper[..., :half, half:], last, out=inverse[..., :half, half:])
     return inverse

@@ -38,6 +38,8 @@ from mvarray_backends.cpu.compiled.simd import (
 )
 from mvarray_backends.cpu.compiled.transposition import block_side, prefetch, transpose_block
 
+_CACHED_COLUMNS = 64  # of a group: 16 kB, which stay in the nearest cache for all components
+
 
 @step
 def _copy_rows(X: np.ndarray, top: int, count: int, rows: np.ndarray) -> None:
@@ -76,6 +78,16 @@ def _mark_labels(
     for i in range(count):
         terms[np.uintp(labels[i]), i] = 1
         factors[i] = weights[i] if weights.size else 1
+
+
+@step
+def _to_log_joint(start: int, offsets: np.ndarray, farthest: float, terms: np.ndarray) -> None:
+    limit, minus_half = filled(terms, farthest), filled(terms, -0.5)
+    for j in range(len(terms)):
+        offset = filled(terms, element(offsets, j))
+        for part in range(GROUP_VECTORS):
+            at = j * terms.shape[1] + start + part * lanes(terms)
+            store(terms, at, fma(minimum(load(terms, at), limit), minus_half, offset))
 
 
 @step
@@ -129,18 +141,25 @@ def _list_members(terms: np.ndarray, factors: np.ndarray, count: int, scratch: A
     """List the rows whose share, term × factor, is not zero. Return their number and total."""
     shares, members = scratch.shares, scratch.members
     width, n_members, total = lanes(terms), 0, filled(terms, 0)
+    every_row = (1 << 2 * width << 2 * width) - 1
     for start in range(0, count, 4 * width):
         bits = 0
         for part in range(4):
             at = start + part * width
             product = load(terms, at) * load(factors, at)
-            store(scratch.sums, part * width, product)
+            store(shares, n_members + part * width, product)
             total += product
             bits |= (lanes_at_most(product, filled(terms, 0)) ^ ((1 << width) - 1)) << part * width
+        if bits == every_row:
+            for i in range(0, 4 * width, lanes(members)):
+                store(members, n_members + i, load(scratch.numbers, start + i))
+            n_members += 4 * width
+            continue
+        unpacked = n_members
         while bits:
             position = lowest_bit(bits)
             members[np.uintp(n_members)] = start + position
-            shares[np.uintp(n_members)] = element(scratch.sums, position)
+            shares[np.uintp(n_members)] = element(shares, unpacked + position)
             n_members += 1
             bits &= bits - 1
     return n_members, sum_of(total)
@@ -178,8 +197,9 @@ def pass_over(
     scores, counts, first, second = sums
     group, terms, tops, factors, work = scratch
     (n_components, tile_rows), (n_columns, group_rows) = terms.shape, group.shape
-    lines_each = (group.size // lanes(X) + n_components - 1) // n_components
-    farthest, minus_half = filled(terms, limits[0]), filled(terms, -0.5)
+    is_diagonal = lower.shape[2] == 1
+    at_once = min(n_columns, _CACHED_COLUMNS) if is_diagonal else n_columns
+    lines_each = (at_once * GROUP_VECTORS + n_components - 1) // n_components
     for b in range(len(X)):
         rows = X[b]
         for top in range(0, len(rows), tile_rows):
@@ -187,20 +207,19 @@ def pass_over(
             for start in range(0, 0 if labels.size else count, group_rows):
                 _transpose_rows(rows, top + start, min(group_rows, count - start), group)
                 ahead = (top + start + group_rows) * n_columns
-                for j in range(n_components):
-                    # Fetching the next group bit by bit hides its wait behind the arithmetic.
-                    for _ in range(lines_each):
-                        prefetch(rows, ahead)
-                        ahead += lanes(X)
-                    at, own = j * tile_rows + start, lower[b, min(j, lower.shape[1] - 1)]
-                    if len(own) == 1:
-                        diagonal_squares(group, means[b, j], own, terms, at)
-                    else:
-                        full_squares(group, means[b, j], own, work.gaps, terms, at)
-                    offset = filled(terms, offsets[b, j])
-                    for part in range(at, at + group_rows, lanes(terms)):
-                        squares = minimum(load(terms, part), farthest)
-                        store(terms, part, fma(squares, minus_half, offset))
+                for left in range(0, n_columns, at_once):
+                    span = left, min(left + at_once, n_columns)
+                    for j in range(n_components):
+                        # Fetching the next group bit by bit hides its wait behind the arithmetic.
+                        for _ in range(lines_each):
+                            prefetch(rows, ahead)
+                            ahead += lanes(X)
+                        at, own = j * tile_rows + start, lower[b, min(j, lower.shape[1] - 1)]
+                        if is_diagonal:
+                            diagonal_squares(group, span, means[b, j], own, terms, at)
+                        else:
+                            full_squares(group, means[b, j], own, work.gaps, terms, at)
+                _to_log_joint(start, offsets[b], limits[0], terms)
             if out.size:
                 _transpose_terms(terms, count, out[b, top:])
                 continue
@@ -220,7 +239,7 @@ def pass_over(
                 counts[b, j] += total
                 which = min(j, upper.shape[1] - 1)
                 mean, own, squared = means[b, j], upper[b, which], second[b, which]
-                if len(own) == 1:
+                if is_diagonal:
                     add_diagonal_moments(n_members, mean, own, first[b, j], squared, work)
                 else:
                     add_full_moments(n_members, mean, own, first[b, j], squared, work)

@@ -62,12 +62,18 @@ def _store_four(target: np.ndarray, at: int, apart: int, vectors: Any) -> None:
 
 @step
 def diagonal_squares(
-    group: np.ndarray, mean: np.ndarray, scales: np.ndarray, out: np.ndarray, at: int
+    group: np.ndarray, span: Any, mean: np.ndarray, scales: np.ndarray, out: np.ndarray, at: int
 ) -> None:
-    """Write |z|² of the rows in ``group`` (p, rows) to ``out`` from ``at`` on."""
+    """Write |z|² of the rows in ``group`` (p, rows) to ``out`` from ``at`` on.
+
+    Only the columns in ``span`` count. Unless they are the first, their part is added.
+    """
     width = lanes(group)
     s0 = s1 = s2 = s3 = filled(group, 0)
-    for column in range(len(group)):
+    if span[0]:
+        s0, s1 = load(out, at), load(out, at + width)
+        s2, s3 = load(out, at + 2 * width), load(out, at + 3 * width)
+    for column in range(span[0], span[1]):
         center, scale = filled(group, element(mean, column)), filled(group, element(scales, column))
         first = column * GROUP_VECTORS * width
         z0 = (load(group, first) - center) * scale
@@ -87,7 +93,7 @@ def full_squares(
     out: np.ndarray,
     at: int,
 ) -> None:
-    """The same under a matrix, given its transpose ``lower`` (q, q)."""
+    """The same for all columns under a matrix, given its transpose ``lower`` (q, q)."""
     n_columns, padded, width = len(group), lower.shape[1], lanes(group)
     for part in range(0, GROUP_VECTORS, 2):
         for column in range(n_columns):
