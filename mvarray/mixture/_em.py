@@ -75,7 +75,7 @@ class State(NamedTuple):
 
     @property
     def is_running(self) -> bool:
-        return np.count_nonzero(self.converged) < len(self.converged)
+        return int(np.count_nonzero(self.converged)) < len(self.converged)
 
 
 @stored_as("EM run")

@@ -108,18 +108,43 @@ def test_labelled_moments_under_a_shared_whitener(backend):
     test_labelled_moments_match_their_definition(backend, (2, 67, 3, 5), "shared", np.float32)
 
 
+@pytest.fixture
+def cold_cache(backend, monkeypatch):
+    if backend.name != "numpy":
+        pytest.skip("NumPy's way without kernels")
+    monkeypatch.setattr(loader, "numba_loads", lambda: False)
+
+
+@pytest.mark.usefixtures("cold_cache")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("apart", [0, 20, 1e3, 1e6])
 @pytest.mark.parametrize("matrices", [False, "shared"])
-def test_no_digits_are_lost_without_kernels(backend, monkeypatch, matrices, apart, dtype):
-    if backend.name != "numpy":
-        pytest.skip("NumPy's way with a cold cache")
-    monkeypatch.setattr(loader, "numba_loads", lambda: False)
+def test_no_digits_are_lost_without_kernels(backend, matrices, apart, dtype):
     X, means, *rest = problem((2, 5001, 4, 6), matrices, dtype)
     X[:, ::2] += apart
     means[:, ::2] += apart
     with settings.using(working_memory=8):  # tiles enough for threads
         assert_definitions(backend, [X, means, *rest], matrices)
+
+
+@pytest.mark.usefixtures("cold_cache")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("shape", "matrices"),
+    [((2, 900, 3, 19), True), ((2, 900, 3, 19), "shared"), ((1, 500, 3, 150), False)],
+)
+def test_large_steps_without_kernels(backend, shape, matrices, dtype):
+    X, means, whiteners, offsets, weights = given = problem(shape, matrices, dtype)
+    X[:, ::3] += 1e6
+    means[:, 0] += 1e6
+    assert_definitions(backend, given, matrices, max(1, shape[3] / 32))
+    test_labelled_moments_match_their_definition(backend, shape, matrices, dtype)
+
+    expected = gaussian_e_step(X, means, whiteners, offsets, weights=weights)
+    X[weights == 0] = np.finfo(dtype).max / 2
+    found = gaussian_e_step(X, means, whiteners, offsets, weights=weights)
+    for result, wanted in zip((found[0], *found[2]), (expected[0], *expected[2]), strict=True):
+        np.testing.assert_array_equal(result, wanted)
 
 
 def test_a_component_without_weight_gets_no_rows(backend):

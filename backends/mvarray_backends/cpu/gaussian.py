@@ -107,10 +107,11 @@ def gaussian_e_step(
     weights: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, WhitenedMoments]:
     given = X, means, whiteners, offsets, weights
-    if (shares := _sharing_pays(means, whiteners)) and (found := by_products.e_step(*given)):
+    if _sharing_pays(means, whiteners) and (found := by_products.e_step_about_origin(*given)):
         return found
     if (kernels := _kernels(X, means, whiteners)) is None:
-        return (not shares and by_products.e_step(*given)) or NotImplemented
+        found = by_products.e_step_about_origin(*given) or by_products.e_step_by_component(*given)
+        return found or NotImplemented
     scores, moments = _accumulate(kernels, *given, None)
     return scores[:, 0], scores[:, 1], moments
 
@@ -123,10 +124,10 @@ def labelled_moments(
     *,
     weights: np.ndarray | None = None,
 ) -> WhitenedMoments:
+    given = X, means, whiteners, np.zeros(means.shape[:2], means.dtype), weights, labels
     if (kernels := _kernels(X, means, whiteners)) is None:
-        return NotImplemented
-    offsets = np.zeros(means.shape[:2], means.dtype)
-    return _accumulate(kernels, X, means, whiteners, offsets, weights, labels)[1]
+        return found[2] if (found := by_products.e_step_by_component(*given)) else NotImplemented
+    return _accumulate(kernels, *given)[1]
 
 
 def _work(X: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> int:

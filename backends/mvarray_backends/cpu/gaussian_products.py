@@ -2,7 +2,8 @@
 
 With diagonal whiteners or one shared matrix, a row need not meet each mean: distances and moments
 follow from products about one origin. Those cancel, by the square of the means' whitened distance
-from it. So they are taken in float64, and only if the means are near enough. Else None is returned.
+from it. So they are taken in float64, and only if the means are near enough. Other steps go
+from differences, one component at a time. A function returns None if it does not suit a step.
 """
 
 import operator
@@ -24,6 +25,7 @@ _OWN_SPREAD = 4.0  # so near the origin, whitening rounds as it would about the 
 _LARGEST_SCALE = 1e100  # diagonals and rows are squared apart
 _CACHED_BYTES = 2**20
 _LEAST_PANEL_ROWS = 128
+_LEAST_WORK_OF_A_CALL = 3 * 2**14  # below it, batched portable code beats a loop over components
 _LEAST_TASKS, _MOST_TASKS = 6, 32
 
 _Sums: TypeAlias = tuple[np.ndarray, ...]
@@ -60,7 +62,11 @@ def _frame(means: np.ndarray, whiteners: np.ndarray) -> _Frame | None:
     is_diagonal, limit = whiteners.ndim == 3, _FARTHEST_MEAN[means.itemsize]
     if not is_diagonal and whiteners.shape[1] > 1:
         return None
-    origin = means.min(axis=1, keepdims=True) / 2 + means.max(axis=1, keepdims=True) / 2
+    if is_diagonal:  # in each column the tightest component, such as one that sees only zeros
+        problems, columns = np.arange(len(means))[:, None], np.arange(means.shape[2])
+        origin = means[problems, whiteners.argmax(axis=1), columns][:, None]
+    else:
+        origin = means.min(axis=1, keepdims=True) / 2 + means.max(axis=1, keepdims=True) / 2
     centers, wide = means.astype(np.float64) - origin, whiteners.astype(np.float64, copy=False)
     z = centers * wide if is_diagonal else centers @ wide[:, 0]
     if not (reach := np.abs(z).max()) <= limit:
@@ -73,7 +79,7 @@ def _frame(means: np.ndarray, whiteners: np.ndarray) -> _Frame | None:
     return _Frame(origin, wide, centers, -2 * z * wide, lengths)
 
 
-def e_step(
+def e_step_about_origin(
     X: np.ndarray,
     means: np.ndarray,
     whiteners: np.ndarray,
@@ -124,31 +130,90 @@ def tied_log_joint(
 def full_log_joint(
     X: np.ndarray, means: np.ndarray, whiteners: np.ndarray, offsets: np.ndarray
 ) -> np.ndarray:
-    """From differences, for any means."""
-    each = np.broadcast_to(whiteners, (*means.shape, means.shape[2]))
-    distances = np.empty((*means.shape[:2], X.shape[1]), means.dtype)
+    out = np.empty((*X.shape[:2], means.shape[1]), means.dtype)
 
     def fill(span: slice) -> tuple[()]:
-        rows = X[:, None, span].astype(means.dtype, copy=False)
-        for some in spans(means.shape[1], _CACHED_BYTES // (4 * rows.nbytes)):
-            z = _times_upper(rows - means[:, some, None], each[:, some])
-            distances[:, some, span] = np.vecdot(z, z)
+        distances = _distances(X[:, span].astype(means.dtype, copy=False), means, whiteners)
+        out[:, span] = _log_joint(distances, offsets, farthest(means)).mT
         return ()
 
-    _add_over_tiles(fill, X, means, whiteners[:, :1])
-    return _log_joint(distances, offsets, farthest(means)).mT
+    _add_over_tiles(fill, X, means, whiteners)
+    return out
+
+
+def e_step_by_component(
+    X: np.ndarray,
+    means: np.ndarray,
+    whiteners: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray | None,
+    labels: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray, WhitenedMoments] | None:
+    """Given ``labels`` in place of posteriors, the scores are zero."""
+    if min(X.shape[1], _tile_rows(means, whiteners)) * whiteners[0, 0].size < _LEAST_WORK_OF_A_CALL:
+        return None
+
+    def sums_of(span: slice) -> _Sums:
+        rows, scores = X[:, span].astype(means.dtype, copy=False), np.zeros((len(X), 2, 1))
+        if labels is None:
+            with np.errstate(over="ignore", invalid="ignore"):  # in rows of weight zero
+                shares = _log_joint(_distances(rows, means, whiteners), offsets, farthest(means))
+            scores = np.concat(_normalize(shares, log_negligible(means)), axis=1, dtype=np.float64)
+        else:
+            shares = labels[:, None, span] == np.arange(means.shape[1])[:, None]
+        if weights is not None:
+            shares, scores = shares * weights[:, None, span], scores * weights[:, None, span]
+        return scores.sum(axis=2), *_member_moments(rows, means, whiteners, shares)
+
+    scores, *moments = _add_over_tiles(sums_of, X, means, whiteners)
+    return scores[:, 1], scores[:, 0], WhitenedMoments(*moments)
+
+
+def _distances(rows: np.ndarray, means: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
+    """|z|² (b, k, rows), from differences."""
+    distances = np.empty((*means.shape[:2], rows.shape[1]), means.dtype)
+    for some in spans(means.shape[1], _CACHED_BYTES // (4 * rows.nbytes)):
+        gaps = rows[:, None] - means[:, some, None]
+        z = _whiten(gaps, whiteners if whiteners.shape[1] == 1 else whiteners[:, some])
+        distances[:, some] = np.vecdot(z, z)
+    return distances
+
+
+def _member_moments(
+    rows: np.ndarray, means: np.ndarray, whiteners: np.ndarray, shares: np.ndarray
+) -> _Sums:
+    """Each component sees only the rows that have ``shares`` (b, k, rows) in it."""
+    shares = shares.astype(np.float64, copy=False)
+    counts, first, second = shares.sum(axis=2), np.zeros(means.shape), np.zeros(whiteners.shape)
+    for b, j in np.argwhere(counts > 0).tolist():
+        members, own = shares[b, j].nonzero()[0], min(j, whiteners.shape[1] - 1)
+        roots = np.sqrt(shares[b, j, members])
+        z = _whiten(rows[b, members] - means[b, j], whiteners[b, own]) * roots[:, None]
+        first[b, j] = roots @ z
+        second[b, own] += z.T @ z if whiteners.ndim == 4 else np.einsum("ij,ij->j", z, z)
+    return counts, first, second
+
+
+def _whiten(gaps: np.ndarray, whiteners: np.ndarray) -> np.ndarray:
+    if whiteners.ndim == gaps.ndim:
+        return _times_upper(gaps, whiteners)
+    return np.multiply(gaps, whiteners[..., None, :], out=gaps)
+
+
+def _tile_rows(means: np.ndarray, whiteners: np.ndarray) -> int:
+    """Rows stay in cache, unless it takes more of them to outweigh reading the whiteners."""
+    n_problems, k, p = means.shape
+    row_bytes, room = 16 * n_problems * (k + p), settings.working_bytes() // 32
+    wanted = max(_CACHED_BYTES // row_bytes, 4 * (k if whiteners.ndim == 3 else p))
+    return min(wanted, max(room, whiteners.nbytes) // row_bytes)
 
 
 def _add_over_tiles(
     sums_of: Callable[[slice], _Sums], X: np.ndarray, means: np.ndarray, whiteners: np.ndarray
 ) -> _Sums:
     """Many tiles go to threads. The order of the sums does not depend on the thread count."""
-    (n_problems, k, p), room = means.shape, settings.working_bytes()
-    row_bytes = 16 * n_problems * (k + p)
-    # Rows stay in cache, unless it takes more of them to outweigh reading the whiteners.
-    wanted = max(_CACHED_BYTES // row_bytes, 4 * (k if whiteners.ndim == 3 else p))
-    tiles = list(spans(X.shape[1], min(wanted, max(room // 32, whiteners.nbytes) // row_bytes)))
-    n_tasks = min(len(tiles), _MOST_TASKS, room // (32 * whiteners.size))
+    tiles = list(spans(X.shape[1], _tile_rows(means, whiteners)))
+    n_tasks = min(len(tiles), _MOST_TASKS, settings.working_bytes() // (32 * whiteners.size))
     if n_tasks < _LEAST_TASKS:
         return reduce(_add, map(sums_of, tiles))
     errors: Any = np.geterr()  # each thread has its own

@@ -26,7 +26,7 @@ class Factors(NamedTuple):
 
 def may_hold(mask: Array) -> bool:
     """False if ``mask`` is false throughout, and that is known without waiting for a device."""
-    return on_accelerator(mask) or np.count_nonzero(to_host(mask)) > 0
+    return on_accelerator(mask) or bool(np.count_nonzero(to_host(mask)))
 
 
 def shared_count(n_components: int, like: Array) -> int:
