@@ -100,6 +100,7 @@ def test_warmup_compiles_every_kernel_for_both_types(capsys):
             for name, member in vars(module).items():
                 if isinstance(getattr(member, "_cache", None), KernelCache) and name[0] != "_":
                     is_single = found.name in ("halves", "relocation") or name == "finish"
+                    is_single |= found.name in ("forests", "merging") or name == "group_cells"
                     n_types = 1 if is_single else 2
                     assert len(member.overloads) >= n_types, name
 

@@ -73,3 +73,12 @@ def test_large_steps_and_compiled_runs_take_turns(method, monkeypatch):
     X = normal(70, 3).astype(np.float32)
     with mvarray.config(working_memory=NO_MATRIX):
         assert_allclose(mvarray.linkage(X, method), hierarchy.linkage(X, method), rtol=1e-10)
+
+
+@pytest.mark.parametrize("method", ON_CENTERS)
+def test_many_rows_of_few_columns_get_a_matrix_only_if_they_are_tied(method):
+    counts = np.random.default_rng(0).integers(30, size=(400, 2))
+    for X, is_tied in ((normal(400, 2), False), (counts, True)):
+        with settings.using(served=(served := set())):
+            mvarray.linkage(X, method)
+        assert (("least_costs", "cpu") in served) == is_tied

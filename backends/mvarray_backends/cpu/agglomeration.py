@@ -13,7 +13,7 @@ _TASK_ENTRIES = 2**19
 _PAIRS_AT_ONCE = 32
 
 
-def matrix_kernels(costs: np.ndarray) -> ModuleType | None:
+def _kernels(costs: np.ndarray) -> ModuleType | None:
     # One step is small, but it stands for a whole tree's worth of them.
     if not costs.flags.c_contiguous:
         return None
@@ -23,7 +23,7 @@ def matrix_kernels(costs: np.ndarray) -> ModuleType | None:
 def least_costs(
     costs: np.ndarray, rows: np.ndarray, keys: np.ndarray, older_only: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    if (kernels := matrix_kernels(costs)) is None:
+    if (kernels := _kernels(costs)) is None:
         return NotImplemented
     least, partners = np.empty(len(rows), costs.dtype), np.empty(len(rows), costs.dtype)
 
@@ -40,7 +40,7 @@ def least_costs(
 def append_merged(
     costs: np.ndarray, first: np.ndarray, second: np.ndarray, sizes: np.ndarray, method: str
 ) -> np.ndarray:
-    if (kernels := matrix_kernels(costs)) is None:
+    if (kernels := _kernels(costs)) is None:
         return NotImplemented
     n_used, merges = len(sizes) - len(first), (costs, first, second, sizes, METHODS.index(method))
 
@@ -56,7 +56,7 @@ def append_merged(
 
 
 def compact_costs(costs: np.ndarray, kept: np.ndarray, width: int) -> np.ndarray:
-    if (kernels := matrix_kernels(costs)) is None:
+    if (kernels := _kernels(costs)) is None:
         return NotImplemented
     out = costs.reshape(-1)[: width * width].reshape(width, width)
 

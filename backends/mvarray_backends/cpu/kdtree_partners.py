@@ -36,7 +36,9 @@ def tree_of(
     if max(n_slots, n_queries) < _LEAST_SLOTS * _GROWTH_PER_COLUMN**n_columns:
         return None
     kernels = compiled("kdtree_partners", fine.dtype, n_slots**2 * n_columns, least_work=0)
-    return kernels and PartnerTree(kernels, fine[:, :n_slots], spreads, shares, groups, keys)
+    if kernels is None:
+        return None
+    return PartnerTree(kernels, fine[:, :n_slots], spreads, shares, groups, keys)
 
 
 class PartnerTree:

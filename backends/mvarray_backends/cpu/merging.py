@@ -7,7 +7,6 @@ import numpy as np
 
 from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import to_host
-from mvarray_backends.cpu.agglomeration import matrix_kernels
 from mvarray_backends.cpu.buffers import aligned_empty
 from mvarray_backends.cpu.loader import compiled, load
 from mvarray_backends.cpu.run_layout import (
@@ -29,6 +28,8 @@ from mvarray_backends.portable.merging import (
 )
 from mvarray_backends.tiles import spans
 
+# Centres are searched faster than a matrix of more rows than both of these is filled and read.
+_CACHED_ROWS, _ROWS_PER_COLUMN = 320, 32
 # Larger rounds gain from threads, and from searching for many centres at once.
 _MOST_CLUSTERS_IN_ROUND, _MOST_NUMBERS_IN_ROUND = 2048, 2**15
 _MOST_NUMBERS_IN_SEARCH = 2**22
@@ -39,6 +40,13 @@ _VECTOR, _TABLE = np.empty(0), np.empty((0, 0))
 _NO_MATRIX = _TABLE, _VECTOR
 _NO_PANELS = np.empty((0, 0, 0), np.float32), np.empty(0, np.float32)
 _NO_CENTERS = *_NO_PANELS, _TABLE, _TABLE, _VECTOR, _VECTOR, 1.0, False
+
+
+def searches_centers_quickly(rows: np.ndarray, item_bytes: int) -> bool:
+    n_rows, n_columns = rows.shape
+    if n_rows <= max(_CACHED_ROWS, _ROWS_PER_COLUMN * n_columns) or not _is_repaid(n_rows):
+        return False
+    return compiled("partners", f"f{item_bytes}", rows.size * n_rows, least_work=0) is not None
 
 
 def merge_in_rounds(links: np.ndarray, graph: NeighborGraph) -> None:
@@ -71,10 +79,18 @@ def _run(kind: int, graph: NeighborGraph, n_merges: int) -> bool:
     return _run_on_matrix(kind, graph, n_merges, store)
 
 
+def _is_repaid(count: int) -> bool:
+    return compiled("agglomeration", np.float64, 4 * count**2, least_work=0) is not None
+
+
 def _run_on_matrix(kind: int, graph: NeighborGraph, n_merges: int, store: MatrixStore) -> bool:
     costs = to_host(store.costs)
     # A matrix is float32 only if it is so large that array calls cost little beside their work.
-    if costs.dtype != np.float64 or matrix_kernels(costs) is None:
+    if (
+        costs.dtype != np.float64
+        or not costs.flags.c_contiguous
+        or not _is_repaid(graph.clusters.count)
+    ):
         return False
     stores = (costs, store.keys), _NO_CENTERS
     return _call(kind, graph, n_merges, stores, graph.clusters.pair_work, 8 * len(costs))
@@ -84,9 +100,7 @@ def _run_on_centers(kind: int, graph: NeighborGraph, n_merges: int, store: Cente
     clusters, (coarse, fine, origin) = graph.clusters, map(to_host, store[:3])
     work = clusters.count * len(origin)
     most = _MOST_NUMBERS_IN_ROUND if kind == ROUNDS_RUN else _MOST_NUMBERS_IN_SEARCH
-    if work > most or len(origin) > _MOST_COLUMNS:
-        return False
-    if not compiled("agglomeration", np.float64, 16 * clusters.count**2, least_work=0):
+    if work > most or len(origin) > _MOST_COLUMNS or not _is_repaid(graph.clusters.count):
         return False
     room = min(clusters.capacity, clusters.n_used + n_merges)
     wide = fine[:, :room].astype(np.float64, copy=False)

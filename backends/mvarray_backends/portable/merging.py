@@ -1,6 +1,6 @@
 """Runs of merges in which each step waits for the last, and is too small to repay an array call.
 
-The tables are on the host, whatever device holds the clusters, so each primitive takes the graph's
+The tables are on the host, whatever device holds the clusters, so each run takes the graph's
 ``links`` first. An override makes the same merges in the same order: the last bit of a cost, and
 with it how later ties fall, depends on that order.
 """
@@ -128,6 +128,12 @@ class NeighborGraph:
         heights[time] = self._height[lower] = height
         self.changed_at[lower] = self.changed_at[higher] = time + 1
         self.is_active[higher] = False
+
+
+@primitive
+def searches_centers_quickly(rows: Array, item_bytes: int) -> bool:
+    """Whether kernels search ``rows`` (n, p), as floats of that size, faster than their matrix."""
+    return False
 
 
 @primitive

@@ -20,10 +20,10 @@ from mvarray.data._checks.memory import check_memory, fits_in_memory
 from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray.distance._points import Points
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, on_accelerator, widest_float
+from mvarray_backends.arrays import Array, item_bytes, on_accelerator, widest_float
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.matrix_tiles import working_bytes
-from mvarray_backends.portable.merging import NeighborGraph
+from mvarray_backends.portable.merging import NeighborGraph, searches_centers_quickly
 
 Linkage: TypeAlias = Literal[
     "single", "complete", "average", "weighted", "ward", "centroid", "median"
@@ -35,8 +35,6 @@ _NOT_REDUCIBLE = ("centroid", "median")
 # With fewer rows than this for each column, the matrix is not much larger than the data.
 _ROWS_PER_COLUMN = 8
 _FEW_ROWS = 64  # too few to tell whether they are tied, or for float64 to cost anything
-# A CPU searches centres faster than it fills and reads a matrix of more rows than both of these.
-_CACHED_ROWS, _ROWS_PER_COLUMN_FOR_CENTERS = 320, 32
 # Costs this close are equal but for rounding. Data are tied if more than this share of them are.
 _TIED_WITHIN, _TIED_SHARE = 1e-12, 1 / 512
 _WITHOUT_MATRIX = (
@@ -218,8 +216,9 @@ def _has_centers(points: Points, method: str) -> bool:
 def _gains_from_centers(points: Points, method: str) -> bool:
     """Whether they spare a CPU a matrix that is far larger than they, or a GPU float64 products."""
     if not on_accelerator(points.raw):
-        least_rows = max(_CACHED_ROWS, _ROWS_PER_COLUMN_FOR_CENTERS * points.n_columns)
-        return method in _ON_SQUARED_DISTANCES and points.n_rows > least_rows
+        return method in _ON_SQUARED_DISTANCES and searches_centers_quickly(
+            points.raw[0, ...], item_bytes(points.raw, points.dtype)
+        )
     # Single merges wait for the host regardless.
     return (
         product_dtype(points) != widest_float(points.raw)

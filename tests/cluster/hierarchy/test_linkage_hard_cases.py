@@ -183,9 +183,7 @@ def test_awkward_data_take_a_linear_number_of_searches(shape, method, monkeypatc
 @pytest.mark.parametrize("method", ["single", "average", "ward"])
 def test_rounds_make_many_merges(method, monkeypatch):
     calls = []
-    for module, name in [(matrix, "least_costs")] + [
-        (x, "cheapest_partners") for x in (centers, partners)
-    ]:
+    for module, name in ((matrix, "least_costs"), (partners, "cheapest_partners")):
         search = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, search=search: calls.append(1) or search(*a))
     with mvarray.config(kernels="portable"):

@@ -24,7 +24,8 @@ from mvarray_backends.cpu.kdtree_partners import GROUP, KEY, SHARE, SLOT, SPREAD
 # share of d. And (d − e)² ≥ (1 − t) d² − e² / t for any t, here 2⁻¹¹.
 _SHRINK, _BLUR = 1 - 2.0**-10, 2.0**-45
 _UNDERFLOW, _LARGEST = 1e-290, float(np.finfo(np.float64).max)
-_REACH = 2.0  # what is found beyond a ceiling spares searches in later rounds
+# While groups are small, what is found beyond a ceiling spares searches in later rounds.
+_REACH, _SMALL_GROUP = 2.0, 64
 _NO_KEY = 2**31 - 1
 
 
@@ -59,6 +60,7 @@ def search(
     With ``ceilings`` by group, which it lowers, a search goes only a little beyond its group's.
     """
     (by_place, by_cell), (_, _, _, spreads, shares, groups, keys) = tables, cloud
+    reach = _REACH if len(ceilings) * _SMALL_GROUP > len(keys) else 1.0
     for q in range(len(queries)):
         i = queries[q]
         term = _SHRINK * spreads[i] - _UNDERFLOW
@@ -67,7 +69,7 @@ def search(
             term -= blur * blur
         slot_limit = np.float64(tree.order[i]) if older_only else np.inf
         query = term, shares[i], np.float64(groups[i]), slot_limit
-        costs[q], partners[q] = _REACH * ceilings[groups[i]] if len(ceilings) else np.inf, _NO_KEY
+        costs[q], partners[q] = reach * ceilings[groups[i]] if len(ceilings) else np.inf, _NO_KEY
         depth, cell, limit = -1, tree.root, min(costs[q], _LARGEST)
         while cell >= 0:
             # Among equal centres, only a lower key can beat a cost of 0.
