@@ -32,14 +32,26 @@ def _kmeans(X: np.ndarray) -> None:
 def _searches(X: np.ndarray) -> None:
     mv.nearest_neighbors(X, k=1)
     mv.nearest_neighbors(X[:, :2], k=1)
-    mv.nearest_neighbors(X[:50], k=2, metric="manhattan")
+    for metric in ("manhattan", "hamming"):
+        mv.nearest_neighbors(X[:50], k=2, metric=metric)
     nearest_listed(X[None], X[None, :64], shortlist_centers(X[None], X[None, :64], 4))
 
 
 def _distances(X: np.ndarray) -> None:
     for rows in (X[:50], X[:50, :4]):
-        mv.pairwise_distances(rows)
-        mv.pairwise_distances(rows, metric="manhattan")
+        for metric in ("euclidean", "manhattan", "cosine"):
+            mv.pairwise_distances(rows, metric=metric)
+        mv.pairwise_distances(rows, rows[:3])
+    mv.davies_bouldin_score(X[:50], np.arange(50) % 3)
+
+
+def _sparse_rows(X: np.ndarray) -> None:
+    from scipy.sparse import csr_array
+
+    rows = csr_array(np.tile(X * (X > 2), 6)[:450])
+    mv.kmeans(rows, 3, max_iter=2, random_state=0)
+    mv.pairwise_distances(rows[:50], metric="cosine")
+    mv.pca(rows, 2)
 
 
 def _trees(X: np.ndarray) -> None:
@@ -70,6 +82,7 @@ JOBS: dict[str, Callable[[np.ndarray], Any]] = {
     "trees": _trees,
     "mixtures": _mixtures,
     "eigenproblems": _eigenproblems,
+    "sparse rows": _sparse_rows,
 }
 
 

@@ -40,7 +40,20 @@ def process(tmp_path, monkeypatch):
         monkeypatch.setattr(patience, "_known", {})
 
     restart()
-    return SimpleNamespace(fit=scope.public_call(fit), restart=restart)
+    return SimpleNamespace(fit=scope.public_call(fit), restart=restart, clock=clock)
+
+
+def test_one_compilation_does_not_start_the_next(process):
+    @patience.uncounted
+    def compile_others():
+        process.clock.now += 10 * PRICE.seconds
+
+    def fit():
+        first = patience.is_repaid("hamerly", "f", SMALL)
+        compile_others()
+        return first, patience.is_repaid("hamerly", "f", SMALL)
+
+    assert scope.public_call(fit)() == (False, False)
 
 
 def test_a_short_job_never_waits_and_a_large_one_waits_at_once(process):

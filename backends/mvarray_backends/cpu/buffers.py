@@ -1,5 +1,6 @@
 """Scratch arrays for the vector kernels."""
 
+import ctypes
 import math
 
 import numpy as np
@@ -14,7 +15,6 @@ def lane_count(dtype: np.dtype) -> int:
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An array that starts on a cache line, so that no vector load straddles two."""
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    return raw[start : start + size].view(dtype).reshape(shape)
+    raw = np.empty(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    address = ctypes.addressof(ctypes.c_char.from_buffer(raw))  # ``raw.ctypes`` is far slower
+    return np.ndarray(shape, dtype, raw, -address % _CACHE_LINE)

@@ -43,6 +43,8 @@ def compiled(
         return load(module) if numba_loads() else None
 
 
+@cache
+@patience.uncounted
 def load(module: str) -> ModuleType:
     """Kernels that only serve beside others, which ``compiled`` has given."""
     with _lock:
@@ -50,6 +52,7 @@ def load(module: str) -> ModuleType:
 
 
 @cache
+@patience.uncounted
 def numba_loads() -> bool:
     try:
         numba = importlib.import_module("numba")

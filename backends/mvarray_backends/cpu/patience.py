@@ -3,22 +3,26 @@
 Kernels that an earlier process wanted are used at once. Others are wanted when one step is large,
 or when the portable code in their place has taken half as long as compiling would. Whatever
 steps of a public call went to the portable code before then go there again in this process.
-The clock is the calling thread's, so a slow disk or a busy machine starts no compilation.
+The clock is the calling thread's, and stands still while other kernels load or compile. So neither
+they, nor a slow disk, nor a busy machine starts a compilation.
 """
 
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
 from mvarray_backends.cpu import kernel_files
 from mvarray_backends.cpu.digests import machine_digest
 from mvarray_backends.notices import tell
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 _SAMPLED = 61  # entries of an array that tell one call from another
 
@@ -34,20 +38,24 @@ PRICES = {
     "agglomeration": Price(2, 2**29),
     "coordinates": Price(4, 2**29),
     "eigh": Price(10, 2**28),
-    "euclidean": Price(7, 2**32),
+    "euclidean": Price(9, 2**32),
     "gaussian": Price(15, 2**28),
     "halves": Price(1, 2**25),
     "hamerly": Price(6, 2**25),
-    "kdtree_neighbors": Price(5, 2**31),
+    "kdtree_neighbors": Price(6, 2**31),
     "kdtree_partners": Price(4, 2**27),
-    "moments": Price(3, 2**25),
+    "moments": Price(8, 2**28),
     "partners": Price(7, 2**31),
     "quantized": Price(8, 2**32),
     "relocation": Price(1, 2**21),
+    "scan": Price(5, 2**31),
     "seeding": Price(2, 2**26),
     "segments": Price(1, 2**27),
     "selection": Price(1, 2**26),
     "shortlists": Price(1, 2**25),
+    "sparse_centers": Price(3, 2**27),
+    "sparse_pairs": Price(3, 2**28),
+    "sparse_squares": Price(1, 2**24),
     "yinyang": Price(11, 2**28),
 }
 
@@ -86,6 +94,7 @@ class _Calls(threading.local):
     def __init__(self) -> None:
         # For each running call, its arguments until it needs a ``_Progress``.
         self.stack: list[tuple[Any, ...] | _Progress] = []
+        self.uncounted_seconds = 0.0
 
 
 _known: dict[tuple[str, str], _Kernels] = {}
@@ -99,6 +108,24 @@ def want_all() -> None:
     _wants_all = True
 
 
+def _clock() -> float:
+    return time.thread_time() - _calls.uncounted_seconds
+
+
+def uncounted(function: Callable[P, R]) -> Callable[P, R]:
+    """``function``, whose time is not laid to the portable code around it."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        began = _clock()
+        try:
+            return function(*args, **kwargs)
+        finally:
+            _calls.uncounted_seconds += _clock() - began
+
+    return call
+
+
 def begin_call(arguments: tuple[Any, ...]) -> None:
     _calls.stack.append(arguments)
 
@@ -106,7 +133,7 @@ def begin_call(arguments: tuple[Any, ...]) -> None:
 def end_call() -> None:
     if isinstance(progress := _calls.stack.pop(), _Progress):
         for kernels, since in progress.first_declined.items():
-            kernels.lost_seconds += time.thread_time() - since
+            kernels.lost_seconds += _clock() - since
             if kernels.is_overdue() and not kernels.is_wanted:
                 kernels.want()
                 _advise_once()
@@ -131,7 +158,7 @@ def _declines(kernels: _Kernels, work: int) -> bool:
     if not isinstance(call := _calls.stack[-1], _Progress):
         call = _calls.stack[-1] = _Progress(call)
     call.steps[kernels, work] += 1
-    now = time.thread_time()
+    now = _clock()
     if (step := call.steps[kernels, work]) > kernels.declined.get((call.data, work), 0):
         is_large = work >= PRICES[kernels.module].large_work
         waited = now - call.first_declined.get(kernels, now)
