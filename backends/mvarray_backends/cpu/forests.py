@@ -4,15 +4,14 @@ from types import ModuleType
 
 import numpy as np
 
-from mvarray_backends.cpu.loader import compiled, load
+from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.portable.forests import Edges, Round
 
 _WORK_PER_ROW = 256
 
 
 def _kernels(n_rows: int) -> ModuleType | None:
-    is_repaid = compiled("agglomeration", np.float64, _WORK_PER_ROW * n_rows, least_work=0)
-    return load("forests") if is_repaid else None
+    return compiled("forests", np.float64, _WORK_PER_ROW * n_rows, least_work=0)
 
 
 def unite_components(

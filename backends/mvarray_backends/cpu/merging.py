@@ -80,7 +80,7 @@ def _run(kind: int, graph: NeighborGraph, n_merges: int) -> bool:
 
 
 def _is_repaid(count: int) -> bool:
-    return compiled("agglomeration", np.float64, 4 * count**2, least_work=0) is not None
+    return compiled("merging", np.float64, 4 * count**2, least_work=0) is not None
 
 
 def _run_on_matrix(kind: int, graph: NeighborGraph, n_merges: int, store: MatrixStore) -> bool:
