@@ -136,6 +136,11 @@ def test_indices_outside_the_matrix_are_refused(form, indices, edges, message):
         mvarray.kmeans(form(([1.0, 2.0], indices, edges), shape=(2, 2)), 1)
 
 
+def test_blocks_outside_the_matrix_are_refused():
+    with pytest.raises(ValueError, match="2 columns, but an entry in column 7"):
+        mvarray.kmeans(sparse.bsr_array((np.ones((2, 1, 1)), [0, 7], [0, 1, 2]), shape=(2, 2)), 1)
+
+
 @pytest.mark.parametrize(
     "call",
     [

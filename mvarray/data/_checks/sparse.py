@@ -23,9 +23,10 @@ def as_sparse_values(X: Any, name: str = "X") -> tuple[SparseValues, np.ndarray]
     dtype = compute_dtype(as_matrices(np.broadcast_to(np.zeros((), X.dtype), X.shape), name))
     # A new object, which shares the arrays of a CSR matrix but none of the flags that it caches.
     csr_array = sys.modules["scipy.sparse"].csr_array
-    if getattr(X, "format", None) in ("csr", "csc"):
+    if getattr(X, "format", None) == "csc":  # its conversion writes where the indices point
         _check_indices(X, name)
     rows = csr_array(X.astype(dtype, copy=False)) if isinstance(X, np.ndarray) else X.tocsr()
+    _check_indices(rows, name)
     matrix = csr_array((rows.data, rows.indices, rows.indptr), shape=rows.shape)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()
@@ -41,7 +42,7 @@ def as_sparse_values(X: Any, name: str = "X") -> tuple[SparseValues, np.ndarray]
 
 
 def _check_indices(X: Any, name: str) -> None:
-    """SciPy's constructors trust the arrays of these formats, and so would the kernels."""
+    """SciPy's constructors trust the indices that they are given, and so would the kernels."""
     axis, size = ("column", X.shape[1]) if X.format == "csr" else ("row", X.shape[0])
     indices = X.indices[: X.indptr[-1]]
     low, high = indices.min(initial=0), indices.max(initial=0)
