@@ -1,6 +1,7 @@
 """SciPy's sparse matrices give the results of their dense rows, and are never made dense."""
 
 import pickle
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -396,6 +397,18 @@ def test_no_call_makes_the_rows_dense(monkeypatch):
     for solver in ("auto", "randomized"):
         mvarray.PCA(2, svd_solver=solver).fit_transform(S)
     assert max(sizes) == n * n  # the distances, which are as large as 15 dense rows
+
+
+def test_a_few_long_rows_are_not_made_dense():
+    S = sparse.csr_array((np.ones(32_000), np.arange(32_000), np.arange(33) * 1000))
+    mvarray.pdist(S)  # loads the kernels
+    tracemalloc.start()
+    try:
+        with mvarray.config(working_memory=1):
+            assert mvarray.pdist(S, "sqeuclidean").tolist() == [2000] * (16 * 31)
+        assert tracemalloc.get_traced_memory()[1] < 8 * 32 * 32_000 / 2
+    finally:
+        tracemalloc.stop()
 
 
 def test_dense_calls_import_no_scipy(tmp_path):

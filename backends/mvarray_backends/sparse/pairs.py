@@ -12,6 +12,7 @@ from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.sparse.differences import cancellation_share
 from mvarray_backends.sparse.packed import Packed, kernels_for, padded, task_spans
 from mvarray_backends.sparse.values import SparseValues
+from mvarray_backends.tiles import tile_bytes
 
 # Columns that more of the rows have on both sides are faster in a dense product.
 COMMON_SHARE = 1 / 10
@@ -57,6 +58,8 @@ def measurer(X: SparseValues, Y: SparseValues, kind: str) -> Measure | None:
     left, right = X.packed(), Y.packed()
     least = max(0, int(COMMON_SHARE * (Y.shape[1] - _SHORT_LINE)))
     common = np.flatnonzero(right.column_counts > least)
+    if 8 * width * len(common) > tile_bytes(common):  # few long rows would be made dense
+        common = np.flatnonzero(right.column_counts > int(COMMON_SHARE * width))
     # BLAS multiplies six times as fast, once it has made up for the rest of its path.
     if width > _SHORT_LINE and 6 * left.column_counts[common].sum() > n_rows * (len(common) + 200):
         return None
