@@ -131,7 +131,7 @@ def test_no_digits_are_lost_without_kernels(backend, matrices, apart, dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
     ("shape", "matrices"),
-    [((2, 900, 3, 19), True), ((2, 900, 3, 19), "shared"), ((1, 500, 3, 150), False)],
+    [((2, 600, 3, 65), True), ((2, 600, 3, 65), "shared"), ((1, 500, 3, 150), False)],
 )
 def test_large_steps_without_kernels(backend, shape, matrices, dtype):
     X, means, whiteners, offsets, weights = given = problem(shape, matrices, dtype)

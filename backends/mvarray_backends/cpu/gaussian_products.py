@@ -26,6 +26,8 @@ _LARGEST_SCALE = 1e100  # diagonals and rows are squared apart
 _CACHED_BYTES = 2**20
 _LEAST_PANEL_ROWS = 128
 _LEAST_WORK_OF_A_CALL = 3 * 2**14  # below it, batched portable code beats a loop over components
+_LEAST_COLUMNS = 48  # NumPy is slow along short rows, which the portable code transposes
+_PRODUCTS_IN_AN_OPERATION = 32  # what BLAS does in the time of an elementwise one
 _LEAST_TASKS, _MOST_TASKS = 6, 32
 
 _Sums: TypeAlias = tuple[np.ndarray, ...]
@@ -150,7 +152,9 @@ def e_step_by_component(
     labels: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, WhitenedMoments] | None:
     """Given ``labels`` in place of posteriors, the scores are zero."""
-    if min(X.shape[1], _tile_rows(means, whiteners)) * whiteners[0, 0].size < _LEAST_WORK_OF_A_CALL:
+    row_work = max(X.shape[2], whiteners[0, 0].size // _PRODUCTS_IN_AN_OPERATION)
+    work = min(X.shape[1], _tile_rows(means, whiteners)) * row_work
+    if X.shape[2] < _LEAST_COLUMNS or work < _LEAST_WORK_OF_A_CALL:
         return None
 
     def sums_of(span: slice) -> _Sums:
