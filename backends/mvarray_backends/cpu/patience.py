@@ -40,7 +40,7 @@ PRICES = {
     "eigh": Price(10, 2**28),
     "euclidean": Price(9, 2**32),
     "forests": Price(2, 2**26),
-    "gaussian": Price(15, 2**28),
+    "gaussian": Price(11, 2**28),
     "halves": Price(1, 2**25),
     "hamerly": Price(6, 2**25),
     "kdtree_neighbors": Price(6, 2**31),

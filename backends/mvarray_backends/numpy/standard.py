@@ -2,6 +2,7 @@
 
 import operator
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import array_api_compat.numpy
@@ -19,15 +20,14 @@ sum, min, max, any, all = (
     partial(operation.reduce, axis=None)
     for operation in (np.add, np.minimum, np.maximum, np.logical_or, np.logical_and)
 )
-arange, empty, full, ones_like, zeros_like = (
-    np.arange,
-    np.empty,
-    np.full,
-    np.ones_like,
-    np.zeros_like,
-)
+arange, empty, eye, full = np.arange, np.empty, np.eye, np.full
+ones_like, zeros_like = np.ones_like, np.zeros_like
 finfo, isdtype = cache(np.finfo), cache(np.isdtype)
 matrix_transpose = operator.attrgetter("mT")
+linalg = SimpleNamespace(
+    **{name: getattr(_compat.linalg, name) for name in _compat.linalg.__all__}
+    | {"diagonal": lambda x, /, *, offset=0: x.diagonal(offset, -2, -1)}
+)
 
 
 def astype(x: np.ndarray, dtype: Any, /, *, copy: bool = True) -> np.ndarray:
