@@ -5,7 +5,7 @@ from collections.abc import Callable
 from mvarray._types import ArrayLike, Data
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions
-from mvarray_backends.arrays import Array, cast, join, namespace
+from mvarray_backends.arrays import Array, cast, epsilon, join, namespace
 from mvarray_backends.portable.distances import distance_matrix
 from mvarray_backends.tiles import tiles
 
@@ -58,7 +58,7 @@ def davies_bouldin_score(X: Data, labels: ArrayLike) -> Array:
     array (...)
         The mean over clusters i of the greatest (rᵢ + rⱼ) / dᵢⱼ, where r is the mean distance of a
         cluster's rows from their mean, and d the distance between two means. As in scikit-learn,
-        two clusters with the same mean are not compared.
+        two clusters with the same mean, to within rounding, are not compared.
 
     References
     ----------
@@ -95,5 +95,8 @@ def _davies_bouldin(partition: Partition) -> Array:
     xp, radii, worst = namespace(centers), partition.radii(), []
     for span in tiles(k, 32 * k, centers):
         gaps = distance_matrix(centers[:, span, :], centers, "euclidean")[0, ...]
-        worst.append(xp.max((radii[span, None] + radii) / xp.where(gaps > 0, gaps, xp.inf), axis=1))
+        spreads = radii[span, None] + radii
+        # Equal means are measured from different rows, so rounding can part them.
+        is_apart = gaps > 16 * epsilon(centers) * spreads
+        worst.append(xp.max(spreads / xp.where(is_apart, gaps, xp.inf), axis=1))
     return xp.mean(join(worst, axis=0))

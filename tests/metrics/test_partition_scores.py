@@ -174,6 +174,13 @@ def test_integer_labels_with_gaps_and_at_the_ends_of_their_type(names):
     assert found == pytest.approx(sklearn.adjusted_rand_score(first, second), abs=1e-15)
 
 
+@pytest.mark.parametrize("values", [[0, 0, 1, 1, 0, 0, 5, 6], [0, 1, 1, 2, 0, 0, 5, 6]])
+def test_davies_bouldin_does_not_compare_equal_means(backend, values):
+    X, labels = np.float32(values)[:, None], np.array([0, 0, 0, 1, 1, 1, 2, 2])
+    found = call(backend, "davies_bouldin_score", X, labels)
+    assert float(found) == pytest.approx(sklearn.davies_bouldin_score(X.astype(float), labels))
+
+
 def test_labels_of_any_kind():
     X, classes = iris()
     names = np.array(["b", "c", "a"])[classes]
