@@ -58,11 +58,31 @@ def test_no_cut_into_tiles_changes_a_bit(n, p):
         assert_array_equal(distance_matrix(columns_first, columns_first, "euclidean"), square)
 
 
+@pytest.mark.parametrize("kind", ["euclidean", "manhattan", "minkowski"])
 @pytest.mark.parametrize("p", [3, 20, 100])
-def test_each_of_many_small_problems_gets_the_bits_that_it_would_alone(p):
+def test_each_of_many_small_problems_gets_the_bits_that_it_would_alone(p, kind):
     X, Y = far_clusters(0, 90, 7, p), far_clusters(1, 90, 3, p)
-    alone = [distance_matrix(x[None], y[None], "euclidean")[0] for x, y in zip(X, Y, strict=True)]
-    assert_array_equal(distance_matrix(X, Y, "euclidean"), alone)
+    alone = [distance_matrix(x[None], y[None], kind, 3)[0] for x, y in zip(X, Y, strict=True)]
+    assert_array_equal(distance_matrix(X, Y, kind, 3), alone)
+    alone = [distance_matrix(x[None], None, kind, 3)[0] for x in X]
+    assert_array_equal(distance_matrix(X, None, kind, 3), alone)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("manhattan", "cityblock"), ("chebyshev", "chebyshev")])
+@pytest.mark.parametrize(("n", "p"), [(5, 1), (140, 32), (9, 33)])
+def test_condensed_distances_by_coordinates(backend, n, p, kind, name):
+    X = np.random.default_rng(0).integers(-99, 99, (2, n, p)).astype(np.float32)
+    found = to_host(condensed_distances(backend.array(X), kind))
+    assert_array_equal(found, [squareform(cdist(x, x, name)) for x in X])
+
+
+@pytest.mark.parametrize("centered", [False, True])
+@pytest.mark.parametrize("kernels", ["portable", "tuned"])
+def test_directions_do_not_depend_on_the_layout(kernels, centered):
+    rows = np.random.default_rng(0).normal(size=(1, 30, 129))
+    with settings.using(kernels=kernels):
+        found, _ = unit_offsets(np.asfortranarray(rows), None, centered, False)
+        assert_array_equal(found, unit_offsets(rows, None, centered, False)[0])
 
 
 @pytest.mark.parametrize("centered", [False, True])

@@ -1,5 +1,6 @@
 """Distance matrices in tiles that are computed, finished and mirrored while they are in cache."""
 
+import math
 from types import ModuleType
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from mvarray_backends import settings
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import read_only
-from mvarray_backends.cpu.loader import compiled, load
+from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.distances import COORDINATE_KINDS, PRODUCT_KINDS
 from mvarray_backends.portable.euclidean import central_sample
@@ -19,8 +20,6 @@ _LEAST_TASK_WORK, _TASK_WORK = 2**24, 2**27
 _PAIR_WORK = 48  # finishing and storing a pair takes as long as so many columns
 _SIDE, _LEAST_SIDE = 256, 32  # of tiles that repay packing, and of those that cost any less
 _MOST_DIRECT_COLUMNS = 16
-# Many problems with less work than this each are faster as one array operation.
-_LEAST_PROBLEM_WORK, _MANY_PROBLEMS = 2**13, 64
 
 
 class _Tile(NamedTuple):
@@ -48,8 +47,7 @@ def distance_matrix(
         return NotImplemented  # the kernels neither promote nor broadcast
     (n_problems, n_left, _), n_right = X.shape, (X if Y is None else Y).shape[1]
     work, by_products = X.size * n_right, kind in PRODUCT_KINDS
-    is_crumbs = n_problems > _MANY_PROBLEMS and work < n_problems * _LEAST_PROBLEM_WORK
-    if kind == "jaccard" or X.dtype.kind != "f" or not work or (is_crumbs and not by_products):
+    if kind == "jaccard" or X.dtype.kind != "f" or not work:
         return NotImplemented
     kernels = compiled("euclidean" if by_products else "coordinates", X.dtype, work, least_work=0)
     if kernels is None:
@@ -161,22 +159,16 @@ def _fill_by_coordinates(
 ) -> None:
     symmetric, others = Y is None, X if Y is None else Y
     (n_problems, n_left, n_columns), n_right = X.shape, others.shape[1]
-    width, code, mirror = (
-        lane_count(X.dtype),
-        COORDINATE_KINDS.index(kind),
-        load("finishing").mirror,
-    )
+    width, code = lane_count(X.dtype), COORDINATE_KINDS.index(kind)
     n_panels = min(panel_count(n_right, n_columns, X.dtype), 512 // width if symmetric else 128)
 
-    def fill(task: tuple[int, slice, slice]) -> None:
-        b, left, right = task
+    def fill(tile: _Tile) -> None:
+        b, left, right = tile
         rows, points = read_only(X[b, left]), read_only(others[b, right])
         panels = aligned_empty((n_panels, n_columns, width), X.dtype)
         lines = np.empty((kernels.ROWS_AT_ONCE, n_panels * width), X.dtype)
-        corner = left.start, right.start
-        kernels.fill(rows, points, code, float(power), out[b], *corner, panels, lines)
-        if symmetric:
-            mirror(out[b], left.start, left.stop, right.start, right.stop)
+        place = left.start, right.start, symmetric
+        kernels.fill(rows, points, code, float(power), out[b], place, panels, lines)
 
     columns_each = n_panels * width
     rows_each = _TASK_WORK // (2 * columns_each * max(n_columns, 32))
@@ -186,4 +178,6 @@ def _fill_by_coordinates(
         tiles = _upper_tiles(n_left, rows_each // 2, columns_each)
     else:
         tiles = [(a, b) for a in spans(n_left, rows_each) for b in spans(n_right, columns_each)]
-    run_tasks(fill, [(b, *tile) for b in range(n_problems) for tile in tiles])
+    work_each = math.prod(max(side, _LEAST_SIDE) for side in (n_left, n_right, n_columns))
+    groups = spans(n_problems, _LEAST_TASK_WORK // work_each)
+    run_tasks(fill, [_Tile(b, *tile) for b in groups for tile in tiles])

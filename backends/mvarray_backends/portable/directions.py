@@ -26,6 +26,8 @@ def unit_rows(rows: Array, *, centered: bool = False) -> tuple[Array, Array]:
         exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 0.5))) + 1
         most = int(math.log2(xp.finfo(rows.dtype).max)) - 4.0
         rows = rows * 2.0 ** xp.clip(-exponents, -most, most)
+    # Sums round by the layout, so this puts all rows in one, and equal rows stay equal.
+    rows = xp.reshape(xp.reshape(rows, (-1,)), rows.shape)
     if centered:
         rows = rows - detach(rows[:, :, :1])  # leaves a constant row exactly zero
         rows = rows - xp.mean(rows, axis=2, keepdims=True)

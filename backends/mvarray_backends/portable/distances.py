@@ -1,5 +1,8 @@
 """Matrices of distances between rows that are already in their compute type and in safe units."""
 
+import functools
+import operator
+
 from mvarray_backends.arrays import (
     Array,
     arange,
@@ -14,7 +17,7 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.byte_products import byte_distances
-from mvarray_backends.portable.euclidean import squared_distances
+from mvarray_backends.portable.euclidean import column_gaps, squared_distances
 from mvarray_backends.portable.matrix_tiles import (
     ARRAYS_A_TILE,
     empty,
@@ -27,6 +30,7 @@ from mvarray_backends.portable.matrix_tiles import (
 PRODUCT_KINDS = ("euclidean", "sqeuclidean", "cosine")
 COORDINATE_KINDS = ("manhattan", "chebyshev", "minkowski", "hamming")
 _SCATTER_BYTES = 40  # for each pair, what the portable repair of spoiled pairs takes
+_MOST_COLUMNS_ONE_BY_ONE = 32  # a CPU is slow to reduce so short an axis
 
 
 @primitive
@@ -63,12 +67,20 @@ def distance_matrix(
 def coordinate_distances(X: Array, Y: Array, kind: str, power: float = 2.0) -> Array:
     """One block (b, n, m) of a distance in ``COORDINATE_KINDS``, which no matrix product gives."""
     (n_problems, n_left, n_columns), n_right = X.shape, Y.shape[1]
+    xp = namespace(X)
+    fold = {"manhattan": operator.iadd, "chebyshev": xp.maximum}.get(kind)
+    # A fold would share the gradient unevenly between equal gaps.
+    has_gradients = tracks_gradients(X) or tracks_gradients(Y)
+    if has_gradients or on_accelerator(X) or not 0 < n_columns <= _MOST_COLUMNS_ONE_BY_ONE:
+        fold = None
 
     def tile(left: slice, right: slice) -> Array:
+        if fold:
+            return functools.reduce(fold, map(xp.abs, column_gaps(X[:, left, :], Y[:, right, :])))
         return _reduce_gaps(X[:, left, None, :], Y[:, None, right, :], kind, power)
 
-    arrays = 5 if kind == "minkowski" else 3
-    size = tile_shape(n_left, n_right, arrays * n_problems * n_columns * item_bytes(X), X)
+    arrays = 4 if fold else n_columns * (5 if kind == "minkowski" else 3)
+    size = tile_shape(n_left, n_right, arrays * n_problems * item_bytes(X), X)
     out = empty((n_problems, n_left, n_right), X, X.dtype)
     return fill_by_tiles(out, tile, (n_left, n_right), size, symmetric=False)
 

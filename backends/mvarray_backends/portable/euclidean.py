@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Iterator
 
 from mvarray_backends.arrays import Array, detach, item_bytes, join, namespace, on_accelerator
 from mvarray_backends.dispatch import primitive
@@ -29,6 +30,11 @@ def central_sample(Y: Array) -> Array:
     return Y[:, :: -(-Y.shape[1] // _CENTRAL_SAMPLE), :]
 
 
+def column_gaps(X: Array, Y: Array) -> Iterator[Array]:
+    """The differences (b, n, m) between ``X`` (b, n, p) and ``Y`` (b, m, p) in each column."""
+    return (X[:, :, None, j] - Y[:, None, :, j] for j in range(X.shape[2]))
+
+
 @primitive
 def squared_distances(X: Array, Y: Array) -> Array:
     """Squared distances (b, n, m) between the rows of ``X`` (b, n, p) and ``Y`` (b, m, p).
@@ -38,8 +44,7 @@ def squared_distances(X: Array, Y: Array) -> Array:
     do not overflow. This is one block: it takes about four arrays of the result's size.
     """
     if 0 < X.shape[2] <= _MOST_DIRECT_COLUMNS and not on_accelerator(X):
-        gaps = (X[:, :, None, j] - Y[:, None, :, j] for j in range(X.shape[2]))
-        return functools.reduce(operator.iadd, (gap * gap for gap in gaps))
+        return functools.reduce(operator.iadd, (gap * gap for gap in column_gaps(X, Y)))
     xp = namespace(X)
     origin = central_row(Y)
     left, right = X - origin, Y - origin

@@ -2,11 +2,21 @@
 
 from collections.abc import Callable
 
-from mvarray_backends.arrays import Array, DType, arange, cast, compute_dtype, namespace
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    arange,
+    cast,
+    compute_dtype,
+    namespace,
+    on_accelerator,
+)
 from mvarray_backends.dispatch import primitive
 from mvarray_backends.portable.distances import distance_matrix
 from mvarray_backends.portable.matrix_tiles import empty, put, working_bytes
 from mvarray_backends.tiles import spans, tiles
+
+_LEAST_BANDS, _LEAST_BAND_ROWS = 16, 128
 
 
 def row_start(row: Array, n: int) -> Array:
@@ -34,7 +44,10 @@ def condense(band: Callable[[slice], Array], n: int, like: Array, dtype: DType) 
     n_problems = like.shape[0]
     out = empty((n_problems, n * (n - 1) // 2), like, dtype)
     row_bytes = 8 * n * (6 + 3 * n_problems)  # with the indices that condense a band
-    for span in spans(n, working_bytes(like) // row_bytes):
+    height = working_bytes(like) // row_bytes
+    if not on_accelerator(like):  # a low band has few pairs below the diagonal to throw away
+        height = min(height, max(_LEAST_BAND_ROWS, n // _LEAST_BANDS))
+    for span in spans(n, height):
         pairs = slice(row_start(span.start, n), row_start(span.stop, n))
         if pairs.start < pairs.stop:
             out = put(out, (..., pairs), upper_triangle(cast(band(span), dtype)))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mvarray_backends.cpu.compiled.finishing import mirror
 from mvarray_backends.cpu.compiled.jit import kernel, step
 from mvarray_backends.cpu.compiled.simd import (
     absolute,
@@ -82,6 +83,28 @@ def _minkowski(
 
 @kernel
 def fill(
+    lefts: np.ndarray,
+    rights: np.ndarray,
+    kind: int,
+    power: float,
+    outs: np.ndarray,
+    place: tuple[int, int, bool],
+    panels: np.ndarray,
+    lines: np.ndarray,
+) -> None:
+    """Distances from ``lefts`` (b, n, p) to ``rights`` (b, m, p).
+
+    ``place`` is the row and column of the first pair in ``outs``, and whether to mirror the tile.
+    """
+    top, left, is_mirrored = place
+    for b in range(len(lefts)):
+        _fill_one(lefts[b], rights[b], kind, power, outs[b], top, left, panels, lines)
+        if is_mirrored:
+            mirror(outs[b], top, top + lefts.shape[1], left, left + rights.shape[1])
+
+
+@step
+def _fill_one(
     X: np.ndarray,
     Y: np.ndarray,
     kind: int,
@@ -92,7 +115,6 @@ def fill(
     panels: np.ndarray,
     lines: np.ndarray,
 ) -> None:
-    """Fill ``out[first_row:, first_column:]`` for the rows of ``X`` (n, p) and ``Y`` (m, p)."""
     (n_left, n_columns), n_right, width = X.shape, len(Y), lanes(X)
     n_panels = (n_right + width - 1) // width
     for j in range(n_panels * width):
