@@ -42,7 +42,7 @@ def draw(results, path=PLOT):
         _mark_losses(ax, worst)
         _label(ax, lines)
         _draw_key(key)
-        n_met = sum(not result.is_loss for result in results)
+        n_met = sum(bool(result.is_right) and not result.is_loss for result in results)
         figure.suptitle(
             f"{n_met:,} of {len(results):,} cells meet the target. In a box, float32 is on the "
             "left and float64 on the right.\nBlanks were not timed. Other shapes count in the "

@@ -25,12 +25,17 @@ def documents(cell):
 
 def other_rows(cell, count):
     """Dense rows that are not the cell's own, to search for or to fit a model to."""
-    return rows(count + 1, cell.p)[1:].astype(cell.dtype)
+    return _with_all_digits(rows(count, cell.p, seed=1), cell.dtype)
 
 
 @lru_cache(maxsize=1)
 def _dense(n, p, dtype):
-    return rows(n, p).astype(dtype, copy=False)
+    return _with_all_digits(rows(n, p), dtype)
+
+
+def _with_all_digits(X, dtype):
+    """A float64 cell must show it if a contender narrows its input."""
+    return X if dtype == "float32" else X * np.float64(1 + 2**-20 / 3)
 
 
 @lru_cache(maxsize=1)

@@ -39,7 +39,11 @@ def reshape(x: np.ndarray, /, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def broadcast_to(x: np.ndarray, /, shape: tuple[int, ...]) -> np.ndarray:
-    return x if x.shape == shape else np.broadcast_to(x, shape)
+    if type(x) is not np.ndarray or x.shape != shape:
+        return np.broadcast_to(x, shape)
+    view = x.view()
+    view.setflags(write=False)  # as NumPy's is, so that no update in place reaches the caller
+    return view
 
 
 def take(x: np.ndarray, indices: np.ndarray, /, *, axis: int | None = None) -> np.ndarray:

@@ -16,11 +16,11 @@ def fit(estimator, takes=lambda cell: True, **options):
 
 
 def variance_missed(inputs, model):
-    """Minus the variance explained, or NaN unless orthonormal components do have that variance."""
+    """Minus the variance explained, or NaN unless orthonormal components have that covariance."""
     variances = model.explained_variance_.astype(np.float64)
     kept = np.unique(np.linspace(0, len(variances) - 1, 8).astype(int))
     axes = model.components_[kept].astype(np.float64)
-    error = relative_error((inputs[0] @ axes.T).var(axis=0, ddof=1), variances[kept])
+    error = relative_error(np.atleast_2d(np.cov(axes @ inputs[0].T)), np.diag(variances[kept]))
     is_true = error < 0.01 and relative_error(axes @ axes.T, np.eye(len(kept))) < 1e-3
     return -variances.sum() if is_true else np.nan
 

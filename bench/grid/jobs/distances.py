@@ -42,6 +42,11 @@ def matrix(name, metric, faiss_call=None):
         "SciPy": of_pairs(lambda X: squareform(pdist(X, metric))),
         "SciPy cdist": of_pairs(lambda X: cdist(X, X, metric), takes=has_few_columns),
     }
+    if metric == "cityblock":  # the others are products, which BLAS threads
+        peers["scikit-learn threads"] = of_pairs(
+            lambda X: pairwise_distances(X, metric=metric, n_jobs=thread_count()),
+            takes=lambda cell: cell.n >= _QUERIES_FOR_THREADS,
+        )
     if faiss_call:
         peers["FAISS"] = of_pairs(faiss_call, takes=is_float32)
     return Job(

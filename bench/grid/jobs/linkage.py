@@ -15,10 +15,18 @@ from mvarray._doctor.speed.answers import BY_HEIGHTS
 _WITHOUT_MATRIX = ("single", "ward", "centroid", "median")
 
 
-def mean_height(inputs, tree):
-    if isinstance(tree, tuple):  # the lengths and ends of a spanning tree
-        return tree[0].mean(dtype=np.float64)
-    return BY_HEIGHTS.answer(inputs, tree) if hierarchy.is_valid_linkage(tree) else np.nan
+def heights(inputs, tree):
+    """The mean of all merges, plus a mean of each row's first merge that depends on the rows' order."""
+    n = len(inputs[0])
+    if isinstance(tree, tuple):
+        lengths, ends = tree[:2]  # of a spanning tree
+    elif hierarchy.is_valid_linkage(tree):
+        lengths, ends = tree[:, 2], tree[:, :2].astype(int)
+    else:
+        return np.nan
+    first = np.full(2 * n, np.inf)
+    np.minimum.at(first, ends, lengths[:, None])
+    return lengths.mean(dtype=np.float64) + np.average(first[:n], weights=np.arange(n))
 
 
 def linkage(method):
@@ -39,7 +47,7 @@ def linkage(method):
         lambda cell: (dense(cell),),
         Contender(partial(mvarray.linkage, method=method)),
         peers,
-        BY_HEIGHTS._replace(answer=mean_height),
+        BY_HEIGHTS._replace(answer=heights),
         work=all_pairs,
     )
 

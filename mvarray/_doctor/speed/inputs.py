@@ -21,9 +21,9 @@ class Size(NamedTuple):
         return Size(n, self.p, min(self.k, max(2, n // _LEAST_ROWS_PER_K)))
 
 
-def rows(n: int, p: int) -> np.ndarray:
+def rows(n: int, p: int, seed: int = 0) -> np.ndarray:
     """Like embeddings: a falling spectrum, and groups that overlap, so that no fit ends early."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     groups = rng.standard_normal((_N_GROUPS, p), np.float32)
     X = rng.standard_normal((n, p), np.float32)
     X += groups[rng.integers(_N_GROUPS, size=n)] / 2
