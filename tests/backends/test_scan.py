@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 
 import mvarray
 from mvarray_backends import settings
-from mvarray_backends.cpu import scan
-from mvarray_backends.portable.neighbors import keep_nearest, none_yet
+from mvarray_backends.cpu import kdtree_neighbors, scan
+from mvarray_backends.portable.neighbors import Search, keep_nearest, none_yet
 from tests.backends.test_kdtree import DATA, all_distances, assert_first, counts, nearest, normal
 
 KINDS = {"euclidean": 7, "sqeuclidean": 100, "cosine": 17, "manhattan": 1, "chebyshev": 2}
@@ -94,3 +94,37 @@ def test_a_search_holds_its_results_once(kernels, n_columns):
         tracemalloc.stop()
     assert peak < distances.nbytes + indices.nbytes + 2**20
     assert_array_equal(indices[::50], np.argsort(cdist(X[::50], Y)))
+
+
+def test_a_strided_batch_is_not_copied_whole(scans):
+    X, Y = np.asfortranarray(normal(2, 4000, 50)), normal(2, 3, 50)
+    with mvarray.config(working_memory=1):
+        mvarray.nearest_neighbors(X[:, :9], Y)  # imports and compiles
+        tracemalloc.start()
+        distances, indices = mvarray.nearest_neighbors(X, Y)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert peak < distances.nbytes + indices.nbytes + 2**20
+    assert_array_equal(indices[1, :, 0], cdist(X[1], Y[1]).argmin(axis=1))
+
+
+def test_a_tree_is_chosen_only_where_it_inserts_less():
+    def takes_tree(n_rows, Y, count):
+        X = np.zeros((1, n_rows, 1))
+        search = Search(X, Y[None], "euclidean", 2.0, 0, None, None, None)
+        return kdtree_neighbors.pays(search, np.broadcast_to(X, (1, n_rows, count)))
+
+    Y = normal(100_000, 1)
+    assert not takes_tree(200, Y, 100)
+    assert takes_tree(200, np.sort(Y, axis=0), 100)
+    assert takes_tree(200, np.sort(Y, axis=0)[::-1], 100)
+    assert takes_tree(100_000, Y, 1000)
+    assert not takes_tree(100, Y, 1000)
+
+
+def test_the_smallest_search_by_a_tree_reaches_its_kernel():
+    X = normal(1, 320, 1)
+    with settings.using(served=(served := set())):
+        _, indices = keep_nearest(X, X, "euclidean", *none_yet(X, 1))
+    assert served == {("keep_nearest", "cpu")}
+    assert_array_equal(indices[0, :, 0], np.arange(320))

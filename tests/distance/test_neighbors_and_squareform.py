@@ -45,6 +45,14 @@ def test_wide_rows_find_their_neighbors_in_mirrored_tiles(backend, working_memor
     assert_allclose(distances, np.sort(D, axis=1)[:, :6], rtol=np.finfo(np.float32).eps)
 
 
+def test_a_long_list_is_merged_from_wide_tiles():
+    X = np.random.default_rng(0).integers(0, 9, (12_000, 2)).astype(float)
+    with mvarray.config(working_memory=2):
+        indices = mvarray.nearest_neighbors(X[:9], X, k=513, metric="manhattan").indices
+    D = scipy.cdist(X[:9], X, "cityblock")
+    assert_array_equal(indices, np.argsort(D, axis=1, kind="stable")[:, :513])
+
+
 def test_too_many_neighbors():
     with pytest.raises(ValueError, match="k is 3, but there are only 2 other rows"):
         mvarray.nearest_neighbors(np.eye(3), k=3)

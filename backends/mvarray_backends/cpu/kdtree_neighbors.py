@@ -26,7 +26,11 @@ from mvarray_backends.tiles import spans
 _LEAST_ROWS, _ROWS_GROWTH = 32, 1.2
 _LEAST_POINTS, _POINTS_GROWTH = 24, 1.3
 _LONG_LIST = 128  # a scan is slow to keep more, so fewer rows repay a tree
-_STEPS_OF_A_PARTITION = 20  # for each point, where inserting takes the square of the count
+_LEAST_RANKS_IN_LINE = 256  # to move so many vectors for each point takes as long as building
+_SAMPLED_POINTS = 16
+_STEPS_OF_A_PARTITION = 20  # for each point
+_SHARING_ROWS = 8
+_MOST_TASK_STEPS = 2**27
 _PASSES_OF_A_SORT = 32
 
 
@@ -48,11 +52,23 @@ def pays(search: Search, values: np.ndarray) -> bool:
     if search.kind not in RULES or n_columns > kdtree.MOST_COLUMNS:
         return False
     width, weighted_rows = lane_count(values.dtype), n_rows * max(1, count / _LONG_LIST) ** 2
-    return (
-        weighted_rows >= _LEAST_ROWS * width * _ROWS_GROWTH**n_columns
-        and n_points >= _LEAST_POINTS * width * _POINTS_GROWTH**n_columns
-        and (count <= MOST_KEPT or count**2 <= _STEPS_OF_A_PARTITION * n_points)
-    )
+    if n_points < _LEAST_POINTS * width * _POINTS_GROWTH**n_columns:
+        return False
+    if count > MOST_KEPT:
+        # The rows of a panel share the cost of inserting only as far as they share neighbours.
+        inserted = min(_SHARING_ROWS * count, count + _SHARING_ROWS * n_points / n_rows)
+        if inserted * count > _STEPS_OF_A_PARTITION * n_points:
+            return False
+    if weighted_rows >= _LEAST_ROWS * width * _ROWS_GROWTH**n_columns:
+        return True
+    return -(-n_rows // width) * count >= _LEAST_RANKS_IN_LINE and _are_in_line(search.Y[0])
+
+
+def _are_in_line(points: np.ndarray) -> bool:
+    """Whether they move steadily away from the first. A scan would then insert half of them."""
+    some = points[:: len(points) // _SAMPLED_POINTS].astype(np.float64)
+    gaps = np.abs(some - some[0]).max(axis=1)
+    return bool((gaps[1:] >= gaps[:-1]).all())
 
 
 def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
@@ -60,7 +76,7 @@ def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
     (n_problems, n_rows, _), n_points = search.X.shape, search.Y.shape[1]
     # The work is that of the full search, which goes mostly to selecting.
     work = n_problems * n_rows * n_points * (4 + min(values.shape[2], _PASSES_OF_A_SORT))
-    if (kernels := compiled("kdtree_neighbors", values.dtype, work)) is None:
+    if (kernels := compiled("kdtree_neighbors", values.dtype, work, least_work=0)) is None:
         return False
     for points in spans(n_points, MOST_POINTS):
         part = search.part(slice(0, n_rows), points)
@@ -100,10 +116,12 @@ def _merge_one(
         (rows, points_at_one[: count + 1], tree.root if len(points) else -1),
         (rows_at_one, np.arange(min(len(Y), count + 1)), -1),
     )
+    most_rows = max(lane_count(dtype), _MOST_TASK_STEPS // count**2)  # long lists are slow to keep
     tasks = [
-        (some[span], at_one, root)
+        (some[span][part], at_one, root)
         for some, at_one, root in searches
         for span in kdtree.query_spans(len(some))
+        for part in spans(span.stop - span.start, most_rows)
     ]
     run_tasks(run, tasks)
 

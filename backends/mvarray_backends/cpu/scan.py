@@ -64,13 +64,15 @@ def merge(search: Search, values: np.ndarray, indices: np.ndarray) -> bool:
         return False
     # Rows that are not contiguous are copied, so many at a time.
     most = settings.working_bytes() // (8 * n_problems * n_columns * dtype.itemsize)
-    height = n_rows if n_problems > 1 or search.X.flags.c_contiguous else most
+    height = n_rows if search.X.flags.c_contiguous else most
     if n_rows <= height and n_points <= min(most, MOST_POINTS):
         _merge_part(kernels, search, values, indices)
         return True
     for rows in spans(n_rows, height):
+        kept = np.ascontiguousarray(values[:, rows]), np.ascontiguousarray(indices[:, rows])
         for points in spans(n_points, min(most, MOST_POINTS)):
-            _merge_part(kernels, search.part(rows, points), values[:, rows], indices[:, rows])
+            _merge_part(kernels, search.part(rows, points), *kept)
+        values[:, rows], indices[:, rows] = kept
     return True
 
 

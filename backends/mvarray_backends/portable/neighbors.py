@@ -37,6 +37,7 @@ Propose = Callable[[Array, Array, str, Array | None, int], Proposals]
 
 LEAST_SPARE, _MOST_SPARE = 8, 32  # how many more points are proposed than wanted
 _SHORT_LIST = 32
+_LONG_LIST, _POINTS_PER_KEPT = 512, 16  # each tile sorts a long list again, so tiles must be wide
 _LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
 _BYTES_PER_LISTED = 80
 _BYTES_PER_KEPT = 256  # a sixteenth of the working memory for each copy of the results
@@ -120,7 +121,11 @@ class Search(NamedTuple):
         X, Y = self.X, self.Y
         height, width = block_shape(X.shape[1], Y.shape[1], X.shape[0] * item_bytes(X), X)
         if not on_accelerator(X):
-            height = min(height, most_rows_kept(X, best[0].shape[2]))
+            if (count := best[0].shape[2]) > _LONG_LIST:
+                pairs = height * width
+                width = min(max(width, _POINTS_PER_KEPT * count), Y.shape[1], pairs)
+                height = pairs // width
+            height = min(height, most_rows_kept(X, count))
 
         def nearest(rows: slice) -> Best:
             # Copies, so that a call which runs out of memory can be made again.
