@@ -16,7 +16,7 @@ _WITHOUT_MATRIX = ("single", "ward", "centroid", "median")
 
 
 def heights(inputs, tree):
-    """The mean of all merges, plus a mean of each row's first merge that depends on the rows' order."""
+    """The mean merge, plus a mean of the rows' first merges that depends on their order."""
     n = len(inputs[0])
     if isinstance(tree, tuple):
         lengths, ends = tree[:2]  # of a spanning tree
