@@ -1,5 +1,8 @@
+import ast
+import re
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -81,3 +84,22 @@ def test_a_failing_task_stops_the_others():
     with mvarray.config(n_threads=3), pytest.raises(ZeroDivisionError):
         run_tasks(work, range(10_000))
     assert len(done) < 10_000
+
+
+def test_no_override_module_imports_a_primitive_that_it_could_override():
+    """Dispatch would take the primitive for its own override, and call it without end."""
+    root = Path(mvarray_backends.__file__).parent
+    checked, faults = set(), []
+    for portable in (root / "portable").glob("[!_]*.py"):
+        names = set(re.findall(r"^@primitive\n(?:@.*\n)*def (\w+)", portable.read_text(), re.M))
+        for path in set(root.glob(f"*/{portable.name}")) - {portable}:
+            checked.add(f"{path.parent.name}.{path.stem}")
+            faults += [
+                (path, alias.name)
+                for node in ast.parse(path.read_text()).body
+                if isinstance(node, ast.ImportFrom) and ".portable" in (node.module or "")
+                for alias in node.names
+                if (alias.asname or alias.name) in names
+            ]
+    assert {"cpu.eigh", "cupy.eigh", "gpu.eigh", "sparse.magnitude"} <= checked
+    assert not faults

@@ -3,7 +3,7 @@
 import cupy
 
 from mvarray_backends.arrays import cast, compute_dtype
-from mvarray_backends.portable.eigh import column_signs
+from mvarray_backends.portable import eigh as portable
 
 # CuPy sends every stack, even of one matrix, to a Jacobi solver that is meant for small ones.
 _LARGEST_JACOBI = 32
@@ -18,7 +18,8 @@ def symmetric_eigh(
     first = 0 if largest is None else A.shape[1] - largest
     pairs = [cupy.linalg.eigh(cast(a, compute_dtype(A))) for a in A]
     vectors = cupy.stack([found[:, first:] for _, found in pairs])
-    return cupy.stack([values[first:] for values, _ in pairs]), vectors * column_signs(vectors)
+    values = cupy.stack([found[first:] for found, _ in pairs])
+    return values, vectors * portable.column_signs(vectors)
 
 
 def symmetric_eigvalsh(A: cupy.ndarray) -> cupy.ndarray:
