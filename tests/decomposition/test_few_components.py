@@ -86,6 +86,22 @@ def test_more_components_than_rank(iterating, kind, shape, rank):
     assert_allclose(result.components @ result.components.T, np.eye(5), atol=1e-14)
 
 
+@pytest.mark.parametrize("offset", [0.01, 1e3])
+def test_the_mean_adds_no_component_to_rows_of_low_rank(iterating, offset):
+    X = with_variances(np.r_[3.0, 2, 1, np.zeros(77)], 100) + offset
+    result = mvarray.pca(X, 6, whiten=True)
+    assert result.resolved.tolist() == [True] * 3 + [False] * 3
+    assert result.noise_variance <= (64 * EPS * (1 + offset)) ** 2
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(100) % 3])
+def test_the_noise_keeps_its_digits_under_a_huge_component_of_all_columns(iterating, weights):
+    X = with_variances(np.r_[1e14, np.linspace(1, 0.1, 59)], 100)
+    expected = exact(X if weights is None else np.repeat(X, weights, axis=0))[0]
+    found = mvarray.pca(X, 1, sample_weight=weights).noise_variance
+    assert_allclose(found, expected[1:].mean(), rtol=64 * EPS * 1e7)  # as for the reference's SVD
+
+
 @pytest.mark.parametrize(("shape", "dtype"), [((420, 450), np.float32), ((450, 420), np.float64)])
 def test_a_flat_sparse_spectrum(shape, dtype):
     S = sparse.random_array(shape, density=0.02, format="csr", dtype=dtype, rng=0)

@@ -3,9 +3,14 @@
 import numpy as np
 
 from mvarray.data._rows.array import sparse_block
+from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._pca.lanczos import Operator, Pairs, across, leading_pairs
-from mvarray.decomposition._pca.products import covariance_times, weighted_sparse_rows
+from mvarray.decomposition._pca.products import (
+    covariance_times,
+    tile_row_bytes,
+    weighted_sparse_rows,
+)
 from mvarray.decomposition._pca.solvers import Spectrum, with_right_angles
 from mvarray.stats._scaling import Scaling
 from mvarray_backends.arrays import (
@@ -50,9 +55,14 @@ def by_lanczos(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectr
     # Unlike a matrix that was formed, products with the rows keep the small variances' digits.
     is_fine = dtype == wide and (scaling.moments.is_diagonal or block is not None)
     error = (64 * eps) ** 2 if is_fine else A.error
-    least_share = A.error / epsilon(rows.like) ** 0.5 if is_fine else 0
+    least_share = A.error / epsilon(rows.like) ** 0.5
     tolerance = max(4 * epsilon(rows.like), 1e-12)
-    if (found := _in_stages(A, count, tolerance, error, least_share)) is None:
+    found = leading_pairs(A, count, tolerance, np.zeros((1, 1)))
+    if found and is_fine and _is_drowned(found.values, least_share).any():
+        if block is None:
+            A = A._replace(times=covariance_times(rows, scaling, dtype, centers_first=True))
+        found = _in_stages(A, found, tolerance, error, least_share)
+    if found is None:
         return None
     spectrum = Spectrum(from_host(found.values, like), found.vectors.mT, error)
     if of_rows:
@@ -61,23 +71,29 @@ def by_lanczos(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectr
     if is_fine:
         total = to_host(xp.sum(scaling.variances, axis=1))
         if (total - found.values.sum(axis=1) < least_share * total).any():
-            return spectrum._replace(rest=_rest(rows, scaling, spectrum))
+            measure = _rest if block is None else _rest_of_sparse
+            return spectrum._replace(rest=measure(rows, scaling, spectrum))
     return spectrum
 
 
+def _is_drowned(values: np.ndarray, least_share: float) -> np.ndarray:
+    return values[:, -1:] < least_share * values[:, :1]
+
+
 def _in_stages(
-    A: Operator, count: int, tolerance: float, error: float, least_share: float
+    A: Operator, first: Pairs, tolerance: float, error: float, least_share: float
 ) -> Pairs | None:
     """Values under ``least_share`` of the largest are sought again, across the large ones.
 
     Those under ``error`` of the very largest are rounding error at any stage.
     """
-    xp = namespace(A.like)
-    found = latest = leading_pairs(A, count, tolerance, np.zeros((1, 1)))
-    while found and latest:
+    xp, count = namespace(A.like), first.values.shape[1]
+    found = first
+    latest: Pairs | None = first
+    while latest:
         floor, largest = error * np.abs(found.values[:, :1]), latest.values[:, :1]
-        drowned = (latest.values[:, -1:] < least_share * largest) & (largest > floor)
-        if not (least_share and drowned.any()):
+        drowned = _is_drowned(latest.values, least_share) & (largest > floor)
+        if not drowned.any():
             return found
         is_settled = (latest.values >= _LEAST_SETTLED_SHARE * largest)[drowned[:, 0]]
         n_left = is_settled.shape[1] - int(is_settled.sum(axis=1).min())
@@ -89,7 +105,19 @@ def _in_stages(
 
 
 def _rest(rows: Rows, scaling: Scaling, spectrum: Spectrum) -> Array:
-    """The variance (b, 1) across the axes, measured anew in the columns where they take most."""
+    """The variance (b, 1) across the axes, by a pass, as a difference from the total cancels."""
+    xp, axes = namespace(spectrum.axes), spectrum.axes.mT
+    row_bytes = tile_row_bytes(32 * rows.n_columns, rows)
+
+    def of_tile(tile: Block) -> Array:
+        left = across(scaling.apply(tile, axes.dtype), axes)
+        return xp.sum(xp.vecdot(left, left)[:, :, None] * scaling.shares(tile), axis=1)
+
+    return rows.reduce(lambda block: sum(map(of_tile, block.tiles(row_bytes))))
+
+
+def _rest_of_sparse(rows: Rows, scaling: Scaling, spectrum: Spectrum) -> Array:
+    """The same, measured anew only in the columns where the axes take most."""
     xp, axes = namespace(spectrum.axes), spectrum.axes.mT
     count, p = axes.shape[1:]
     taken = (spectrum.variances[:, None, :] @ axes**2)[:, 0, :]

@@ -56,8 +56,13 @@ def weighted_sparse_rows(block: Block, scaling: Scaling) -> tuple[Centered, np.n
     return scaling.apply_implicitly(block), np.broadcast_to(roots, block.values.shape[1])
 
 
-def covariance_times(rows: Rows, scaling: Scaling, dtype: DType) -> Callable[[Array], Array]:
-    """The product of vectors (b, m, p) with the covariance matrix, by a pass in ``dtype``."""
+def covariance_times(
+    rows: Rows, scaling: Scaling, dtype: DType, *, centers_first: bool = False
+) -> Callable[[Array], Array]:
+    """The product of vectors (b, m, p) with the covariance matrix, by a pass in ``dtype``.
+
+    Without ``centers_first``, rounding leaks along the mean, which shows among tiny variances.
+    """
     if block := sparse_block(rows):
         z, roots = weighted_sparse_rows(block, scaling)
         return Square.of(z, roots, of_rows=False).times
@@ -65,6 +70,8 @@ def covariance_times(rows: Rows, scaling: Scaling, dtype: DType) -> Callable[[Ar
         matrix = scaling.covariance()
         return lambda vectors: vectors @ matrix
     plain = plain_scaling(rows, scaling, dtype)
+    if plain and centers_first:
+        plain = plain._replace(is_near=False)
     row_bytes = tile_row_bytes(rows.n_columns * item_bytes(rows.like, dtype), rows)
 
     def times(vectors: Array) -> Array:
