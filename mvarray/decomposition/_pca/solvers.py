@@ -70,7 +70,7 @@ def survives_squaring(scaling: Scaling, like: Array) -> bool:
 
 
 def by_covariance(scaling: Scaling, count: int, dtype: DType) -> Spectrum:
-    return _leading(cast(scaling.covariance(), dtype), count)
+    return _leading(scaling.covariance(narrow=dtype != scaling.factor.dtype), count)
 
 
 def by_svd(rows: Rows, scaling: Scaling, count: int) -> Spectrum:
