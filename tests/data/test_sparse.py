@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist, squareform
 
 import mvarray
+from mvarray.cluster._kmeans.algorithms import lloyd, used_columns
 from mvarray_backends.sparse import neighbors, packed, passes
 from tests.support.programs import run_python
 
@@ -225,6 +226,53 @@ def test_a_start_from_a_sample_and_a_checkpoint_are_the_dense_ones(tmp_path):
         expected = fit(X, checkpoint=tmp_path / "fit")
         assert_array_equal(fit(sparse.csr_array(X)).predict(sparse.csr_array(X)), expected.labels)
         assert fit(sparse.csr_array(X), checkpoint=tmp_path / "fit").inertia == expected.inertia
+
+
+@pytest.fixture
+def hashed(monkeypatch):
+    """Rows that use one column in ten, and the widths of the centres that each step is given."""
+    X, widths, step = np.zeros((150, 400)), [], lloyd.Lloyd.step
+    X[:, 3::10] = topics(150)
+
+    def watched(self, state):
+        widths.append(state.centers.shape[2])
+        return step(self, state)
+
+    monkeypatch.setattr(used_columns, "_LEAST_SPARED", 0)
+    monkeypatch.setattr(lloyd.Lloyd, "step", watched)
+    return X, widths
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"tol": 3, "init": "random-partition", "n_init": 1},
+        {"n_init": 2, "metric": "cosine", "sample_weight": np.arange(150) % 3},
+        {"init": np.eye(5, 400, 10) * [[1], [1.1], [1.2], [1.3], [50]]},
+        {"train_size": 100},
+    ],
+)
+def test_steps_leave_out_the_empty_columns(hashed, options):
+    X, widths = hashed
+    found = mvarray.kmeans(sparse.csr_array(X), 5, random_state=0, **options)
+    assert max(widths) < 50
+    expected = mvarray.kmeans(X, 5, random_state=0, **options)
+    assert_array_equal(found.labels, expected.labels)
+    assert_allclose(found.centers, expected.centers, atol=1e-12)
+    assert_allclose(found.history, expected.history, rtol=1e-12)
+
+
+@pytest.mark.parametrize("form", [sparse.csr_array, np.asarray])
+def test_a_checkpoint_has_the_empty_columns(hashed, form, tmp_path, monkeypatch):
+    X, fit = hashed[0], partial(mvarray.kmeans, n_clusters=5, random_state=0)
+    whole = fit(sparse.csr_array(X))
+    with monkeypatch.context() as patch:
+        patch.setattr(lloyd.Lloyd, "finish", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            fit(sparse.csr_array(X), checkpoint=tmp_path / "fit")
+    resumed = fit(form(X), checkpoint=tmp_path / "fit")
+    assert resumed.n_iter == whole.n_iter
+    assert_allclose(resumed.centers, whole.centers, rtol=0, atol=1e-12 * (form is np.asarray))
 
 
 @pytest.mark.parametrize("dtype", FLOATS)

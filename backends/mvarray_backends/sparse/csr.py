@@ -32,6 +32,14 @@ def row_range(matrix: Csr, span: slice) -> Csr:
     return type(matrix)(arrays, shape=(stop - start, matrix.shape[1]))
 
 
+def only_columns(matrix: Csr, used: np.ndarray) -> Csr:
+    """Its ascending columns ``used``, which hold all its entries."""
+    places = np.empty(matrix.shape[1], matrix.indices.dtype)
+    places[used] = np.arange(len(used))
+    arrays = matrix.data, places.take(matrix.indices), matrix.indptr
+    return type(matrix)(arrays, shape=(matrix.shape[0], len(used)))
+
+
 def row_counts(matrix: Csr) -> np.ndarray:
     return matrix.indptr[1:] - matrix.indptr[:-1]
 

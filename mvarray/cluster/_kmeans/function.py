@@ -14,9 +14,9 @@ from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort, Stages, exact_is_cheap
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
 from mvarray.cluster._kmeans.algorithms.bounded.sizes import check_sizes
-from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.algorithms.relocation import Relocation
 from mvarray.cluster._kmeans.algorithms.two_level import TwoLevel
+from mvarray.cluster._kmeans.algorithms.used_columns import lloyd_on_used_columns
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry, KMeansMetric
 from mvarray.cluster._kmeans.result import KMeansResult
 from mvarray.cluster._kmeans.starts.options import Init, Start, Starts, check_starts
@@ -239,7 +239,7 @@ def _method(
     draw = partial(starts.draw, rows, geometry, rng)
     if algorithm in ("macqueen", "hartigan"):
         return Relocation(rows, geometry, count_shift=algorithm == "hartigan"), draw
-    return Lloyd.of(rows, geometry, k, tol), draw
+    return lloyd_on_used_columns(rows, geometry, starts, tol, progress.is_stored), draw
 
 
 def _nearest_labels(rows: Rows, geometry: Geometry, centers: Array) -> Array:
