@@ -13,7 +13,7 @@ from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_array
 from mvarray.linalg._symmetry import check_symmetric
 from mvarray_backends.arrays import Array, cast, compute_dtype, from_host, full, namespace, to_host
-from mvarray_backends.portable.eigh import symmetric_eigh, symmetric_eigvalsh
+from mvarray_backends.portable.eigh import narrow_eigh, symmetric_eigvalsh
 
 Errors: TypeAlias = Literal["raise", "nan"]
 
@@ -120,7 +120,7 @@ def _solve(value: ArrayLike, errors: Errors, *, with_vectors: bool) -> list[Arra
         A = xp.where(from_host(bad, A)[:, None, None], stand_in, cast(A, compute_dtype(A)))
 
     with np.errstate(over="ignore"):
-        results = list(symmetric_eigh(A)) if with_vectors else [symmetric_eigvalsh(A)]
+        results = list(narrow_eigh(A)) if with_vectors else [symmetric_eigvalsh(A)]
 
     if (largest > np.finfo(largest.dtype).max / (2 * size)).any():
         overflowed = ~to_host(xp.all(xp.isfinite(results[0]), axis=1))

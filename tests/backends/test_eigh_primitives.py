@@ -46,3 +46,12 @@ def test_asymmetry_measures_each_matrix(backend):
     largest, gaps = map(backend.host, asymmetry(backend.array(A)))
     assert (largest[:2].tolist(), gaps[:2].tolist()) == ([5, 3], [0, 2])
     assert not np.isfinite(largest[2:]).any()
+
+
+@pytest.mark.parametrize(("count", "size"), [(8, 100), (1, 260)])
+def test_larger_float32_matrices_keep_the_digits_of_their_small_eigenvalues(count, size):
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.normal(size=(count, size, size)))[0]
+    A = ((axes * np.logspace(0, -5, size)) @ axes.mT).astype(np.float32)
+    expected = np.linalg.eigvalsh(A.astype(np.float64))
+    assert_allclose(symmetric_eigh(A)[0], expected, rtol=np.finfo(np.float32).eps)

@@ -17,6 +17,7 @@ from mvarray_backends.tiles import spans
 
 _LARGEST_VECTORIZED_ALONE = 24  # up to here, idle lanes cost less than the calls around LAPACK
 _LARGEST_VECTORIZED = {"f": 192, "d": 128}  # beyond this, the cache misses let LAPACK catch up
+_LARGEST_UNWIDENED = 96  # beyond this, ``symmetric_eigh`` solves float32 matrices whole in float64
 _FEWEST_IN_A_BATCH = 8
 _LARGEST_ON_ONE_THREAD = 512
 # Smaller problems do not repay importing SciPy.
@@ -25,21 +26,29 @@ _TASK_ENTRIES = 2**15
 
 
 def symmetric_eigh(A: np.ndarray, largest: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    n_matrices, size, _ = A.shape
+    size = A.shape[1]
     count = size if largest is None else largest
-    if chosen := _kernels_for(A):
+    most = _LARGEST_UNWIDENED if compute_dtype(A) == np.float32 else _LARGEST_VECTORIZED["d"]
+    if size <= most and (chosen := _kernels_for(A)):
         values, vectors = _solve_side_by_side(*chosen, A, with_vectors=True)
         if count == size:
             return values, vectors
         return values[:, -count:].copy(), vectors[:, :, -count:].copy()
     if size >= _SMALLEST_PARTIAL and 5 * count <= size:
         return _solve_by_scipy(A, count, subset_by_index=(size - count, size - 1))
-    dtype = np.dtype(compute_dtype(A))
-    is_middling = _LARGEST_VECTORIZED[dtype.char] < size <= _LARGEST_ON_ONE_THREAD
-    if is_middling and n_matrices >= _FEWEST_IN_A_BATCH:
+    if size > most and _suits_threads(A):
         return _solve_on_threads(A, count)
-    if size >= _SMALLEST_NARROW and dtype == np.float32:  # NumPy would widen it
-        return _solve_by_scipy(A, count, driver="evd")
+    return NotImplemented
+
+
+def narrow_eigh(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size = A.shape[1]
+    if size <= _LARGEST_UNWIDENED or compute_dtype(A) != np.float32:
+        return NotImplemented
+    if chosen := _kernels_for(A):
+        return _solve_side_by_side(*chosen, A, with_vectors=True)
+    if size >= _SMALLEST_NARROW and not _suits_threads(A):  # NumPy would widen it
+        return _solve_by_scipy(A, size, driver="evd")
     return NotImplemented
 
 
@@ -86,6 +95,10 @@ def _kernels_for(A: np.ndarray) -> tuple[ModuleType, np.dtype] | None:
         dtype, least_work = np.dtype(np.float64), 0
     kernels = compiled("eigh", dtype, work, least_work=least_work)
     return (kernels, dtype) if kernels else None
+
+
+def _suits_threads(A: np.ndarray) -> bool:
+    return len(A) >= _FEWEST_IN_A_BATCH and A.shape[1] <= _LARGEST_ON_ONE_THREAD
 
 
 def _tasks(A: np.ndarray, entries: int, multiple: int = 1) -> list[slice]:

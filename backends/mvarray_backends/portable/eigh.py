@@ -43,6 +43,15 @@ def symmetric_eigh(A: Array, largest: int | None = None) -> tuple[Array, Array]:
 
 
 @primitive
+def narrow_eigh(A: Array) -> tuple[Array, Array]:
+    """``symmetric_eigh``, where errors of the rounding of the largest eigenvalue will do.
+
+    An override may then spare itself float64, which keeps more digits of the small eigenvalues.
+    """
+    return symmetric_eigh(A)
+
+
+@primitive
 def symmetric_eigvalsh(A: Array) -> Array:
     """The eigenvalues (b, p) of ``symmetric_eigh`` alone."""
     xp = namespace(A)
