@@ -37,6 +37,14 @@ def spans(count: int, size: int) -> Iterator[slice]:
         yield slice(start, min(start + size, count))
 
 
+def even_spans(count: int, most: int) -> list[slice]:
+    """With no short last one, which might take another kernel whose rounding would decide ties."""
+    if count <= most:
+        return [slice(0, count)]
+    n_spans = -(-count // max(1, most))
+    return list(spans(count, -(-count // n_spans)))
+
+
 def tiles(count: int, bytes_each: int, like: Array, *, most: int | None = None) -> Iterator[slice]:
     """Slices over ``count`` items, each of which needs ``bytes_each`` of temporaries."""
     size = tile_bytes(like) // max(1, bytes_each)

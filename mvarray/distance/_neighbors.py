@@ -1,6 +1,5 @@
 """Exact nearest neighbours, tile by tile."""
 
-import math
 from typing import NamedTuple
 
 from mvarray._batches import restore_batch
@@ -19,7 +18,7 @@ from mvarray_backends.portable.neighbors import (
     most_rows_kept,
     none_yet,
 )
-from mvarray_backends.tiles import spans
+from mvarray_backends.tiles import even_spans
 
 _FEW_COLUMNS = 12
 
@@ -115,7 +114,7 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     def nearest(rows: slice) -> Best:
         queries = left.mapped(rows)
         best = none_yet(queries.values, k)
-        for columns in _even_spans(others.n_rows, width):
+        for columns in even_spans(others.n_rows, width):
             points = others.mapped(columns)
             best = keep_nearest(
                 queries.values,
@@ -133,7 +132,7 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
         shape, like = (left.n_problems, left.n_rows, k), left.raw
         return empty(shape, like, left.dtype), empty(shape, like, index_dtype(like))
 
-    return by_rows(nearest, _even_spans(left.n_rows, height), left.raw, room)
+    return by_rows(nearest, even_spans(left.n_rows, height), left.raw, room)
 
 
 def _part_shape(left: Points, others: Points, k: int) -> tuple[int, int]:
@@ -150,10 +149,3 @@ def _part_shape(left: Points, others: Points, k: int) -> tuple[int, int]:
         height = left.n_rows if left.is_cached else max(height, left.rows_at_once)
         width = others.n_rows if others.is_cached else width
     return max(height, most_rows), max(width, most_points)
-
-
-def _even_spans(count: int, most: int) -> list[slice]:
-    """A short last one might take another kernel, whose rounding would then decide ties."""
-    if count <= most:
-        return [slice(0, count)]
-    return list(spans(count, math.ceil(count / math.ceil(count / most))))

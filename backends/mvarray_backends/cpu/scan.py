@@ -13,7 +13,6 @@ from mvarray_backends import settings
 from mvarray_backends.cpu.buffers import lane_count
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled
-from mvarray_backends.cpu.patience import PRICES, Price
 from mvarray_backends.cpu.ranks import (
     MOST_KEPT,
     MOST_POINTS,
@@ -27,8 +26,6 @@ from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.neighbors import Search
 from mvarray_backends.portable.selection import merge_smallest
 from mvarray_backends.tiles import spans
-
-PRICES.setdefault("scan", Price(5, 2**31))
 
 _PANEL_BYTES = 2**18  # a task's rows and tables stay in the second-level cache
 _VECTOR_BYTES, _MOST_PANELS = 64, 16

@@ -1,6 +1,5 @@
 """The nearest sparse rows, from bands of distances that stay in the cache."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -10,7 +9,7 @@ from mvarray_backends.portable.neighbors import Best, Masks, Search
 from mvarray_backends.portable.selection import keep_smallest
 from mvarray_backends.sparse.pairs import Measure, measurer, row_tasks, without_empty_columns
 from mvarray_backends.sparse.values import SparseValues
-from mvarray_backends.tiles import spans, tile_bytes
+from mvarray_backends.tiles import even_spans, tile_bytes
 
 _MOST_POINTS = 2**11
 _BAND_BYTES = 2**21
@@ -33,7 +32,7 @@ def keep_nearest(
         return NotImplemented
     X, Y = without_empty_columns(X, Y)
     best, n_points, (of_rows, of_points) = (values, indices), Y.shape[1], directionless
-    for columns in _even_spans(n_points, _MOST_POINTS):
+    for columns in even_spans(n_points, _MOST_POINTS):
         masks = of_rows, None if of_points is None else of_points[:, columns]
         first = first_index + columns.start
         part = Search(X, Y[:, columns, :], kind, power, first, own_index, *masks)
@@ -47,7 +46,7 @@ def keep_nearest(
 def _merge(search: Search, measure: Measure, best: Best, span: slice) -> None:
     """Change these rows of ``best`` in place."""
     (values, indices), n_points = best, search.Y.shape[1]
-    bands = _even_spans(
+    bands = even_spans(
         span.stop - span.start, min(_BAND_BYTES, tile_bytes(values)) // (8 * n_points)
     )
     room = np.empty((bands[0].stop, n_points))
@@ -65,7 +64,3 @@ def _merge(search: Search, measure: Measure, best: Best, span: slice) -> None:
         block = tile.astype(values.dtype, copy=False)[None]
         kept = keep_smallest(block, search.first_index, values[:, rows], indices[:, rows])
         values[:, rows], indices[:, rows] = kept
-
-
-def _even_spans(count: int, most: int) -> list[slice]:
-    return list(spans(count, math.ceil(count / math.ceil(count / max(1, most)))))

@@ -9,11 +9,7 @@ from numpy.typing import DTypeLike
 from mvarray_backends import settings
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled, load
-from mvarray_backends.cpu.patience import PRICES, Price
 from mvarray_backends.sparse.csr import Csr, row_counts
-
-PRICES.setdefault("sparse_centers", Price(3, 2**27))
-PRICES.setdefault("sparse_pairs", Price(3, 2**28))
 
 _LANES = 8
 _TASK_WORK = 2**16  # about half a millisecond

@@ -10,13 +10,10 @@ from mvarray_backends.arrays import join
 from mvarray_backends.cpu.buffers import aligned_empty
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled
-from mvarray_backends.cpu.patience import PRICES, Price
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.sparse.centered import Centered
 from mvarray_backends.sparse.csr import Csr, per_entry, with_data
 from mvarray_backends.tiles import spans
-
-PRICES.setdefault("sparse_squares", Price(1, 2**24))
 
 WIDTH = 8
 """How many vectors one pass multiplies."""
