@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, squareform
 
 from mvarray_backends import settings
 from mvarray_backends.cpu.loader import load
 from mvarray_backends.portable import agglomeration, distances, partners, selection, triangles
+from mvarray_backends.portable.distance_search import search_distances
 
 
 def both(backend, primitive, *arguments):
@@ -48,6 +49,31 @@ def test_triangles(backend, rng):
     assert_array_equal(*both(backend, triangles.upper_triangle, tile)[0])
     ((found, expected),) = both(backend, triangles.expand_condensed, vectors, 9, 2)
     assert_array_equal(found[:, :9, :9], expected[:, :9, :9])
+
+
+@pytest.mark.parametrize("n", [2, 33, 270])
+def test_expanded_distances_are_scaled_before_they_are_squared(rng, n):
+    vector = rng.random(n * (n - 1) // 2) * 2.0**600
+    expected = squareform(vector * 2.0**-600) ** 2
+    for given in (vector, np.repeat(vector, 2)[::2]):
+        found = triangles.expand_condensed(given[None], n, 3, True, 2.0**-600, True)
+        assert_array_equal(found[0, :n, :n], expected)
+
+
+@pytest.mark.parametrize("n_queries", [2, 70])
+@pytest.mark.parametrize("is_square", [False, True])
+def test_a_search_of_given_distances_finds_the_first_nearest(
+    backend, rng, monkeypatch, n_queries, is_square
+):
+    monkeypatch.setattr("mvarray_backends.cpu.distance_search._TASK_PAIRS", 1000)
+    vector, groups = rng.integers(30, size=4950).astype(np.float32), rng.integers(-1, 6, 100)
+    rows = np.sort(rng.choice(np.flatnonzero(groups >= 0), n_queries, replace=False))
+    square = squareform(vector)
+    search = search_distances(backend.array(square if is_square else vector), 100)
+    costs, found = search(rows, groups, np.full(6, np.inf))
+    outside = np.where((groups[rows, None] == groups) | (groups < 0), np.inf, square[rows])
+    assert_array_equal(costs, outside.min(axis=1))
+    assert_array_equal(found, outside.argmin(axis=1))
 
 
 @pytest.mark.parametrize("k", [3, 20])

@@ -58,6 +58,7 @@ PRICES = {
     "sparse_centers": Price(3, 2**27),
     "sparse_pairs": Price(3, 2**28),
     "sparse_squares": Price(1, 2**24),
+    "triangles": Price(2, 2**26),
     "yinyang": Price(11, 2**28),
 }
 

@@ -66,11 +66,24 @@ def condensed_distances(X: Array, kind: str, power: float = 2.0) -> Array:
     return condense(band, n, X, compute_dtype(X))
 
 
+def rescaled(distances: Array, scale: float, squared: bool) -> Array:
+    """``distances`` times the power of two ``scale``, and then perhaps squared."""
+    distances = distances if scale == 1 else distances * scale
+    return distances * distances if squared else distances
+
+
 @primitive
-def expand_condensed(condensed: Array, n: int, margin: int = 0, widen: bool = False) -> Array:
+def expand_condensed(
+    condensed: Array,
+    n: int,
+    margin: int = 0,
+    widen: bool = False,
+    scale: float = 1.0,
+    squared: bool = False,
+) -> Array:
     """The square matrices (b, n, n) of ``condensed`` (b, n(n − 1)/2), as float64 if ``widen``.
 
-    They get ``margin`` further rows and columns, which are not filled.
+    They are ``rescaled``, and get ``margin`` further rows and columns, which are not filled.
     """
     xp = namespace(condensed)
     n_problems = condensed.shape[0]
@@ -82,6 +95,6 @@ def expand_condensed(condensed: Array, n: int, margin: int = 0, widen: bool = Fa
         low, high = xp.minimum(rows, columns), xp.maximum(rows, columns)
         places = xp.where(low < high, row_start(low, n) + high - low - 1, 0)
         tile = cast(xp.take(condensed, xp.reshape(places, (-1,)), axis=1), dtype)
-        tile = xp.reshape(tile, (n_problems, *places.shape))
+        tile = rescaled(xp.reshape(tile, (n_problems, *places.shape)), scale, squared)
         out = put(out, (..., span, slice(0, n)), xp.where(low < high, tile, xp.zeros_like(tile)))
     return out

@@ -21,6 +21,7 @@ from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
 from mvarray.distance._points import Points
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, item_bytes, on_accelerator, widest_float
+from mvarray_backends.portable.distance_search import search_distances
 from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.matrix_tiles import working_bytes
 from mvarray_backends.portable.merging import NeighborGraph, searches_centers_quickly
@@ -174,7 +175,7 @@ def _single(objects: Objects) -> Merges:
         search = spanning.search_points(points.problem(0, objects.matrix_dtype))
     else:
         _check_matrix_fits(objects, "single", 0)
-        search = spanning.search_matrix(objects.matrix())
+        search = search_distances(objects.distances(), objects.count)
     merges = spanning.spanning_tree(objects.count, search, zero_means_equal=points is not None)
     return (
         _sqrt_costs(merges) if points is not None and points.metric.kind == "euclidean" else merges

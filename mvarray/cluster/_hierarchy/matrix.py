@@ -11,7 +11,7 @@ from mvarray_backends.tiles import tiles
 
 # Spare slots cost memory and lengthen every search. Too few mean compacting often.
 _SPARE_ONE_IN, _LATER_SPARE_ONE_IN = 8, 3
-_FREE_SPARES = 400  # so many cost a small matrix no memory that matters
+_FREE_SPARES = 100  # so many cost a small matrix less than the compactions that they spare
 
 
 def spare_slots(count: int) -> int:

@@ -36,9 +36,13 @@ from mvarray_backends.arrays import (
     widest_float,
 )
 from mvarray_backends.portable.indexing import take_rows
-from mvarray_backends.portable.matrix_tiles import empty, fill_by_tiles, put, tile_shape
-from mvarray_backends.portable.triangles import expand_condensed, row_start, upper_triangle
-from mvarray_backends.tiles import tiles
+from mvarray_backends.portable.matrix_tiles import empty, fill_by_tiles, tile_shape
+from mvarray_backends.portable.triangles import (
+    expand_condensed,
+    rescaled,
+    row_start,
+    upper_triangle,
+)
 
 # Up to here a matrix is float64 whatever the data are, so that rounding cannot reorder merges.
 _MOST_OBJECTS_WIDENED = 2**14
@@ -65,6 +69,10 @@ class Objects(ABC):
     @abstractmethod
     def matrix(self, *, margin: int = 0, squared: bool = False) -> Array:
         """A new, exactly symmetric matrix of distances in safe units, with ``margin`` to spare."""
+
+    def distances(self) -> Array:
+        """The ``matrix`` or its condensed form, only to be read."""
+        return self.matrix()
 
     @abstractmethod
     def condensed(self, rows: slice) -> Array:
@@ -122,24 +130,24 @@ class PrecomputedDistances(Objects):
         xp = namespace(given)
         if given.ndim == 1:
             widen = dtype == xp.float64
-            out = expand_condensed(
-                (given if widen else cast(given, dtype))[None, :], n, margin, widen
-            )
+            vectors = (given if widen else cast(given, dtype))[None, :]
+            out = expand_condensed(vectors, n, margin, widen, self._scale, squared)
         else:
 
             def tile(rows: slice, columns: slice) -> Array:
                 values = cast(given[None, rows, columns], dtype)
-                return xp.where(values > 0, values, 0.0)
+                return rescaled(xp.where(values > 0, values, 0.0), self._scale, squared)
 
             most = n if on_accelerator(given) else _CACHED_SIDE
             side = min(most, *tile_shape(n, n, 32, given))
             out = empty((1, n + margin, n + margin), given, dtype)
             out = fill_by_tiles(out, tile, (n, n), (side, side), symmetric=True)
-        if squared or self._scale != 1:
-            for span in tiles(n, 16 * n, given):
-                rows = out[:, span, :n] * self._scale
-                out = put(out, (..., span, slice(0, n)), rows * rows if squared else rows)
         return out[0, ...]
+
+    def distances(self) -> Array:
+        given = self.like
+        is_ready = given.ndim == 1 and self._scale == 1 and given.dtype == compute_dtype(given)
+        return given if is_ready else self.matrix()
 
     def condensed(self, rows: slice) -> Array:
         if self.like.ndim == 2:

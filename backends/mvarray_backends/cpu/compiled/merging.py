@@ -64,6 +64,7 @@ _WARD, _MEDIAN = METHODS.index("ward"), METHODS.index("median")
 # Rounding to float32 changes a distance d by an e below 2⁻²² of the query's length, besides a share
 # of d. And (d − e)² ≥ (1 − t) d² − e² / t for any t, here 2⁻⁹.
 _SHRINK, _BLUR, _UNDERFLOW = 1 - 2.0**-8, 2.0**-35, 1e-30
+_COLUMNS_AT_ONCE = 32  # writing one column of a matrix would miss the cache at every entry
 _TINY, _LARGEST = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
 
 
@@ -230,12 +231,25 @@ def _compact(
 
 
 @step
+def _mirror(costs: np.ndarray, row: int, n_mirrored: int, n_used: int) -> None:
+    """Complete ``row``. From the slot ``n_mirrored`` on, unions have only their own rows."""
+    for j in range(max(row + 1, n_mirrored), n_used):
+        costs[np.uintp(row), np.uintp(j)] = element(costs, j * costs.shape[1] + row)
+
+
+@step
+def _mirror_all(matrix: Any, n_mirrored: int, n_used: int) -> None:
+    costs, keys = matrix
+    for row in range(min(n_used, len(keys))):
+        if keys[row] < np.inf:
+            _mirror(costs, row, n_mirrored, n_used)
+
+
+@step
 def _unite_costs(matrix: Any, method: int, sizes: np.ndarray, a: int, b: int, new: int) -> None:
     costs, keys = matrix
     out = costs[new, :new]
     merged_row(method, costs[a], costs[b], costs[a, b], sizes[a], sizes[b], sizes, out)
-    for j in range(new):
-        costs[np.uintp(j), np.uintp(new)] = element(out, j)
     costs[new, new], keys[new] = 0, min(keys[a], keys[b])
     keys[a] = keys[b] = np.inf
 
@@ -253,7 +267,7 @@ def run(
     """Make the merges that are left, unless a round has to choose whom to search for."""
     (labels, sizes, slots), (costs, keys), n = clusters, matrix, links.shape[1]
     turns, kept, queue = scratch[: n + 1], scratch[n + 1 : 2 * n + 1], scratch[2 * n + 1 :]
-    kind, method, n_turns = counts[KIND], counts[METHOD], 0
+    kind, method, n_turns, n_mirrored = counts[KIND], counts[METHOD], 0, counts[N_USED]
     for label in range(n if kind == CLOSEST_RUN else 0):
         turns[label], n_turns = label, n
     while counts[MERGES_LEFT]:
@@ -274,6 +288,7 @@ def run(
             if not _is_current(links, label):
                 stop = slots[label] if kind == CLOSEST_RUN else counts[N_USED]
                 if len(keys):
+                    _mirror(costs, slots[label], n_mirrored, stop)
                     cost, key = least_in_row(costs, keys, slots[label], stop)
                     partner = int(key) if key < np.inf else 0
                 else:
@@ -283,8 +298,12 @@ def run(
                 continue
 
             is_sparse = len(keys) == 0 and counts[N_USED] > count + count // 4 + PANEL_SLOTS
-            if is_sparse or counts[N_USED] == counts[CAPACITY]:
-                _compact(counts, clusters, kept, matrix, centers)
+            is_full = is_sparse or counts[N_USED] == counts[CAPACITY]
+            if is_full or counts[N_USED] == n_mirrored + _COLUMNS_AT_ONCE:
+                _mirror_all(matrix, n_mirrored, counts[N_USED])
+                if is_full:
+                    _compact(counts, clusters, kept, matrix, centers)
+                n_mirrored = counts[N_USED]
             partner, height, new = links[PARTNER, label], values[COST, label], counts[N_USED]
             lower, higher = min(label, partner), max(label, partner)
             a, b = slots[lower], slots[higher]
@@ -292,6 +311,8 @@ def run(
             labels[a] = labels[b] = -1
             labels[new], sizes[new], slots[lower] = lower, sizes[a] + sizes[b], new
             if len(keys):
+                for slot in (a, b):
+                    _mirror(costs, slot, n_mirrored, new)
                 _unite_costs(matrix, method, sizes, a, b, new)
             else:
                 _unite_centers(centers, method, sizes, a, b, new)
@@ -304,3 +325,4 @@ def run(
             links[SEARCHED_AT, lower] = -1
             counts[N_USED], counts[COUNT] = new + 1, count - 1
             counts[MERGES_LEFT] -= 1
+    _mirror_all(matrix, n_mirrored, counts[N_USED])
