@@ -75,6 +75,8 @@ def _better(method: Method[Any, Run], best: Run, new: Run) -> Run:
 def _with_length(run: Run, length: int) -> Run:
     """``run`` with its history cut to ``length``, or padded to it with its last value."""
     history = run.history
-    if (missing := length - history.shape[1]) <= 0:
+    if (missing := length - history.shape[1]) == 0:
+        return run
+    if missing < 0:
         return run.with_history(history[:, :length])
     return run.with_history(join([history, *[history[:, -1:]] * missing], axis=1))

@@ -157,6 +157,29 @@ def test_pruning_changes_no_bit(kind, p, k, dtype, working_memory):
                 centers[0, rng.integers(k)] = X[0, -iteration]
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("kind", ["blobs", "ties", "twins", "tiny"])
+def test_products_from_blas_change_no_bit(kind, dtype):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1, 500, 197)) + 3 * rng.normal(size=(60, 197))[np.arange(500) % 60]
+    X = (np.round(X / 4) if kind == "ties" else X).astype(dtype)
+    if kind == "tiny":
+        X[:, ::3] *= np.sqrt(np.finfo(dtype).tiny) / 1000
+    centers, state = X[:, :70].copy(), SearchState()
+    if kind == "twins":
+        centers[:, 35:] = np.nextafter(centers[:, :35], 0)
+    with settings.using(always_compile=True):
+        # Small moves rely on the bounds that the products left, and a large one renews them.
+        for step in (0, 0.01, 0.1, 5, 0.1, 0.3):
+            centers = centers + step * rng.normal(size=centers.shape).astype(dtype)
+            labels, squares = nearest_center(X, centers, state=state)
+            in_batch = nearest_center(X.repeat(2, axis=0), centers.repeat(2, axis=0))  # no BLAS
+            assert_array_equal((labels[0], squares[0]), np.array(in_batch)[:, 0])
+            exact = cdist(X[0], centers[0], "sqeuclidean").min(axis=1)
+            floor = 197 * np.finfo(dtype).tiny
+            assert_allclose(squares[0], exact, rtol=197 * np.finfo(dtype).eps, atol=floor)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.uint8])
 @pytest.mark.parametrize("kind", ["blobs", "far", "ties"])
 def test_skipping_on_an_accelerator_changes_no_label(backend, kind, dtype):

@@ -30,7 +30,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray_backends import settings
-from mvarray_backends.cpu import quantized
+from mvarray_backends.cpu import quantized, whole_products
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
 from mvarray_backends.cpu.grouping import order_by_proximity
@@ -98,7 +98,16 @@ def prepare(
         run_tasks(among_centers.assign, among_centers.chunks)
         old = _from_guess(X, row_scale, guess, old, among_centers.bounds)
         drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
-    return plan(X, row_scale, old, drift)
+    if not whole_products.suits(centers, old, drift):
+        return plan(X, row_scale, old, drift)
+    whole_products.search(X, row_scale, done := _next_bounds(old, centers))
+    return Search(lambda _: None, [], done)
+
+
+def _next_bounds(old: YinyangBounds, centers: np.ndarray) -> YinyangBounds:
+    """A pass updates the lower bounds in place, but the last results may still be in use."""
+    labels, squares = np.empty_like(old.labels), np.empty_like(old.squares)
+    return old._replace(is_warm=True, centers=centers, labels=labels, squares=squares)
 
 
 def _drift(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -134,12 +143,7 @@ def _plan_search(
     drift: np.ndarray,
 ) -> Search[YinyangBounds]:
     dtype, n_columns = centers.dtype, centers.shape[2]
-    new = old._replace(
-        is_warm=True,
-        centers=centers,
-        labels=np.empty_like(old.labels),
-        squares=np.empty_like(old.squares),
-    )
+    new = _next_bounds(old, centers)
     plan = _empty_plan(centers, old, drift)
     rising = -drift
     planner.plan_pass(plan, old, rising.argsort(axis=1).argsort(axis=1), -np.sort(rising, axis=1))

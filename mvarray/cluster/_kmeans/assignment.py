@@ -114,7 +114,7 @@ def _parts(block: Block, centers: Array, row_bytes: int = 0) -> Iterator[Block]:
 def _distances(block: Block, geometry: Geometry, centers: Array) -> Array:
     X = block.values
     is_ready = X.dtype == centers.dtype and not isinstance(X, SparseValues)
-    if is_ready and not geometry.spherical and (geometry.scale == 1).all():
+    if is_ready and not geometry.spherical and not geometry.is_scaled:
         return distance_matrix(X, centers, "euclidean")
     result = full((*X.shape[:2], centers.shape[1]), 0, X)
     for span, squares in _squares(block, geometry, centers):

@@ -61,21 +61,26 @@ class RowSampler:
     def draw_runs(self, masses: np.ndarray | None, uniforms: np.ndarray) -> np.ndarray:
         """The same for r runs on each problem: (b × r, m) from (b × r, n) and (r, m)."""
         n_runs, shares = len(uniforms), 1 - uniforms
-        drawn = np.empty((len(self._order) * n_runs, uniforms.shape[1]), np.intp)
-        for line in range(len(drawn)):
-            b, run = divmod(line, n_runs)
-            edges = self._edges(b, None if masses is None else masses[line])
-            drawn[line] = self._order[b].take(edges.searchsorted(shares[run] * edges[-1]))
-        return drawn
+        drawn = np.empty((len(self._order), *uniforms.shape), np.intp)
+        for b, order in enumerate(self._order):
+            own = None if masses is None else masses[b * n_runs : (b + 1) * n_runs]
+            edges = self._edges(b, own, n_runs)
+            targets = shares * edges[:, -1:]
+            drawn[b] = order.take([edges[run].searchsorted(targets[run]) for run in range(n_runs)])
+        return drawn.reshape(len(drawn) * n_runs, uniforms.shape[1])
 
-    def _edges(self, b: int, masses: np.ndarray | None) -> np.ndarray:
-        """The running sum of the rows' chances, which are their weights if no row has any."""
-        order, weights = self._order[b], None if self._weights is None else self._weights[b]
-        if masses is not None:
-            chances = masses.astype(np.float64) if weights is None else weights * masses
-            if (edges := chances.take(order).cumsum())[-1] > 0:
-                return edges
-        return np.arange(1.0, len(order) + 1) if weights is None else weights.take(order).cumsum()
+    def _edges(self, b: int, masses: np.ndarray | None, n_runs: int) -> np.ndarray:
+        """Running sums (r, n) of the rows' chances, which are their weights if no row has any."""
+        order = self._order[b]
+        weights = None if self._weights is None else self._weights[b].take(order)
+        if masses is None:
+            plain = np.arange(1.0, len(order) + 1) if weights is None else weights.cumsum()
+            return plain[None].repeat(n_runs, axis=0)
+        chances = masses.take(order, axis=1).astype(np.float64, copy=False)
+        edges = (chances if weights is None else weights * chances).cumsum(axis=1)
+        if np.count_nonzero(has_mass := edges[:, -1] > 0) < n_runs:
+            edges[~has_mass] = self._edges(b, None, 1)
+        return edges
 
 
 def _stable_order(keys: np.ndarray) -> np.ndarray:
