@@ -58,6 +58,10 @@ def _trees(X: np.ndarray) -> None:
     for method in ("ward", "single", "average", "centroid"):
         mv.linkage(X[:200], method)
     mv.linkage(X.reshape(-1, 2)[:4000], "single")
+    condensed = np.abs(X[:190, 0])
+    mv.squareform(condensed)
+    for method in ("single", "average"):
+        mv.linkage(condensed, method)
     # Only a large tree keeps its matrix in float32.
     costs, slots = np.ones((4, 4), X.dtype), np.arange(4)
     least_costs(costs, slots, np.arange(4, dtype=X.dtype), False)
