@@ -35,3 +35,11 @@ def test_a_bad_matrix_is_reported_and_harms_no_other(backend, bad):
     assert fine.tolist() == [True, True, True, False, True]
     np.testing.assert_allclose(lower[fine], np.linalg.cholesky(A[fine]), rtol=backend.tolerance())
     assert lower[3].tolist() == inverse[3].tolist() == np.eye(2).tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_rounded_square_root_does_not_make_a_singular_matrix_definite(dtype):
+    A = np.arange(1, 101, dtype=dtype)[:, None, None] * np.ones((2, 2), dtype)
+    assert not cholesky_with_inverse(A)[2].any()
+    # The least floor that a mixture adds to the variances.
+    assert cholesky_with_inverse(A + 5 * np.finfo(dtype).eps * A * np.eye(2, dtype=dtype))[2].all()

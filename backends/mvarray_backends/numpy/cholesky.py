@@ -2,17 +2,20 @@
 
 import numpy as np
 
+from mvarray_backends.arrays import epsilon
 from mvarray_backends.portable.cholesky import factor_or_zero
 
 _LARGEST_SOLVED = 16
+_PIVOT_ROUNDING = 3  # in epsilons: a root, a reciprocal and a product, squared
 
 
 def cholesky_with_inverse(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     size = A.shape[-1]
     lower = factor_or_zero(A.reshape(-1, size, size), np.linalg.cholesky).reshape(A.shape)
-    # Whatever is not finite in a row of the factor reaches its diagonal.
-    diagonal = lower.diagonal(0, -2, -1)
-    fine = np.logical_and.reduce((diagonal > 0) & (diagonal < np.inf), axis=-1)
+    # LAPACK accepts a pivot that is only the rounding of a square root, as in [[2, 2], [2, 2]].
+    # Whatever is not finite in a row reaches the diagonal, and fails this comparison too.
+    noise = _PIVOT_ROUNDING * epsilon(A) * np.abs(A.diagonal(0, -2, -1))
+    fine = np.logical_and.reduce(np.square(lower.diagonal(0, -2, -1)) > noise, axis=-1)
     if np.count_nonzero(fine) < fine.size:
         lower[~fine] = np.eye(size)
     return lower, _upper_inverse(lower.mT).mT, fine
