@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mvarray
 from mvarray._fitting import progress
 from mvarray.cluster._kmeans.algorithms.approximate import stages
+from mvarray_backends import settings
 from tests.support.datasets import iris
 from tests.support.programs import ENVIRONMENT
 
@@ -93,6 +94,18 @@ def test_every_backend_resumes(backend, name, tmp_path):
         return getattr(mvarray, name)(rows, 3, n_init=2, **options)
 
     resumes_to_the_same_bits(fit, backend.array(X), backend.host, tmp_path / "progress")
+
+
+@pytest.mark.parametrize("begun_on_gpu_path", [False, True])
+def test_a_tied_fit_resumes_on_the_other_path(begun_on_gpu_path, tmp_path):
+    """A CPU keeps the shared covariance once, and a GPU once for each component."""
+    options = {"covariance_type": "tied", "n_init": 3, "init": "random", "random_state": 0}
+    fit, path = partial(mvarray.gaussian_mixture, X, 3, **options), tmp_path / "progress"
+    with settings.using(as_accelerator=begun_on_gpu_path), killed_after(6), pytest.raises(Killed):
+        fit(checkpoint=path)
+    with settings.using(as_accelerator=not begun_on_gpu_path):
+        found = fit(checkpoint=path)
+    assert_allclose(found.covariances, fit().covariances, rtol=0, atol=1e-12, strict=True)
 
 
 def test_resumes_after_a_real_kill(tmp_path):

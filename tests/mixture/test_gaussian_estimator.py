@@ -66,6 +66,14 @@ def test_a_wide_tied_fit_is_that_of_scikit_learn(backend, name):
     assert_close(backend, model.score_samples(backend.array(X[:5])), expected.score_samples(X[:5]))
 
 
+def test_each_copy_of_a_shared_covariance_is_contiguous():
+    model = GaussianMixture(3, covariance_type="EEE", random_state=0).fit(iris()[0])
+    for copies in (model.covariances_, model.precisions_, model.precisions_cholesky_):
+        assert copies.shape == (3, 4, 4)
+        assert copies[0].flags.forc
+    assert model.covariances_.flags.c_contiguous
+
+
 def test_frames_keep_their_column_names():
     frame = pd.DataFrame(iris()[0], columns=list("abcd"))
     model = GaussianMixture(2, random_state=0).fit(frame)

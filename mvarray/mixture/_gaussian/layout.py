@@ -21,8 +21,8 @@ def to_public(matrices: Array, covariance_type: str, k: int) -> Array:
         matrices = matrices[:, 0, ...]
     elif matrices.ndim == 3:
         matrices = like_covariances(matrices, covariance_type == "diag")
-    else:
-        matrices = xp.broadcast_to(matrices, (matrices.shape[0], k, *matrices.shape[2:]))
+    elif matrices.shape[1] < k:  # a copy of a broadcast would interleave the components
+        return xp.concat([matrices] * k, axis=1)
     return xp.asarray(matrices, copy=True, device=device(matrices))
 
 
