@@ -12,7 +12,9 @@ from pathlib import Path
 
 _PROJECT = __name__.partition(".")[0]
 # These decide when a kernel runs and on what, and none of their values is compiled into it.
-_PLUMBING = {f"{_PROJECT}.{name}" for name in ("arrays", "cpu.loader", "dispatch", "tiles")}
+_PLUMBING = {
+    f"{_PROJECT}.{name}" for name in ("arrays", "cpu.loader", "cpu.patience", "dispatch", "tiles")
+}
 _ROOT = Path(__file__).parents[__name__.count(".")]
 # Parsing the files would take tens of milliseconds in every process.
 _IMPORT = re.compile(r"\n *(?:from ([\w.]+) )?import (\([^)]*\)|.*)")

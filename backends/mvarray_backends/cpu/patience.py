@@ -59,7 +59,7 @@ PRICES = {
     "sparse_pairs": Price(3, 2**28),
     "sparse_squares": Price(1, 2**24),
     "triangles": Price(2, 2**26),
-    "yinyang": Price(11, 2**28),
+    "yinyang": Price(13, 2**28),
 }
 
 

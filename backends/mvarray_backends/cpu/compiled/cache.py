@@ -13,6 +13,7 @@ from typing import Any
 import llvmlite
 import numba
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 
 from mvarray_backends.cpu import kernel_files
@@ -32,7 +33,8 @@ class KernelCache:
             if stored := kernel_files.read(
                 self._module, self._ending(signature, context.codegen())
             ):
-                context.refresh()
+                # Numba's own cache loads the whole compiler here, which doubles the wait.
+                rtsys.initialize(context)
                 return CompileResult._rebuild(context, *pickle.loads(stored))
         return None
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numba
 
+from mvarray_backends.cpu import patience
 from mvarray_backends.cpu.compiled.cache import KernelCache
 from mvarray_backends.notices import LongWait
 
@@ -23,7 +24,7 @@ def kernel(function: Callable[..., Any]) -> Any:
     compiled = numba.njit(**_OPTIONS)(function)
     # If Numba ever names these otherwise, each process compiles anew and in silence.
     compiled._cache = KernelCache(function)
-    compiled.compile = _COMPILING.announced(compiled.compile)
+    compiled.compile = patience.uncounted(_COMPILING.announced(compiled.compile))
     return compiled
 
 
