@@ -60,8 +60,8 @@ def _trees(X: np.ndarray) -> None:
     mv.linkage(X.reshape(-1, 2)[:4000], "single")
     condensed = np.abs(X[:190, 0])
     mv.squareform(condensed)
-    for method in ("single", "average"):
-        mv.linkage(condensed, method)
+    mv.linkage(condensed, "single")
+    mv.linkage(condensed, "average")
     # Only a large tree keeps its matrix in float32.
     costs, slots = np.ones((4, 4), X.dtype), np.arange(4)
     least_costs(costs, slots, np.arange(4, dtype=X.dtype), False)

@@ -19,6 +19,17 @@ from tests.support.programs import run_python
 
 PRICE = patience.PRICES["hamerly"]
 SMALL = PRICE.large_work - 1
+# Modules, and single kernels, that serve both float types with one signature.
+FOR_ONE_TYPE = {
+    "forests",
+    "halves",
+    "merging",
+    "relocation",
+    "residuals",
+    "sparse_pairs",
+    "sparse_squares",
+}
+FOR_ONE_TYPE |= {"count_columns", "finish", "group_cells"}
 
 
 @pytest.fixture
@@ -104,18 +115,24 @@ def test_first_fits_of_digits_load_no_compiler_and_no_file_reader(tmp_path):
     assert run_python(frozen + textwrap.dedent(program), NUMBA_CACHE_DIR=str(tmp_path)) == "[]"
 
 
+def is_inner(name):
+    """Only other kernels call it, and their machine code holds its own."""
+    return name.startswith("_") or name == "mirror"
+
+
 def test_warmup_compiles_every_kernel_for_both_types(capsys):
     assert main(["warmup"]) == 0
     assert str(kernel_files.writable_folder()) in capsys.readouterr().out
+    missed = []
     for found in pkgutil.iter_modules(compiled.__path__):
         module = importlib.import_module(f"{kernel_files.PACKAGE}.{found.name}")
         if getattr(module, "IS_SUPPORTED", True):
             for name, member in vars(module).items():
-                if isinstance(getattr(member, "_cache", None), KernelCache) and name[0] != "_":
-                    is_single = found.name in ("halves", "relocation") or name == "finish"
-                    is_single |= found.name in ("forests", "merging") or name == "group_cells"
-                    n_types = 1 if is_single else 2
-                    assert len(member.overloads) >= n_types, name
+                if isinstance(getattr(member, "_cache", None), KernelCache) and not is_inner(name):
+                    n_types = 1 if {found.name, name} & FOR_ONE_TYPE else 2
+                    if len(member.overloads) < n_types:
+                        missed.append(f"{found.name}.{name}: {len(member.overloads)}")
+    assert not missed
 
 
 class Terminal(io.StringIO):

@@ -28,8 +28,9 @@ def test_four_frames_lead_to_the_search_kernel(monkeypatch, search, n_columns, n
         reached.wait(60)  # or another thread might take every task
         real(*args)
 
-    monkeypatch.setattr(kernels, "assign_rows", watched)
-    X = np.random.default_rng(0).normal(size=(1, 9000, n_columns))
+    X, state = np.random.default_rng(0).normal(size=(1, 9000, n_columns)), SearchState()
     with settings.using(always_compile=True, n_threads=n_threads):
-        cluster_statistics(X, X[:, :12].copy(), state=SearchState())
+        cluster_statistics(X, X[:, :12].copy(), state=state)  # a first pass may go to BLAS
+        monkeypatch.setattr(kernels, "assign_rows", watched)
+        cluster_statistics(X, X[:, :12] + 1e-6, state=state)
     assert paths == {("dispatch", "cluster_statistics", "run_tasks", "assign")}

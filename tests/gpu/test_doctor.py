@@ -1,5 +1,6 @@
 import inspect
 import json
+import re
 import runpy
 import sys
 
@@ -128,7 +129,7 @@ def test_the_report_gives_libraries_errors_timings_and_kernels():
     assert 0 < first["error"] < 1e-5
     assert first["seconds"] > 0
     assert "cpu:cluster_statistics" in first["kernels"]
-    assert "cpu: cluster_statistics" in report.as_text()
+    assert re.search(r"cpu: (\w+, )*cluster_statistics", report.as_text())
 
 
 def test_it_names_the_triton_kernels_that_served(gpu):

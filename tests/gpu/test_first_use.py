@@ -297,7 +297,7 @@ def test_the_setting_of_the_caller_comes_back(reduced_precision):
 
 def test_tf32_is_left_on_for_a_caller_who_opts_in(reduced_precision):
     with mvarray.config(tf32=True, kernels="portable"), Products() as products:
-        mvarray.pairwise_distances(torch.eye(3))
+        mvarray.pairwise_distances(torch.eye(8))  # fewer columns take no product
     assert "tf32" in products.seen
 
 
