@@ -44,7 +44,7 @@ from mvarray_backends.portable.runs import (
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.sparse.differences import squares_to_points
 from mvarray_backends.sparse.values import dense, stand_in
-from mvarray_backends.tiles import tiles
+from mvarray_backends.tiles import spans, tile_bytes
 
 _Binary = Callable[[Array, Array], Array]
 _LONGEST_SUM = 2**16  # keeps a device without float64 accurate
@@ -73,7 +73,11 @@ class Partition:
     def _means(self, first_rows: Array) -> tuple[Array, Array]:
         """As points (k, p) in the clusters, and the offsets from those."""
         anchors = dense(self._read(first_rows))
-        sums = self._reduce(lambda x, labels: segment_sums(x, labels[None, :], anchors)[0])
+        # Each tile gives k sums, which must cost little beside its rows.
+        sums = self._reduce(
+            lambda x, labels: segment_sums(x, labels[None, :], anchors)[0],
+            least_rows=2 * self.n_clusters,
+        )
         return anchors[0, ...], sums[0, ...] / self.sizes[:, None]
 
     def _read(self, values: Array) -> Array:
@@ -83,13 +87,13 @@ class Partition:
     def _row_bytes(self) -> int:
         return 32 * self.rows.n_columns
 
-    def _reduce(self, term: _Binary, merge: _Binary = operator.add) -> Array:
+    def _reduce(self, term: _Binary, merge: _Binary = operator.add, least_rows: int = 1) -> Array:
         """Merge ``term(rows, labels)`` over tiles (1, t, p) and (t,)."""
 
         def summarize(block: Block) -> Array:
             X, labels = block.values, self._labels[block.span]
-            most = None if on_accelerator(X) else _LONGEST_SUM
-            row_spans = tiles(X.shape[1], self._row_bytes(), X, most=most)
+            size = max(tile_bytes(X) // self._row_bytes(), least_rows)
+            row_spans = spans(X.shape[1], size if on_accelerator(X) else min(size, _LONGEST_SUM))
             terms = (term(self._read(X[:, span, :]), labels[span]) for span in row_spans)
             return functools.reduce(merge, terms)
 

@@ -188,7 +188,8 @@ def _widths_of_points(points: Points, sample: np.ndarray, clustering: Clustering
 
     def tile(rows: slice, columns: slice) -> Array:
         left = points.mapped(rows)
-        distances = distance_tile(points.metric, left, points.mapped(columns))
+        right = left if rows == columns else points.mapped(columns)
+        distances = distance_tile(points.metric, left, right)
         if left.directionless is None:  # only such rows are at any distance from themselves
             return distances
         return with_diagonal(distances, rows.start - columns.start, 0.0)

@@ -38,7 +38,7 @@ Propose = Callable[[Array, Array, str, Array | None, int], Proposals]
 LEAST_SPARE, _MOST_SPARE = 8, 32  # how many more points are proposed than wanted
 _SHORT_LIST = 32
 _LONG_LIST, _POINTS_PER_KEPT = 512, 16  # each tile sorts a long list again, so tiles must be wide
-_LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
+LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
 _BYTES_PER_LISTED = 80
 _BYTES_PER_KEPT = 256  # a sixteenth of the working memory for each copy of the results
 
@@ -181,7 +181,7 @@ class Search(NamedTuple):
     def _tile(self, own: Array | None) -> Array:
         X, xp = self.X, namespace(self.X)
         is_square = own is None and self.own_index == self.first_index and X.shape == self.Y.shape
-        is_mirrored = is_square and X.shape[2] >= _LEAST_MIRRORED_COLUMNS and not on_accelerator(X)
+        is_mirrored = is_square and X.shape[2] >= LEAST_MIRRORED_COLUMNS and not on_accelerator(X)
         tile = distance_matrix(X, None if is_mirrored else self.Y, self.kind, self.power)
         tile = with_directionless(tile, self.directionless_rows, self.directionless_points)
         if own is not None:
