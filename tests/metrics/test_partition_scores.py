@@ -71,6 +71,15 @@ def test_silhouettes_by_blocks_with_a_lone_row_and_a_zero_row(backend, metric):
     assert found[7] == 0
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_silhouettes_of_long_rows_whose_pairs_are_measured_once(backend, metric):
+    X, labels = np.random.default_rng(0).normal(size=(30, 70)), np.arange(30) % 3
+    X[4] = 0
+    found = mvarray.silhouette_samples(backend.array(X), backend.array(labels), metric=metric)
+    expected = sklearn.silhouette_samples(X, labels, metric=metric)
+    assert_allclose(backend.host(found), expected, atol=backend.tolerance())
+
+
 def test_a_sampled_silhouette(backend):
     X, labels = blobs(120, 3, 3, spread=2.0)
     rows = np.random.default_rng(1).choice(120, 40, replace=False)
