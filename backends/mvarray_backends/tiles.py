@@ -45,9 +45,11 @@ def even_spans(count: int, most: int) -> list[slice]:
     return list(spans(count, -(-count // n_spans)))
 
 
-def tiles(count: int, bytes_each: int, like: Array, *, most: int | None = None) -> Iterator[slice]:
+def tiles(
+    count: int, bytes_each: int, like: Array, *, least: int = 1, most: int | None = None
+) -> Iterator[slice]:
     """Slices over ``count`` items, each of which needs ``bytes_each`` of temporaries."""
-    size = tile_bytes(like) // max(1, bytes_each)
+    size = max(least, tile_bytes(like) // max(1, bytes_each))
     return spans(count, size if most is None else min(size, most))
 
 

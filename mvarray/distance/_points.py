@@ -25,7 +25,6 @@ from mvarray_backends.arrays import (
     item_bytes,
     join,
     namespace,
-    on_accelerator,
     to_host,
     widest_float,
 )
@@ -38,7 +37,7 @@ from mvarray_backends.portable.matrix_tiles import (
     put,
     working_bytes,
 )
-from mvarray_backends.portable.neighbors import LEAST_MIRRORED_COLUMNS
+from mvarray_backends.portable.neighbors import repays_mirroring
 from mvarray_backends.sparse.values import SparseValues, stored_width
 from mvarray_backends.tiles import tiles
 
@@ -168,8 +167,7 @@ class Points:
 def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
     """Distances (b, n, m) between mapped rows. A row with no direction is at 1 from all."""
     X = left.values
-    is_wide = X.shape[2] >= LEAST_MIRRORED_COLUMNS and not isinstance(X, SparseValues)
-    is_mirrored = right is left and is_wide and not on_accelerator(X)
+    is_mirrored = right is left and not isinstance(X, SparseValues) and repays_mirroring(X)
     tile = distance_matrix(X, None if is_mirrored else right.values, metric.kind, metric.power)
     return with_directionless(tile, left.directionless, right.directionless)
 

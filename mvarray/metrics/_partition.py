@@ -44,7 +44,7 @@ from mvarray_backends.portable.runs import (
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.sparse.differences import squares_to_points
 from mvarray_backends.sparse.values import dense, stand_in
-from mvarray_backends.tiles import spans, tile_bytes
+from mvarray_backends.tiles import tiles
 
 _Binary = Callable[[Array, Array], Array]
 _LONGEST_SUM = 2**16  # keeps a device without float64 accurate
@@ -92,8 +92,8 @@ class Partition:
 
         def summarize(block: Block) -> Array:
             X, labels = block.values, self._labels[block.span]
-            size = max(tile_bytes(X) // self._row_bytes(), least_rows)
-            row_spans = spans(X.shape[1], size if on_accelerator(X) else min(size, _LONGEST_SUM))
+            most = None if on_accelerator(X) else _LONGEST_SUM
+            row_spans = tiles(X.shape[1], self._row_bytes(), X, least=least_rows, most=most)
             terms = (term(self._read(X[:, span, :]), labels[span]) for span in row_spans)
             return functools.reduce(merge, terms)
 

@@ -38,7 +38,7 @@ Propose = Callable[[Array, Array, str, Array | None, int], Proposals]
 LEAST_SPARE, _MOST_SPARE = 8, 32  # how many more points are proposed than wanted
 _SHORT_LIST = 32
 _LONG_LIST, _POINTS_PER_KEPT = 512, 16  # each tile sorts a long list again, so tiles must be wide
-LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
+_LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
 _BYTES_PER_LISTED = 80
 _BYTES_PER_KEPT = 256  # a sixteenth of the working memory for each copy of the results
 
@@ -47,6 +47,11 @@ def none_yet(like: Array, count: int) -> Best:
     """The first ``values`` and ``indices`` of ``keep_nearest``, for the rows ``like`` (b, n, p)."""
     shape = (*like.shape[:2], count)
     return full(shape, float("inf"), like), full(shape, 0, like, index_dtype(like))
+
+
+def repays_mirroring(X: Array) -> bool:
+    """Whether a tile of the rows ``X`` against themselves should measure each pair only once."""
+    return X.shape[2] >= _LEAST_MIRRORED_COLUMNS and not on_accelerator(X)
 
 
 def most_rows_kept(like: Array, count: int) -> int:
@@ -181,7 +186,7 @@ class Search(NamedTuple):
     def _tile(self, own: Array | None) -> Array:
         X, xp = self.X, namespace(self.X)
         is_square = own is None and self.own_index == self.first_index and X.shape == self.Y.shape
-        is_mirrored = is_square and X.shape[2] >= LEAST_MIRRORED_COLUMNS and not on_accelerator(X)
+        is_mirrored = is_square and repays_mirroring(X)
         tile = distance_matrix(X, None if is_mirrored else self.Y, self.kind, self.power)
         tile = with_directionless(tile, self.directionless_rows, self.directionless_points)
         if own is not None:
