@@ -56,7 +56,7 @@ lock: | $(BIN)/python
 
 r-values: $(VENV)/.base
 	Rscript tests/r_values.R "$$($(BIN)/python -c \
-		'import sklearn.datasets.data as data; print(*data.__path__)')"
+		'import sklearn.datasets.data as data; print(*data.__path__)')" $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

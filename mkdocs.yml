@@ -52,6 +52,7 @@ nav:
   - Home: index.md
   - A million embeddings: embeddings.md
   - Rules of every call: conventions.md
+  - missing-values.md
   - Clustering:
       - kmeans.md
       - mixtures.md

@@ -9,12 +9,17 @@ import numpy as np
 
 Choice = TypeVar("Choice")
 
+MOST_REPEATS = 100_000
+"""The limit of counts that each cost a whole fit, such as restarts."""
 
-def check_count(name: str, value: Any, *, least: int = 1) -> int:
+
+def check_count(name: str, value: Any, *, least: int = 1, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer of at least {least}, but got {value!r}.")
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, but got {value}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most:,}, but got {value}.")
     return int(value)
 
 

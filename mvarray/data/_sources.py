@@ -15,6 +15,7 @@ from mvarray.data._checks.convert import (
     move_argument,
 )
 from mvarray.data._checks.frames import check_same_names, column_names, is_frame
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.kinds import is_arrow_matrix, is_arrow_table, is_path
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.shapes import as_matrices
@@ -23,6 +24,7 @@ from mvarray.data._formats._contents import NoRowsError
 from mvarray.data._formats._dataset import Dataset
 from mvarray.data._opening import opened
 from mvarray.data._rows.array import array_rows, sparse_block, sparse_rows
+from mvarray.data._rows.complete import complete_rows
 from mvarray.data._rows.device import through_device
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.stream import Shard, StreamRows
@@ -41,16 +43,20 @@ def as_rows(
     keep_gradients: bool = False,
     move_weights: bool = False,
     sparse: bool = False,
+    gaps: Gaps = REFUSED,
 ) -> Rows:
     """Check the data and weights of a public call, and present them as blocks of rows.
 
     With a ``device`` the blocks pass through it, and results go back by ``Rows.to_home``.
     ``move_weights`` accepts weights from another library or device, as estimators must.
     ``sparse`` accepts a SciPy sparse matrix, whose block then holds ``SparseValues``.
+    ``gaps`` lets the blocks hold NaN, or drops such rows: see ``Rows.has_gaps`` and ``omitted``.
     """
+    in_memory = partial(array_rows, batched=batched, keep_gradients=keep_gradients, gaps=gaps)
     if type(X) is np.ndarray and sample_weight is None:  # the usual case skips the questions below
-        rows: Rows = array_rows(X, None, name, batched=batched, keep_gradients=keep_gradients)
-        return through_device(rows, device)
+        return _ready(in_memory(X, None, name), name, device, gaps)
+    if not gaps.are_refused:
+        X = _gaps_as_nan(X)
     if sparse and is_scipy_sparse(X):
         if device is None and can_stay_sparse(X):
             if move_weights and sample_weight is not None:
@@ -63,22 +69,35 @@ def as_rows(
     elif isinstance(X, Dataset):
         if move_weights and sample_weight is not None:
             sample_weight = move_argument(sample_weight, "sample_weight", np.empty(0))
-        rows = X.weighted_rows(sample_weight)
+        rows = X.weighted_rows(sample_weight, gaps)
     elif library(X) == "dask":
         from mvarray.data._rows.dask import DaskRows
 
-        rows = DaskRows(X, sample_weight, name)
+        rows = chunks = DaskRows(X, sample_weight, name, gaps)
+        if gaps.missing == "drop" and chunks.has_gaps:
+            rows = chunks.complete(name)
     elif (read := _reader(X, batched)) is not None:
         once = isinstance(X, Iterator)
-        rows = StreamRows(partial(_titled, read, name), sample_weight, name, once=once)
+        rows = StreamRows(partial(_titled, read, name), sample_weight, name, once=once, gaps=gaps)
         rows.may_change = not _is_stored_matrix(X)
     else:
         if move_weights and sample_weight is not None:
             X = as_array(X, name) if is_array(X) else X
             like = X if is_array(X) else np.empty(0)
             sample_weight = move_argument(sample_weight, "sample_weight", like)
-        rows = array_rows(X, sample_weight, name, batched=batched, keep_gradients=keep_gradients)
-    return through_device(rows, device)
+        rows = in_memory(X, sample_weight, name)
+    return _ready(rows, name, device, gaps)
+
+
+def _ready(rows: Rows, name: str, device: Any, gaps: Gaps) -> Rows:
+    return through_device(complete_rows(rows, name) if gaps.missing == "drop" else rows, device)
+
+
+def _gaps_as_nan(X: Any) -> Any:
+    """A masked array with NaN for its masked entries. A sparse matrix with NaN is made dense."""
+    if isinstance(X, np.ma.MaskedArray):
+        return np.ma.filled(X if X.dtype.kind == "f" else X.astype(np.float64), np.nan)
+    return _densified(X) if is_scipy_sparse(X) and np.isnan(X.tocsr().data).any() else X
 
 
 def rows_for_fit(
@@ -90,14 +109,16 @@ def rows_for_fit(
     *,
     keep_gradients: bool = False,
     sparse: bool = False,
+    gaps: Gaps = REFUSED,
 ) -> Rows:
     """New rows for a result that holds the array ``fitted``. One matrix serves a whole batch."""
+    gaps = gaps.in_place()
     if batch_shape and not isinstance(X, Rows):
-        X, own_names = gathered(X)
+        X, own_names = gathered(X, gaps=gaps)
         check_same_names(own_names, names)
         if (X := as_matrices(X)).ndim == 2:
             X = namespace(X).broadcast_to(X, (*batch_shape, *X.shape))
-    rows = as_rows(X, sample_weight, keep_gradients=keep_gradients, sparse=sparse)
+    rows = as_rows(X, sample_weight, keep_gradients=keep_gradients, sparse=sparse, gaps=gaps)
     if place(rows.like) != place(fitted):
         raise ValueError(
             f"X must use the same namespace and device as the fit: it is an array of "
@@ -107,22 +128,24 @@ def rows_for_fit(
     return rows
 
 
-def gathered(X: Any, name: str = "X") -> tuple[Any, tuple[str, ...] | None]:
+def gathered(X: Any, name: str = "X", gaps: Gaps = REFUSED) -> tuple[Any, tuple[str, ...] | None]:
     """For calls that need all rows at once: files and streams as one array, and the columns' names.
 
-    What is in memory already comes back as it is, unchecked.
+    What is in memory already comes back as it is, unchecked. No row is dropped.
     """
+    if not gaps.are_refused and isinstance(X, np.ma.MaskedArray):
+        X = _gaps_as_nan(X)
     if is_array(X):
         return X, None
     X = opened(X, name)
     if isinstance(X, Dataset):
         values = X.values
-        X.check_finite()
+        X.check_finite(gaps)
         return values, X.names
     is_whole = hasattr(X, "__array__") or (isinstance(X, list | tuple) and not any(map(is_path, X)))
     if not isinstance(X, Rows) and (is_whole or _reader(X, batched=True) is None):
         return X, column_names(X)
-    rows = as_rows(X, name=name)
+    rows = as_rows(X, name=name, gaps=gaps.in_place())
     if rows.resident() is None:  # a stream's rows are taken, joined, and put in order
         n_bytes = 3 * rows.n_rows * rows.n_columns * item_bytes(rows.like)
         remedy = "This call needs all rows at once: pass a sample."

@@ -1,5 +1,6 @@
 """Checks of the values in data, weights and labels."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray.data._checks.convert import as_companion
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray_backends.arrays import (
     Array,
@@ -22,30 +24,61 @@ from mvarray_backends.tiles import read_rows, tiles
 
 
 def check_finite(
-    X: Array, name: str = "X", column_names: tuple[str, ...] | None = None, *, first_row: int = 0
+    X: Array,
+    name: str = "X",
+    column_names: tuple[str, ...] | None = None,
+    *,
+    first_row: int = 0,
+    gaps: Gaps = REFUSED,
 ) -> np.ndarray:
-    """Refuse NaN and infinity in ``X`` (..., n, p). Return each problem's largest magnitude."""
+    """Refuse infinity in ``X`` (..., n, p), and NaN unless ``gaps`` allows it.
+
+    Return each problem's largest magnitude.
+    """
+    return survey_values(X, name, column_names, first_row=first_row, gaps=gaps)[0]
+
+
+def survey_values(
+    X: Array,
+    name: str = "X",
+    column_names: tuple[str, ...] | None = None,
+    *,
+    first_row: int = 0,
+    gaps: Gaps = REFUSED,
+) -> tuple[np.ndarray, bool]:
+    """As ``check_finite``, and also whether any value is missing."""
     flat = flatten_batch(detach(X))
     largest = to_host(largest_magnitude(flat)).astype(np.float64)
     if np.isfinite(largest).all():
-        return largest
+        return largest, False
+    if not gaps.are_refused and np.isfinite(largest := _largest_observed(flat)).all():
+        return largest, True
     problem = int(np.flatnonzero(~np.isfinite(largest))[0])
-    row, column, value = _first_not_finite(flat[problem : problem + 1, ...])
+    row, column, value = _first_refused(flat[problem : problem + 1, ...], gaps)
     where = f"row {first_row + row}, column {column_names[column] if column_names else column!r}"
     if X.ndim > 2:
         where += f" of problem {[int(i) for i in np.unravel_index(problem, X.shape[:-2])]}"
-    raise not_finite_error(name, value, where)
+    raise not_finite_error(name, value, where, gaps)
 
 
-def not_finite_error(name: str, value: float, where: str) -> ValueError:
-    what = "NaN (a missing value)" if math.isnan(value) else "infinity"
-    return ValueError(f"{name} contains {what} at {where}. Drop the row or replace the value.")
+def not_finite_error(name: str, value: float, where: str, gaps: Gaps = REFUSED) -> ValueError:
+    if math.isnan(value):
+        return ValueError(f"{name} contains NaN (a missing value) at {where}. {gaps.remedy}")
+    return ValueError(f"{name} contains infinity at {where}. {REFUSED.remedy}")
 
 
-def _first_not_finite(X: Array) -> tuple[int, int, float]:
+def _largest_observed(X: Array) -> np.ndarray:
+    xp = namespace(X)
+    parts = (read_rows(X, span) for span in tiles(X.shape[1], 16 * X.shape[0] * X.shape[2], X))
+    sizes = (largest_magnitude(xp.where(xp.isnan(part), 0.0, part)) for part in parts)
+    return to_host(functools.reduce(xp.maximum, sizes)).astype(np.float64)
+
+
+def _first_refused(X: Array, gaps: Gaps) -> tuple[int, int, float]:
     for span in tiles(X.shape[1], 16 * X.shape[2], X):
         rows = to_host(read_rows(X, span))[0]
-        for row, column in np.argwhere(~np.isfinite(rows))[:1]:
+        refused = ~np.isfinite(rows) if gaps.are_refused else np.isinf(rows)
+        for row, column in np.argwhere(refused)[:1]:
             return span.start + int(row), int(column), float(rows[row, column])
     raise AssertionError("unreachable: the caller found a value that is not finite")
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.values import check_finite
 from mvarray.data._formats._contents import Identifiers, default_names
@@ -64,33 +65,34 @@ class Dataset:
         """The values, checked on first use so that a caller may rename the columns before."""
         return self.weighted_rows(None)
 
-    def weighted_rows(self, sample_weight: Any) -> Rows:
+    def weighted_rows(self, sample_weight: Any, gaps: Gaps = REFUSED) -> Rows:
         values = self.joined
         if values is not None and values.dtype.isnative:
             if values.flags.aligned and values.flags.forc:
-                return self.checked_rows(values, sample_weight)
+                return self.checked_rows(values, sample_weight, gaps)
             if values.nbytes <= settings.working_bytes():
-                return self.checked_rows(np.array(values), sample_weight)
+                return self.checked_rows(np.array(values), sample_weight, gaps)
         # Whatever must be copied to be used is copied a block at a time.
-        return StoredRows(self.shards, sample_weight, self.title, self.shape[0], self._dtype)
+        return StoredRows(self.shards, sample_weight, self.title, self.shape[0], self._dtype, gaps)
 
-    def checked_rows(self, values: Array, sample_weight: Any = None) -> Rows:
+    def checked_rows(self, values: Array, sample_weight: Any = None, gaps: Gaps = REFUSED) -> Rows:
         """``values``, these files' on any device, as rows that know their columns' names."""
         try:
             rows = array_rows(
-                values, sample_weight, self.title, batched=False, keep_gradients=False
+                values, sample_weight, self.title, batched=False, keep_gradients=False, gaps=gaps
             )
         except ValueError:
-            self.check_finite()
+            self.check_finite(gaps)
             raise
         rows.column_names = self.names
         return rows
 
-    def check_finite(self) -> None:
+    def check_finite(self, gaps: Gaps = REFUSED) -> None:
         """Name the file, and the row within it."""
         for shard in self.shards():
             if shard.matrix.dtype.isnative:
-                check_finite(shard.matrix, shard.title, self.names, first_row=shard.first_row or 0)
+                first_row = shard.first_row or 0
+                check_finite(shard.matrix, shard.title, self.names, first_row=first_row, gaps=gaps)
 
     def shards(self) -> Iterator[Shard]:
         for file in self.files:

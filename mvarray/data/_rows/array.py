@@ -8,9 +8,10 @@ import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray.data._checks.frames import column_names
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import as_sparse_values
-from mvarray.data._checks.values import check_finite, check_weights
+from mvarray.data._checks.values import check_weights, survey_values
 from mvarray.data._rows.block import Block, BlockCache
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import detach, full
@@ -48,17 +49,23 @@ class ArrayRows(Rows):
 
 
 def array_rows(
-    X: Any, sample_weight: Any, name: str, *, batched: bool, keep_gradients: bool
+    X: Any,
+    sample_weight: Any,
+    name: str,
+    *,
+    batched: bool,
+    keep_gradients: bool,
+    gaps: Gaps = REFUSED,
 ) -> ArrayRows:
     """Check an array, a frame or nested lists."""
     names = column_names(X)
     array = as_matrices(X, name, batched=batched)
-    largest = check_finite(array, name, names)
+    largest, has_gaps = survey_values(array, name, names, gaps=gaps)
     weights = check_weights(sample_weight, array)
     if not keep_gradients:
         array, weights = detach(array), None if weights is None else detach(weights)
     rows = ArrayRows(Block(flatten_batch(array), weights), tuple(array.shape[:-2]), largest, names)
-    rows.header = X.head(0) if names else None
+    rows.header, rows.has_gaps = X.head(0) if names else None, has_gaps
     return rows
 
 

@@ -1,6 +1,6 @@
 """Consecutive rows in one array, which is all that a fit sees of its data at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -80,6 +80,13 @@ def rows_within(block: Block, wanted: np.ndarray) -> Block:
     """The rows of ``block`` among the sorted indices ``wanted`` into the whole data."""
     first, last = np.searchsorted(wanted, [block.span.start, block.span.stop])
     return block.take(wanted[None, first:last] - block.start)
+
+
+def take_from_blocks(blocks: Iterable[Block], indices: np.ndarray) -> Block:
+    """The rows at the host ``indices`` (1, m) into the whole data, in one pass."""
+    wanted, places = np.unique(indices, return_inverse=True)
+    found = join_blocks([rows_within(block, wanted) for block in blocks])
+    return found.take(places.reshape(indices.shape))
 
 
 def join_blocks(blocks: list[Block]) -> Block:

@@ -11,8 +11,11 @@ import dask.array as da
 import numpy as np
 
 from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._rows import dask_tasks as tasks
 from mvarray.data._rows.block import Block, BlockCache, join_blocks, rows_within
+from mvarray.data._rows.complete import no_complete_row_error
+from mvarray.data._rows.omitted import Weightless
 from mvarray.data._rows.protocol import Rows, Summary, add_summaries
 from mvarray_backends import scope, settings
 from mvarray_backends.arrays import Array, full, library, to_host
@@ -24,7 +27,7 @@ _FAN_IN = 8
 class DaskRows(Rows):
     is_distributed = True
 
-    def __init__(self, X: Any, sample_weight: Any, name: str) -> None:
+    def __init__(self, X: Any, sample_weight: Any, name: str, gaps: Gaps = REFUSED) -> None:
         X = _whole_rows(X, name)
         self.batch_shape, self.column_names = (), None
         self.n_rows, self.n_columns = X.shape
@@ -45,8 +48,8 @@ class DaskRows(Rows):
         ]
         self._token, self._n_passes = uuid.uuid4().hex, 0
         self.like = None  # until the survey has seen a chunk
-        self._first_row, self.largest, has_weight = self.reduce(
-            functools.partial(tasks.survey, name=name), tasks.merge_surveys
+        self._first_row, self.largest, has_weight, self.has_gaps = self.reduce(
+            functools.partial(tasks.survey, name=name, gaps=gaps), tasks.merge_surveys
         )
         if not has_weight:
             raise ValueError("All sample_weight values are zero. Give at least one row a weight.")
@@ -55,7 +58,21 @@ class DaskRows(Rows):
 
     def __getstate__(self) -> dict[str, Any]:
         """A task that refers to these rows takes their description along, not their graph."""
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        own = vars(self).items()
+        return {name: value for name, value in own if name[0] != "_" and name != "omitted"}
+
+    def complete(self, name: str) -> "DaskRows":
+        """These rows for ``missing="drop"``."""
+        X, *weights = self._arrays
+        complete = ~da.isnan(X).any(axis=1)
+        counted = complete & (weights[0] > 0) if weights else complete
+        first, has_any = dask.compute(counted.argmax(), counted.any())
+        if not has_any:
+            raise no_complete_row_error(name)
+        filled = da.where(complete[:, None], X, X[int(first)])
+        found = DaskRows(filled, complete * (weights[0] if weights else 1.0), name)
+        found.omitted = Weightless(complete)
+        return found
 
     def blocks(self) -> Iterator[Block]:
         raise ValueError(

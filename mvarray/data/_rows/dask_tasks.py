@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from mvarray.data._checks.convert import as_array, move_argument
-from mvarray.data._checks.values import check_finite, check_weight_values
+from mvarray.data._checks.gaps import Gaps
+from mvarray.data._checks.values import check_weight_values, survey_values
 from mvarray.data._rows.block import Block, BlockCache
 from mvarray_backends import scope, settings
 from mvarray_backends.arrays import Array, cast, compute_dtype, namespace
@@ -20,7 +21,7 @@ _caches: dict[str, dict[int, tuple[int, BlockCache]]] = {}
 _caches_lock = threading.Lock()
 _MOST_FITS = 4
 
-Survey = tuple[Block, np.ndarray, bool]
+Survey = tuple[Block, np.ndarray, bool, bool]
 
 
 class Job:
@@ -86,15 +87,15 @@ def first_problem(compute: Callable[[Block], Array], block: Block) -> Array:
     return compute(block)[0, ...]
 
 
-def survey(block: Block, name: str) -> Survey:
-    """Check a chunk. Give its first row, its largest magnitude, and whether it has weight."""
-    largest = check_finite(block.values[0, ...], name, first_row=block.start)
+def survey(block: Block, name: str, gaps: Gaps) -> Survey:
+    """Check a chunk. Give its first row, its largest magnitude, and if it has weight and gaps."""
+    largest, has_gaps = survey_values(block.values[0, ...], name, first_row=block.start, gaps=gaps)
     first_row = block.take(np.zeros((1, 1), int))
     if block.weights is None:
-        return first_row, largest, True
+        return first_row, largest, True, has_gaps
     check_weight_values(block.weights, first_row=block.start)
-    return first_row, largest, bool(namespace(block.weights).any(block.weights > 0))
+    return first_row, largest, bool(namespace(block.weights).any(block.weights > 0)), has_gaps
 
 
 def merge_surveys(a: Survey, b: Survey) -> Survey:
-    return a[0], np.maximum(a[1], b[1]), a[2] or b[2]
+    return a[0], np.maximum(a[1], b[1]), a[2] or b[2], a[3] or b[3]

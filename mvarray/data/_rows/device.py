@@ -33,6 +33,7 @@ class DeviceRows(Rows):
         self._source, self.like = source, like
         self.batch_shape, self.n_columns = source.batch_shape, source.n_columns
         self.column_names, self.header = source.column_names, source.header
+        self.omitted = source.omitted
         row_bytes = source.n_problems * source.n_columns * item_bytes(like)
         block_bytes = settings.working_bytes() // 4
         if (free := ADAPTERS[type(like)].free_device_bytes(like)) is not None:
@@ -50,6 +51,10 @@ class DeviceRows(Rows):
     @cached_property
     def largest(self) -> np.ndarray:  # type: ignore[override]
         return self._source.largest
+
+    @cached_property
+    def has_gaps(self) -> bool:  # type: ignore[override]
+        return self._source.has_gaps
 
     @property
     def home(self) -> Array:

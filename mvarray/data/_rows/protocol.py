@@ -17,6 +17,7 @@ import numpy as np
 from mvarray._batches import restore_batch
 from mvarray._reporting import name_problems
 from mvarray.data._rows.block import Block
+from mvarray.data._rows.omitted import Omitted
 from mvarray.data._rows.output import write_rows
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, join, to_host
@@ -52,6 +53,10 @@ class Rows(ABC):
     """Whether the blocks come from an iterator, so that there is no second pass."""
     may_change = False
     """Whether the caller's own code gives the blocks, so that each pass must check them."""
+    has_gaps = False
+    """Whether the blocks hold NaN. Rows that are read once may say so and have none."""
+    omitted = Omitted()
+    """What ``missing="drop"`` left out, to carry values for each row to these rows and back."""
 
     @property
     def n_problems(self) -> int:

@@ -24,6 +24,7 @@ class RepeatedRows(ArrayRows):
             repeat(whole.values), None if whole.weights is None else repeat(whole.weights)
         )
         super().__init__(block, (times, *source.batch_shape), np.tile(source.largest, times))
+        self.has_gaps = source.has_gaps
 
     def name_problems(self, affected: np.ndarray) -> str:
         in_any_copy = np.logical_or.reduce(affected.reshape(-1, self._source.n_problems))

@@ -11,9 +11,10 @@ import numpy as np
 
 from mvarray.data._checks.convert import as_array, is_sparse, move_argument
 from mvarray.data._checks.frames import column_names, is_frame
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.shapes import as_matrices
-from mvarray.data._checks.values import check_finite, check_weights
-from mvarray.data._rows.block import Block, BlockCache, join_blocks, rows_within
+from mvarray.data._checks.values import check_weights, survey_values
+from mvarray.data._rows.block import Block, BlockCache, join_blocks, take_from_blocks
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends import scope, settings
 from mvarray_backends.arrays import (
@@ -51,9 +52,10 @@ class StreamRows(Rows):
         name: str,
         *,
         once: bool,
+        gaps: Gaps = REFUSED,
     ) -> None:
         """``read()`` gives the matrices in order."""
-        self._read, self._name, self.is_read_once = read, name, once
+        self._read, self._name, self.is_read_once, self._gaps = read, name, once, gaps
         self._first_piece: Array = None
         self._witnesses: list[tuple[int, int]] | None = None
         self._caches: dict[int, BlockCache] = {}
@@ -85,13 +87,18 @@ class StreamRows(Rows):
         self._survey()
         return self.largest
 
+    @cached_property
+    def has_gaps(self) -> bool:  # type: ignore[override]
+        if self._gaps.are_refused or self.is_read_once:
+            return not self._gaps.are_refused
+        self._survey()
+        return self.has_gaps
+
     def blocks(self) -> Iterator[Block]:
         return self._first_pass() if self._witnesses is None else self._later_pass(self._witnesses)
 
     def take(self, indices: np.ndarray) -> Block:
-        wanted, places = np.unique(indices, return_inverse=True)
-        found = join_blocks([rows_within(block, wanted) for block in self.blocks()])
-        return found.take(places.reshape(indices.shape))
+        return take_from_blocks(self.blocks(), indices)
 
     def forget(self) -> None:
         self._caches.clear()
@@ -103,25 +110,28 @@ class StreamRows(Rows):
             pass
 
     def _first_pass(self) -> Iterator[Block]:
-        witnesses, largest, n_rows = [], np.zeros(1), 0
+        witnesses, largest, n_rows, has_gaps = [], np.zeros(1), 0, False
         for block in self._read_blocks():
-            largest, n_rows = np.maximum(largest, self._check_finite(block)), block.span.stop
+            own_largest, has_own_gaps = self._survey_values(block)
+            largest, n_rows = np.maximum(largest, own_largest), block.span.stop
+            has_gaps |= has_own_gaps
             witnesses.append(_witness(block))
             yield block
         if self._weights is not None and self._weights.shape[1] != n_rows:
             raise self._weights_error(str(n_rows))
         self._witnesses, self.largest, self.n_rows = witnesses, largest, n_rows
+        self.has_gaps = has_gaps
 
-    def _check_finite(self, block: Block) -> np.ndarray:
-        values, names = block.values[0, ...], self.column_names
+    def _survey_values(self, block: Block) -> tuple[np.ndarray, bool]:
+        values, names, gaps = block.values[0, ...], self.column_names, self._gaps
         try:
-            return check_finite(values, self._name, names, first_row=block.start)
+            return survey_values(values, self._name, names, first_row=block.start, gaps=gaps)
         except ValueError:
             for start, (title, first_row, length) in self._files.items():
                 low, high = max(start, block.start), min(start + length, block.span.stop)
                 if low < high:
                     part = values[low - block.start : high - block.start, :]
-                    check_finite(part, title, names, first_row=first_row + low - start)
+                    survey_values(part, title, names, first_row=first_row + low - start, gaps=gaps)
             raise
 
     def _later_pass(self, witnesses: list[tuple[int, int]]) -> Iterator[Block]:
@@ -227,8 +237,9 @@ class StoredRows(StreamRows):
         name: str,
         n_rows: int,
         dtype: np.dtype,
+        gaps: Gaps = REFUSED,
     ) -> None:
-        super().__init__(read, sample_weight, name, once=False)
+        super().__init__(read, sample_weight, name, once=False, gaps=gaps)
         self.n_rows, self._dtype = n_rows, dtype
         if self._weights is not None and self._weights.shape[1] != n_rows:
             raise self._weights_error(str(n_rows))
