@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ._kmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
     from ._kmeans.function import kmeans as kmeans
     from ._kmeans.result import KMeansResult as KMeansResult
+    from ._profiles import ClusterSummary as ClusterSummary
     from ._representatives import representatives as representatives
 else:
     __getattr__, __dir__, __all__ = lazy_exports(
@@ -39,6 +40,7 @@ else:
             "._kmeans.function": ["kmeans"],
             "._kmeans.result": ["KMeansResult"],
             "._kmeans.estimators.minibatch": ["MiniBatchKMeans"],
+            "._profiles": ["ClusterSummary"],
             "._representatives": ["representatives"],
         },
     )
