@@ -4,17 +4,22 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from mvarray._public import public_class
 from mvarray._types import Out
+from mvarray.data._checks.frames import labelled_like
+from mvarray.data._checks.gaps import ALLOWED, Gaps, Missing
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.block import Block
+from mvarray.data._rows.complete import where_complete
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import is_shard_list, rows_for_fit
 from mvarray.data._storage.records import stored_as
+from mvarray.decomposition._conditionals import Conditionals, Filled
 from mvarray.linalg._matrices import identity
 from mvarray.stats._moments import Moments
 from mvarray.stats._output import like_input
@@ -22,6 +27,7 @@ from mvarray_backends.arrays import (
     Array,
     cast,
     from_host,
+    item_bytes,
     join,
     namespace,
     on_accelerator,
@@ -36,10 +42,12 @@ from mvarray_backends.sparse.centered import Centered
 from mvarray_backends.sparse.values import SparseValues, dense
 from mvarray_backends.tiles import tiles
 
+_CHOICES = get_args(Missing)
 _MOST_COLUMNS_SQUARED = 128
 # A mean within so many deviations of the origin can be subtracted after a product.
 _NEAR = 4
 _LEAST_UNCENTERED = 2**14  # fewer entries are centred sooner than that is asked
+_FILLING_WIDTH = 6  # a row with gaps needs so many times the temporaries of its values
 
 
 @stored_as("latent model")
@@ -61,9 +69,17 @@ class LatentModel:
     noise: Array
     """(..., 1): the deviation in every other direction, or 0 if there is none."""
     feature_names: tuple[str, ...] | None
+    missing: Missing = "raise"
+    """What new rows with gaps get: an error, NaN, or a result from their observed values."""
 
-    def project(self, X: Any, weights: Array, out: Out | None = None) -> Array:
-        """(x − mean) @ weights (..., p, m) for each row."""
+    def project(
+        self, X: Any, weights: Array, out: Out | None = None, *, unbiased: bool = False
+    ) -> Array:
+        """(x − mean) @ weights (..., p, m) for each row, with its gaps as ``impute`` fills them.
+
+        With ``unbiased`` they are filled by least squares along the axes instead, which makes
+        Bartlett's scores those of the observed columns, and NaN where these are too few.
+        """
         rows = self._check(X)
         (mean, remainder), weights = self._split_mean(rows), _per_problem(weights, rows, 2)
         is_near = rows.n_rows * rows.n_columns >= _LEAST_UNCENTERED and self._is_near_origin()
@@ -79,11 +95,38 @@ class LatentModel:
                 return project_rows(X, None, weights, (mean + remainder) @ weights)
             return project_rows(X, mean, weights, remainder @ weights)
 
-        return rows.collect(of_block, out)
+        if not rows.has_gaps:
+            return rows.collect(of_block, out)
+        if self.missing == "drop":
+            return rows.collect(partial(where_complete, of_block, math.nan), out)
+        xp, fill = namespace(rows.like), self._filling(rows, unbiased=unbiased)
+
+        def of_incomplete(x: Array) -> Array:
+            gaps, expected, _ = fill(x)
+            # Added to the mean first, the expected values would lose digits far from the origin.
+            of_gaps = xp.where(gaps, expected + remainder, 0.0) @ weights
+            return of_block(Block(xp.where(gaps, mean, x))) + of_gaps
+
+        return _map_rows(rows, of_incomplete, _FILLING_WIDTH * rows.n_columns, out)
+
+    def impute(self, X: Any, out: Out | None = None) -> Array:
+        """The rows with each gap's expected value, given the observed values, in its place."""
+        rows = self._check(X, ALLOWED)
+        xp, (mean, remainder) = namespace(rows.like), self._split_mean(rows)
+        fill = self._filling(rows) if rows.has_gaps else None
+
+        def of_rows(x: Array) -> Array:
+            expected = mean if fill is None else mean + (fill(x).expected + remainder)
+            return xp.where(xp.isnan(x), expected, x)
+
+        filled = _map_rows(rows, of_rows, _FILLING_WIDTH * rows.n_columns, out)
+        return labelled_like(filled, X) if out is None else filled
 
     def reconstruct(self, scores: Any, patterns: Array) -> Array:
-        """mean + scores @ patterns (..., m, p)."""
-        rows = self._rows_of_width(scores, patterns.shape[-2])
+        """mean + scores @ patterns (..., m, p). The NaN of a dropped row stay NaN."""
+        rows = self._rows_of_width(
+            scores, patterns.shape[-2], sparse=False, gaps=Gaps(self.missing)
+        )
         mean, remainder = self._split_mean(rows)
         patterns = _per_problem(patterns, rows, 2)
         return _map_rows(rows, lambda s: s @ patterns + remainder + mean, self.mean.shape[-1])
@@ -108,15 +151,31 @@ class LatentModel:
             squares = xp.sum((along / deviations) ** 2, axis=2) + xp.sum(across**2, axis=2)
             return -squares / 2 - log_volume
 
-        return _map_rows(rows, of_rows, 2 * p, out)
+        if not rows.has_gaps:
+            return _map_rows(rows, of_rows, 2 * p, out)
+        if self.missing == "drop":
+            of_block = partial(_map_tiles, of_rows, 2 * p)
+            return rows.collect(partial(where_complete, of_block, math.nan), out)
+        fill, (mean, _) = self._filling(rows), self._split_mean(rows)
+
+        def of_incomplete(x: Array) -> Array:
+            gaps, _, of_observed = fill(x)
+            return xp.where(xp.any(gaps, axis=2), of_observed, of_rows(xp.where(gaps, mean, x)))
+
+        return _map_rows(rows, of_incomplete, _FILLING_WIDTH * p, out)
 
     def covariance(self, *, inverse: bool = False) -> Array:
-        xp = namespace(self.axes)
+        xp, (k, p) = namespace(self.axes), self.axes.shape[-2:]
+        check_memory(
+            f"The {p:,}×{p:,} {'precision' if inverse else 'covariance'} matrix",
+            3 * math.prod(self.mean.shape) * p * item_bytes(self.axes),
+            self.axes,
+            "Work with components_ and noise_variance_: score_samples needs no such matrix.",
+        )
         power = -1 if inverse else 1
         level = xp.where(self.noise > 0, xp.where(self.noise > 0, self.noise, 1.0) ** power, 0.0)
         # Its square root is symmetric, and squaring that keeps the result positive definite.
         stretch = (self.deviations**power - level)[..., None] * self.axes
-        k, p = self.axes.shape[-2:]
         # Expanded, the precision of a column that dominates the others would cancel.
         is_thin = p > _MOST_COLUMNS_SQUARED and 4 * k <= p and not inverse
         if is_thin and widest_float(level) == xp.float64:
@@ -141,16 +200,25 @@ class LatentModel:
         variances = noise**2 + np.maximum(deviations**2 - noise**2, 0) @ self.axes**2
         return np.abs(self.mean) / _NEAR > np.sqrt(variances) * unit * self.scale
 
-    def _check(self, X: Any) -> Rows:
-        return self._rows_of_width(X, self.mean.shape[-1], self.feature_names, sparse=True)
+    def _filling(self, rows: Rows, *, unbiased: bool = False) -> Callable[[Array], Filled]:
+        axes, center = _per_problem(self.axes, rows, 2), self._centering(rows)
+        sizes = (_per_problem(x, rows, 1) for x in (self.deviations, self.noise, self.scale))
+        conditionals = Conditionals(axes, *sizes, unbiased=unbiased)
+        return lambda x: conditionals.fill(center(x))
+
+    def _check(self, X: Any, gaps: Gaps | None = None) -> Rows:
+        gaps = gaps or Gaps(self.missing, _CHOICES, 'missing="{}" when fitting')
+        width = self.mean.shape[-1]
+        return self._rows_of_width(X, width, self.feature_names, sparse=True, gaps=gaps)
 
     def _rows_of_width(
-        self, X: Any, width: int, names: tuple[str, ...] | None = None, *, sparse: bool = False
+        self, X: Any, width: int, names: tuple[str, ...] | None = None, *, sparse: bool, gaps: Gaps
     ) -> Rows:
         if isinstance(X, list | tuple) and not is_shard_list(X):
             X = from_host(to_host(X), self.mean, self.mean.dtype)
+        batch_shape = tuple(self.mean.shape[:-1])
         rows = rows_for_fit(
-            X, self.mean, tuple(self.mean.shape[:-1]), names, keep_gradients=True, sparse=sparse
+            X, self.mean, batch_shape, names, keep_gradients=True, sparse=sparse, gaps=gaps
         )
         if rows.n_columns != width:
             raise ValueError(f"X has {rows.n_columns} columns, but this fit expects {width}.")
@@ -175,7 +243,13 @@ class LatentModel:
 
 
 def latent_model(
-    rows: Rows, moments: Moments, scale: Array, axes: Array, deviations: Array, noise: Array
+    rows: Rows,
+    moments: Moments,
+    scale: Array,
+    axes: Array,
+    deviations: Array,
+    noise: Array,
+    missing: Missing = "raise",
 ) -> LatentModel:
     """The model about the mean of ``moments``, from arrays with one batch axis."""
     mean, unit = cast(cast(moments.mean, rows.like.dtype), moments.unit.dtype), moments.unit
@@ -183,7 +257,7 @@ def latent_model(
     mean, remainder, scale, axes, deviations, noise = (
         like_input(x, rows) for x in (mean, remainder, scale, axes, deviations, noise)
     )
-    return LatentModel(mean, remainder, scale, axes, deviations, noise, rows.column_names)
+    return LatentModel(mean, remainder, scale, axes, deviations, noise, rows.column_names, missing)
 
 
 def _expanded_square(axes: Array, stretch: Array, level: Array, scale: Array) -> Array:

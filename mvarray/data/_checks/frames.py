@@ -50,6 +50,15 @@ def frame_values(frame: Any, name: str) -> np.ndarray:
     return np.stack([_column_values(column, name) for column in columns], axis=1)
 
 
+def labelled_like(values: Any, source: Any) -> Any:
+    """``values`` under the labels of ``source``, if that is a frame of their shape."""
+    if not is_frame(source) or not isinstance(values, np.ndarray) or values.shape != source.shape:
+        return values
+    if library(source) == "polars":
+        return type(source)(values, schema=source.columns, orient="row")
+    return type(source)(values, index=source.index, columns=source.columns)
+
+
 def _columns(frame: Any) -> list[Any]:
     return frame.get_columns() if library(frame) == "polars" else [c for _, c in frame.items()]
 

@@ -217,6 +217,7 @@ class PCA(LatentTransformer):
         -------
         array of shape (n, k)
             The scores. With ``whiten``, a component within rounding error of no variance gets 0.
+            A row with gaps has the scores of its ``impute``, or NaN under ``missing="drop"``.
         """
         rows = self._new_rows("transform", X)
         return rows.from_home(self._result_from_attributes()).transform(rows, out=out)
@@ -253,7 +254,7 @@ class PCA(LatentTransformer):
 
     def _result_from_attributes(self) -> PCAResult:
         """The result under the attributes as they are now: people flip, cut and replace them."""
-        result, variances = self._fitted(), self.explained_variance_
+        result, variances = self._result(), self.explained_variance_
         xp, fitted = namespace(variances), result.explained_variance
         variances = variances[: min(self.components_.shape[0], variances.shape[0])]
         if variances.shape[0] <= fitted.shape[0]:

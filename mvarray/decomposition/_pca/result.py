@@ -95,6 +95,7 @@ class PCAResult:
         -------
         array of shape (..., n, k)
             The scores. With ``whiten``, those of components that are not ``resolved`` are 0.
+            A row with gaps has the scores of its ``impute``, or NaN under ``missing="drop"``.
         """
         xp = namespace(self.components)
         weights = self.components.mT
@@ -137,7 +138,8 @@ class PCAResult:
         Returns
         -------
         array of shape (..., n)
-            Natural logarithms, of the density in the units of the data.
+            Natural logarithms, of the density in the units of the data. For a row with gaps it is
+            that of the observed values, and 0 if there are none, or NaN under ``missing="drop"``.
 
         References
         ----------
@@ -145,6 +147,24 @@ class PCAResult:
         of the Royal Statistical Society, Series B 61, 611–622.
         """
         return self._model.log_density(X, out)
+
+    def impute(self, X: Data, *, out: Out | None = None) -> Array:
+        """Fill each gap with its expected value under probabilistic PCA, whatever ``missing`` was.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, p)
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (..., n, p)
+            The observed values as they were, and the others' means given those. A frame gives a
+            frame with the same labels.
+        """
+        return self._model.impute(X, out)
 
     def summary(self, *, digits: int = 3) -> str:
         """Tables of the variance that each component explains, and of the loadings.
