@@ -3,7 +3,9 @@
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from subprocess import DEVNULL, Popen
 from typing import Any
 
 import numpy as np
@@ -95,12 +97,32 @@ def warmup() -> None:
         raise RuntimeError("Numba cannot compile here, so the portable code serves every call.")
     if (folder := kernel_files.writable_folder()) is None:
         raise OSError("No folder can take the kernels. Set NUMBA_CACHE_DIR to a writable one.")
-    X = np.random.default_rng(0).normal(size=(1100, 80))
+    with _compiling_alongside("float64"):
+        _compile("float32")
+    _compile("float64")  # which only loads what the other process has compiled
+    print_line(f"The kernels are in {folder}.", sys.stdout)
+
+
+def _compile(dtype: str) -> None:
+    X = np.random.default_rng(0).normal(size=(1100, 80)).astype(dtype)
     for name, job in JOBS.items():
         began = time.monotonic()
         with settings.using(always_compile=True), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*converge")
-            for dtype in (np.float32, np.float64):
-                job(X.astype(dtype))
-        print_line(f"{name:14} {time.monotonic() - began:5.1f} s", sys.stdout)
-    print_line(f"The kernels are in {folder}.", sys.stdout)
+            job(X)
+        print_line(f"{name:14} {dtype} {time.monotonic() - began:5.1f} s", sys.stdout)
+
+
+@contextmanager
+def _compiling_alongside(dtype: str) -> Iterator[None]:
+    """Numba compiles on one thread, so a second core takes a second process."""
+    if settings.thread_count() < 2:
+        yield
+        return
+    program = f"from {__name__} import _compile; _compile({dtype!r})"
+    with Popen([sys.executable, "-c", program], stdout=DEVNULL, stderr=DEVNULL) as other:
+        try:
+            yield
+            other.wait()
+        finally:
+            other.kill()
