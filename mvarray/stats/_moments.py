@@ -6,6 +6,7 @@ from functools import partial
 from mvarray._batches import trailing
 from mvarray._magnitudes import safe_scale
 from mvarray._public import public_class
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
@@ -16,6 +17,7 @@ from mvarray_backends.arrays import (
     detach,
     full,
     holds_bytes,
+    item_bytes,
     namespace,
     tracks_gradients,
     widest_float,
@@ -26,6 +28,7 @@ from mvarray_backends.portable.narrow_moments import narrow_moments
 # Up to this many columns, reading the data costs about as much as float64 products do.
 MOST_PRECISE_COLUMNS = 64
 _ORDINARY_EXPONENTS = 1 / 8
+_FEW_ENTRIES = 2**16
 
 
 @stored_as("moments")
@@ -81,7 +84,22 @@ def moments(rows: Rows, *, diagonal: bool = False, precise: bool = False) -> Mom
     With ``precise`` they have the accuracy of the widest float. Without, few columns of float32
     are good to its last bit, and many are multiplied in float32.
     """
+    if not diagonal:
+        check_room(rows)
     return rows.reduce(partial(block_moments, diagonal=diagonal, precise=precise), merge_moments)
+
+
+def check_room(rows: Rows, n_matrices: int = 2) -> None:
+    """Refuse work that holds ``n_matrices`` of p×p at once for each problem, if they cannot fit."""
+    p, like = rows.n_columns, rows.like
+    if rows.n_problems * p * p > _FEW_ENTRIES:
+        check_memory(
+            f"Finding the {p:,}×{p:,} covariances of the columns of X",
+            n_matrices * rows.n_problems * p * p * item_bytes(like, widest_float(like)),
+            like,
+            "Check that the rows are the observations. Use fewer columns, or reduce them first "
+            "with pca(X, n_components), which needs no such matrix for complete rows.",
+        )
 
 
 def block_moments(block: Block, *, diagonal: bool = False, precise: bool = False) -> Moments:

@@ -8,7 +8,7 @@ from mvarray._reporting import name_problems
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.stats._moments import Moments, unit_for
-from mvarray_backends.arrays import Array, DType, cast, detach, epsilon, namespace, to_host
+from mvarray_backends.arrays import Array, DType, cast, detach, namespace, to_host
 from mvarray_backends.portable.moments import scaled_covariances
 from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.sparse.centered import Centered
@@ -110,19 +110,3 @@ def check_no_constant_column(moments: Moments, rows: Rows) -> None:
             f"constant{name_problems(constant.max(axis=1), rows.batch_shape)}, so it has no "
             "correlations. Drop the column."
         )
-
-
-def check_enough_weight(
-    moments: Moments, rows: Rows, correction: float, remedy: str = ""
-) -> np.ndarray:
-    """Refuse samples no larger than ``correction``. Return their sizes (b,)."""
-    sizes = to_host(moments.weight).astype(np.float64)
-    # Weights meant to sum to the correction may round to just above it.
-    few = sizes <= correction * (1 + 4 * epsilon(rows.like))
-    if few.any():
-        raise ValueError(
-            f"X has {sizes[few][0]:g} sample(s){name_problems(few, rows.batch_shape)}, but more "
-            f"than {correction:g} are needed. A row counts as often as its sample_weight says: "
-            f"add rows or scale the weights up{remedy}."
-        )
-    return sizes

@@ -30,6 +30,14 @@ def check_shrinkage(value: Any) -> str | float | None:
     return check_number("shrinkage", value, most=1)
 
 
+def refuse_estimated_intensity(rule: str | float | None, case: str) -> None:
+    if isinstance(rule, str):
+        raise ValueError(
+            f"shrinkage={rule!r} is estimated for Pearson's correlations of complete rows, so it "
+            f"does not apply {case}. Give the intensity as a number from 0 to 1."
+        )
+
+
 def shrink(S: Array, intensity: Array) -> Array:
     """``S`` (b, p, p), moved the share ``intensity`` (b,) of the way to the target."""
     xp = namespace(S)

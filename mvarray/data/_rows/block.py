@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,8 @@ class BlockCache:
     search: SearchState | None = None
     shortlists: Array | None = None
     """(b, n, count): the centres that each row is compared with."""
+    patterns: dict[tuple[int, ...], Any] | None = None
+    """The rows grouped by their gaps."""
 
 
 @dataclass(frozen=True)
