@@ -64,6 +64,7 @@ nav:
       - eigh.md
       - pca.md
       - factor-analysis.md
+      - ordinal.md
   - Data and output:
       - files.md
       - large-data.md

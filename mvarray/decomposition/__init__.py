@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 from mvarray._lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from ._factors.diagnostics import KMOResult as KMOResult
-    from ._factors.diagnostics import ParallelAnalysisResult as ParallelAnalysisResult
-    from ._factors.diagnostics import SphericityResult as SphericityResult
-    from ._factors.diagnostics import bartlett_sphericity as bartlett_sphericity
-    from ._factors.diagnostics import kmo as kmo
-    from ._factors.diagnostics import parallel_analysis as parallel_analysis
+    from ._factors.adequacy import KMOResult as KMOResult
+    from ._factors.adequacy import SphericityResult as SphericityResult
+    from ._factors.adequacy import bartlett_sphericity as bartlett_sphericity
+    from ._factors.adequacy import kmo as kmo
     from ._factors.estimator import FactorAnalysis as FactorAnalysis
     from ._factors.function import factor_analysis as factor_analysis
+    from ._factors.parallel import ParallelAnalysisResult as ParallelAnalysisResult
+    from ._factors.parallel import parallel_analysis as parallel_analysis
     from ._factors.result import FactorAnalysisResult as FactorAnalysisResult
     from ._pca.estimator import PCA as PCA
     from ._pca.function import pca as pca
@@ -23,16 +23,15 @@ else:
     __getattr__, __dir__, __all__ = lazy_exports(
         __name__,
         {
-            "._factors.diagnostics": [
+            "._factors.adequacy": [
                 "KMOResult",
-                "ParallelAnalysisResult",
                 "SphericityResult",
                 "bartlett_sphericity",
                 "kmo",
-                "parallel_analysis",
             ],
             "._factors.estimator": ["FactorAnalysis"],
             "._factors.function": ["factor_analysis"],
+            "._factors.parallel": ["ParallelAnalysisResult", "parallel_analysis"],
             "._factors.result": ["FactorAnalysisResult"],
             "._pca.estimator": ["PCA"],
             "._pca.function": ["pca"],

@@ -35,7 +35,7 @@ from mvarray_backends.arrays import to_host
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from mvarray.decomposition._factors.diagnostics import ParallelAnalysisResult
+    from mvarray.decomposition._factors.parallel import ParallelAnalysisResult
     from mvarray.decomposition._rotation.function import RotationResult
     from mvarray.plot._types import Decomposition
 

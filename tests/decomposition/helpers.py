@@ -4,12 +4,19 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from tests.support.datasets import standardized_wine
+from tests.support.programs import ROOT
 
 R_VALUES = json.loads((Path(__file__).parent / "r_wine.json").read_text())
+BFI_CHECKS = json.loads((Path(__file__).parent / "r_bfi_checks.json").read_text())
 WINE = standardized_wine()[0]
+
+
+def bfi_items():
+    return pd.read_csv(ROOT / "examples" / "data" / "bfi.csv").iloc[:, 1:26].to_numpy(float)
 
 
 def alignment(found, expected):

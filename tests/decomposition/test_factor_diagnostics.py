@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mvarray
-from tests.decomposition.helpers import R_VALUES, WINE, factor_data
+from tests.decomposition.helpers import BFI_CHECKS, R_VALUES, WINE, bfi_items, factor_data
 
 R = np.corrcoef(WINE.T)
 
@@ -75,3 +75,35 @@ def test_rounding_far_from_the_origin_does_not_pass_for_rank(backend):
             call(dependent)
     far = mvarray.kmo(backend.array(X + 1e4, np.float32))
     assert_allclose(backend.host(far.overall), mvarray.kmo(X).overall, rtol=1e-3)
+
+
+@pytest.mark.parametrize("case", ["pairwise", "drop", "spearman", "polychoric"])
+def test_a_survey_with_gaps_matches_psych(case):
+    X, expected = bfi_items(), BFI_CHECKS[case]
+    is_pearson = case in ("pairwise", "drop")
+    options = {"missing": case} if is_pearson else {"missing": "pairwise", "correlation": case}
+    rtol = 2e-4 if case == "polychoric" else 1e-9  # psych's search stops at 1e-4
+    adequacy = mvarray.kmo(X, **options)
+    assert_allclose(adequacy.overall, expected["kmo"], rtol)
+    assert_allclose(adequacy.per_variable, expected["per_variable"], rtol)
+    test = mvarray.bartlett_sphericity(X, **options)
+    assert_allclose(test.chi2, expected["chi2"], rtol)
+
+
+@pytest.mark.costly
+def test_maximum_likelihood_is_offered_and_used(backend):
+    X = np.where(np.random.default_rng(0).random((178, 3)) < 0.05, np.nan, WINE[:, :3])
+    expected = mvarray.kmo(mvarray.correlation(X, missing="ml"), precomputed=True)
+    found = mvarray.kmo(backend.array(X), missing="ml")
+    assert_allclose(backend.host(found.per_variable), expected.per_variable, backend.tolerance())
+    for function in (mvarray.kmo, mvarray.bartlett_sphericity, mvarray.parallel_analysis):
+        with pytest.raises(ValueError, match=r'missing="drop".*missing="pairwise".*missing="ml"'):
+            function(X)
+
+
+def test_weights_that_are_shares_warn_where_the_sample_size_counts():
+    weights = np.full(178, 0.1)
+    for function in (mvarray.bartlett_sphericity, mvarray.parallel_analysis):
+        with pytest.warns(UserWarning, match=r"178 rows sum to 17\.8.*sampling_weights"):
+            function(WINE, sample_weight=weights)
+    assert_allclose(mvarray.kmo(WINE, sample_weight=weights).overall, R_VALUES["kmo"])

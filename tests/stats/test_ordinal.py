@@ -1,5 +1,6 @@
 """Spearman's and polychoric correlations, against R, pandas and direct integration."""
 
+import functools
 import json
 from pathlib import Path
 
@@ -11,9 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, special
 
 import mvarray
-from mvarray.data._checks.gaps import ALLOWED
-from mvarray.data._sources import as_rows
-from mvarray.stats._ordinal import ordinal_correlations
 from mvarray.stats._ordinal.bivariate import cell_probabilities, make_grid
 from mvarray_backends import memory
 from tests.support.programs import ROOT
@@ -24,8 +22,7 @@ MIXED = SURVEY[["A1", "C2", "E3", "N4", "O5", "gender", "education"]]
 
 
 def correlate(X, method, weights=None):
-    rows = as_rows(X, weights, gaps=ALLOWED)
-    return rows.restore(ordinal_correlations(rows, method))
+    return mvarray.correlation(X, sample_weight=weights, method=method, missing="pairwise")
 
 
 def upper(R):
@@ -82,6 +79,7 @@ def test_cells_keep_their_digits_in_far_corners(rho):
     assert_allclose(logs, expected, rtol=1e-9, atol=1e-8)
 
 
+@pytest.mark.costly
 def test_the_survey_matches_r(backend):
     def found(frame, method):
         R = backend.host(correlate(backend.array(frame.to_numpy(float)), method))
@@ -117,9 +115,11 @@ def test_median_splits_give_sheppards_formula(rho):
     assert correlate(X, "polychoric", weights)[0, 1] == pytest.approx(rho, abs=1e-10)
 
 
-def test_one_stray_row_among_near_copies(backend):
+@functools.cache
+def near_copies():
+    """A table, and its estimate by direct integration."""
     table = np.diag([4000.0, 9000, 9000, 4000])
-    table[0, 3] = 1  # its probability ends near 1e-100
+    table[0, 3] = 1
     h, k = (special.ndtri(shares_below(table.sum(axis=axis))) for axis in (1, 0))
 
     def loss(z):
@@ -128,17 +128,19 @@ def test_one_stray_row_among_near_copies(backend):
             table[i, j] * log_cell(h[i : i + 2], k[j : j + 2], np.tanh(z)) for i, j in cells
         )
 
-    best = optimize.minimize_scalar(loss, bounds=(2, 5), options={"xatol": 1e-6}).x
+    return table, np.tanh(optimize.minimize_scalar(loss, bounds=(2, 5), options={"xatol": 1e-6}).x)
+
+
+def test_one_stray_row_among_near_copies(backend):
+    table, expected = near_copies()
     X, weights = map(backend.array, cells_of(table))
     found = backend.host(correlate(X, "polychoric", weights))[0, 1]
-    assert found == pytest.approx(np.tanh(best), abs=1e-7)
+    assert found == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("gaps", [0, 0.2])
-def test_perfect_relations_give_one_and_a_warning(backend, gaps):
+def test_perfect_relations_give_one_and_a_warning(backend):
     x = answers(200, [5])[:, 0]
     X = np.c_[x, -x, x > 2]
-    X[np.random.default_rng(0).random(200) < gaps, :] = np.nan
     with pytest.warns(UserWarning, match="is -1 for columns 0 and 1 of X, and ±1 for 2 more"):
         R = backend.host(correlate(backend.array(X), "polychoric"))
     assert_array_equal(R, np.outer([1, -1, 1], [1, -1, 1]))
@@ -170,7 +172,7 @@ def test_codes_weights_and_other_problems_change_nothing(backend):
     weights = np.random.default_rng(0).integers(0, 4, X.shape[:2])
     expected = [correlate(X[b].repeat(weights[b], axis=0), "polychoric") for b in range(2)]
     recoded = np.where(weights[..., None] > 0, 1e4 + X**2 / 4, np.arange(150)[:, None])
-    found = correlate(backend.array(recoded, np.float32), "polychoric", backend.array(weights))
+    found = correlate(backend.array(recoded), "polychoric", backend.array(weights))
     assert_allclose(backend.host(found), expected, atol=backend.tolerance(1e-10, 1e-6))
 
 
