@@ -39,7 +39,7 @@ def _check_defined(undefined: np.ndarray, rows: Rows) -> None:
         column = int(np.argwhere(constant)[0, 1])
         raise ValueError(
             f"Column {rows.column_names[column] if rows.column_names else column!r} of X is "
-            f"constant or never observed{rows.name_problems(constant.any(axis=1))}, so it has no "
+            f"constant or never observed{rows.name_problems(constant.max(axis=1))}, so it has no "
             "correlations. Drop the column."
         )
     if undefined.any():
@@ -52,5 +52,5 @@ def _check_defined(undefined: np.ndarray, rows: Rows) -> None:
 def _first_pair(affected: np.ndarray, rows: Rows) -> str:
     names = rows.column_names or range(rows.n_columns)
     _, first, second = np.argwhere(affected)[0]
-    where = rows.name_problems(affected.any(axis=(1, 2)))
+    where = rows.name_problems(affected.max(axis=(1, 2)))
     return f"columns {names[first]!r} and {names[second]!r} of X{where}"
