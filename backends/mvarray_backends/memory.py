@@ -1,18 +1,16 @@
 """Free memory, and a GPU's tiles and stocks: set by what is free, and cut when that runs out."""
 
-import os
-import re
 import threading
 import traceback
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 from mvarray_backends import settings
 from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import Array
+from mvarray_backends.host_memory import free_host_bytes
 from mvarray_backends.libraries import LIBRARIES
 
 R = TypeVar("R")
@@ -22,7 +20,6 @@ _MOST_BYTES = 2**31  # larger tiles save no launches that matter
 _SHARE_OF_FREE = 4
 _CUT = 4
 _SHARE_NOT_STOCKED = 8  # beside the tiles: for blocks on their way, samples and results
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class Stock:
@@ -154,20 +151,4 @@ def _shrink_below(before: int | None) -> bool:
 def free_bytes(like: Array) -> int | None:
     """The bytes that a new array where ``like`` is could take, or None if unknown."""
     adapter = ADAPTERS[type(like)]
-    return _free_host_bytes() if adapter.uses_host_memory(like) else adapter.free_device_bytes(like)
-
-
-def _free_host_bytes() -> int | None:
-    limits = [int(text) for text in map(_read, _CGROUP_LIMITS) if text.isdigit()]
-    if available := re.search(r"MemAvailable:\s*(\d+) kB", _read("/proc/meminfo")):
-        limits.append(int(available[1]) * 1024)
-    elif "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    return min(limits, default=None)
-
-
-def _read(path: str) -> str:
-    try:
-        return Path(path).read_text().strip()
-    except OSError:
-        return ""
+    return free_host_bytes() if adapter.uses_host_memory(like) else adapter.free_device_bytes(like)
