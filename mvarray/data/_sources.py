@@ -133,7 +133,7 @@ def gathered(X: Any, name: str = "X", gaps: Gaps = REFUSED) -> tuple[Any, tuple[
 
     What is in memory already comes back as it is, unchecked. No row is dropped.
     """
-    if not gaps.are_refused and isinstance(X, np.ma.MaskedArray):
+    if not gaps.are_refused:
         X = _gaps_as_nan(X)
     if is_array(X):
         return X, None

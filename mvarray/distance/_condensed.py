@@ -6,11 +6,11 @@ from mvarray._batches import flatten_batch, restore_batch
 from mvarray._options import check_choice
 from mvarray._types import ArrayLike, Data
 from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
-from mvarray.data._checks.values import check_finite
-from mvarray.distance._metrics import MetricName, choose_metric
+from mvarray.distance._metrics import MetricName, choose_metric, distance_gaps
 from mvarray.distance._points import Points, as_points
-from mvarray.distance._precomputed import check_distance_matrix, object_count
+from mvarray.distance._precomputed import check_all_given, check_distance_matrix, object_count
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -33,6 +33,7 @@ def pdist(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """The distances between all pairs of rows, in SciPy's condensed order.
 
@@ -49,6 +50,8 @@ def pdist(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN, as for ``pairwise_distances``.
 
     Returns
     -------
@@ -62,12 +65,16 @@ def pdist(
     >>> mvarray.pdist(X).round(6).tolist()
     [5.0, 10.0, 5.0]
     """
-    points, _ = as_points(
-        X, None, choose_metric(metric, p, V, VI), keep_gradients=True, keep_bytes=True, sparse=True
-    )
+    if not isinstance(metric, str) and hasattr(metric, "shape"):
+        raise ValueError(
+            "The second argument of pdist is the metric. For the distances between two sets of "
+            "rows, use pairwise_distances(X, Y)."
+        )
+    choice = choose_metric(metric, p, V, VI, gaps=distance_gaps(missing))
+    points, _ = as_points(X, None, choice, keep_gradients=True, keep_bytes=True, sparse=True)
     n, metric_used, dtype = points.n_rows, points.metric, points.result_dtype
     _check_room(n, points.raw, dtype)
-    if points.needs_no_finish() and not points.is_sparse:
+    if points.needs_no_finish() and not (points.is_sparse or metric_used.has_gaps):
         rows = points.all_mapped.values
         condensed = condensed_distances(rows, metric_used.kind, metric_used.power)
     else:
@@ -114,7 +121,8 @@ def squareform(X: ArrayLike, *, force: Direction | None = None, checks: bool = T
         )
     square, batch_shape = flatten_batch(array), tuple(array.shape[:-2])
     if checks:
-        check_distance_matrix(detach(square), check_finite(array), "X", batch_shape, signed=True)
+        largest = check_all_given(array, "X", "Pass checks=False to keep it.")
+        check_distance_matrix(detach(square), largest, "X", batch_shape, signed=True)
     n, dtype = square.shape[1], compute_dtype(square)
     _check_room(n, square, dtype)
     condensed = condense(lambda span: square[:, span, span.start :], n, square, dtype)

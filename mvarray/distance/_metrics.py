@@ -9,6 +9,7 @@ import numpy as np
 from mvarray._magnitudes import safe_scale, scaled
 from mvarray._options import check_choice, check_number
 from mvarray._types import ArrayLike
+from mvarray.data._checks.gaps import REFUSED, Gaps, MissingPairwise, check_missing
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -23,6 +24,7 @@ from mvarray_backends.arrays import (
 from mvarray_backends.portable.byte_products import MOST_COSINE_COLUMNS, spares_float64
 from mvarray_backends.portable.directions import direction_offsets, unit_offsets
 from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.shared_coordinates import least_shared
 from mvarray_backends.sparse import magnitude
 from mvarray_backends.sparse.values import SparseValues
 
@@ -45,6 +47,7 @@ MetricName: TypeAlias = Literal[
 MetricOrPrecomputed: TypeAlias = Literal[MetricName, "precomputed"]
 
 _NAMES, _NAMES_OR_PRECOMPUTED = get_args(MetricName), get_args(MetricOrPrecomputed)
+_MISSING = get_args(MissingPairwise)
 _ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
 # The metrics that are another one on the mapped rows.
 _KINDS = {"correlation": "cosine", "seuclidean": "euclidean", "mahalanobis": "euclidean"}
@@ -62,6 +65,7 @@ class MetricChoice(NamedTuple):
     power: float = 2.0
     V: ArrayLike | None = None
     VI: ArrayLike | None = None
+    gaps: Gaps = REFUSED
 
 
 def choose_metric(
@@ -71,7 +75,10 @@ def choose_metric(
     VI: ArrayLike | None = None,
     *,
     precomputed: bool = False,
+    gaps: Gaps = REFUSED,
 ) -> MetricChoice:
+    if isinstance(metric, str) and metric == "nan_euclidean" and gaps.choices:
+        raise ValueError('For metric="nan_euclidean", pass metric="euclidean", missing="pairwise".')
     name = check_choice("metric", metric, _NAMES_OR_PRECOMPUTED if precomputed else _NAMES)
     for option, value in {"p": p, "V": V, "VI": VI}.items():
         if value is not None and name != (owner := _METRIC_OF_OPTION[option]):
@@ -79,11 +86,23 @@ def choose_metric(
                 f"{option} belongs to metric={owner!r}, but metric is {name!r}. "
                 f"Leave {option} out, or change the metric."
             )
+    if name == "mahalanobis":
+        if gaps.missing == "pairwise":
+            raise ValueError(
+                'missing="pairwise" has no meaning for metric="mahalanobis", which mixes all the '
+                'coordinates of a row. Pass missing="drop", or metric="seuclidean".'
+            )
+        gaps = gaps._replace(choices=tuple(way for way in gaps.choices if way != "pairwise"))
     if name != "minkowski":
-        return MetricChoice(_ALIASES.get(name, name), V=V, VI=VI)
+        return MetricChoice(_ALIASES.get(name, name), V=V, VI=VI, gaps=gaps)
     infinite = isinstance(p, float | np.floating) and p == math.inf
     power = 2.0 if p is None else math.inf if infinite else check_number("p", p, positive=True)
-    return MetricChoice(_NAMED_POWERS.get(power, name), power)
+    return MetricChoice(_NAMED_POWERS.get(power, name), power, gaps=gaps)
+
+
+def distance_gaps(missing: MissingPairwise) -> Gaps:
+    """The checked option of a call that measures pairs of rows."""
+    return check_missing(missing, _MISSING)
 
 
 @dataclass(frozen=True)
@@ -100,6 +119,27 @@ class Metric:
     """(b, p) to multiply the columns by, or (b, p, p) to multiply the rows by."""
     keeps_bytes: bool = False
     """Whether the rows are all bytes, which reach the kernels as they are."""
+    missing: str = "raise"
+    """The call's choice if the rows do hold NaN, and otherwise "raise"."""
+    filler: Array | None = None
+    """(b, 1, p): under "drop", what stands in the gaps until their distances are struck out."""
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.missing != "raise"
+
+    @property
+    def is_pairwise(self) -> bool:
+        return self.missing == "pairwise"
+
+    @property
+    def shared_kind(self) -> str:
+        """The kind for ``shared_distances``, which centres each pair of rows itself."""
+        return self.name if self.name == "correlation" else self.kind
+
+    @property
+    def least_shared(self) -> int:
+        return least_shared(self.name)
 
     @property
     def kind(self) -> str:
@@ -115,12 +155,17 @@ class Metric:
 
     @property
     def moves_rows(self) -> bool:
-        return self.kind == "cosine" or self.origin is not None or self.is_scaled
+        is_shifted = self.origin is not None or self.filler is not None
+        return self.kind == "cosine" or is_shifted or self.is_scaled
+
+    def for_complete_rows(self) -> "Metric":
+        return replace(self, missing="raise", filler=None)
 
     def for_problem(self, index: int) -> "Metric":
         one = slice(index, index + 1)
-        origin, factor = (x if x is None else x[one, ...] for x in (self.origin, self.factor))
-        return replace(self, scale=self.scale[one], origin=origin, factor=factor)
+        arrays = self.origin, self.factor, self.filler
+        origin, factor, filler = (x if x is None else x[one, ...] for x in arrays)
+        return replace(self, scale=self.scale[one], origin=origin, factor=factor, filler=filler)
 
     def for_bytes(self, *arrays: Array) -> "Metric":
         """This metric for ``arrays`` alone, which it leaves as they are if they are fit bytes."""
@@ -150,7 +195,9 @@ class Metric:
         """``rows`` (b, n, p) for the kernels, and which (b, n) have no direction, if any can."""
         if self.keeps_bytes:
             return rows, ~namespace(rows).any(rows != 0, axis=2) if self.kind == "cosine" else None
-        if self.kind == "cosine":
+        if self.filler is not None:
+            rows = filled(rows, self.filler)
+        if self.kind == "cosine" and not self.is_pairwise:
             if isinstance(rows, SparseValues):
                 return magnitude.directions(rows)
             if not self.maps_by_tiles(rows, dtype):
@@ -159,7 +206,12 @@ class Metric:
             return unit_offsets(rows, self.origin, self.name == "correlation", narrow)
         if self.factor is not None:
             moved = cast(rows, self.factor.dtype) - self.origin
-            rows = _apply(moved, self.factor)
+            if self.is_pairwise:  # a product with NaN would reach the factor's gradient
+                xp = namespace(rows)
+                is_gap = xp.isnan(moved)
+                rows = xp.where(is_gap, xp.nan, _apply(xp.where(is_gap, 0.0, moved), self.factor))
+            else:
+                rows = _apply(moved, self.factor)
         return scaled(cast(rows, dtype), self.scale), None
 
     def to_data_units(self, distances: Array, dtype: DType) -> Array:
@@ -171,7 +223,7 @@ class Metric:
             for _ in range(self.degree):
                 distances = scaled(distances, 1 / self.scale)
             distances = cast(distances, dtype)
-        if not bool(xp.all(xp.isfinite(distances))):
+        if not bool(xp.all(~xp.isinf(distances) if self.has_gaps else xp.isfinite(distances))):
             raise ValueError(
                 f"Some {self.name} distances overflow {dtype}. "
                 "Divide the data by a constant, or pass them in a wider type."
@@ -184,6 +236,12 @@ def scaled_metric(choice: MetricChoice, largest: np.ndarray, like: Array) -> Met
     unitless = _DEGREES.get(_KINDS.get(choice.name, choice.name)) == 0
     scale = np.ones_like(largest) if unitless else safe_scale(largest, like, aim_high=True)
     return Metric(choice.name, choice.power, scale)
+
+
+def filled(rows: Array, filler: Array) -> Array:
+    """``rows`` (b, n, p) with ``filler`` (b, 1, p) for NaN, and in its type."""
+    xp, rows = namespace(rows), cast(rows, filler.dtype)
+    return xp.where(xp.isnan(rows), filler, rows)
 
 
 def _rough_directions(rows: Array) -> Array:

@@ -1,15 +1,32 @@
 """Exact nearest neighbours, tile by tile."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
+
+import numpy as np
 
 from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
 from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
-from mvarray.distance._metrics import MetricName, choose_metric
-from mvarray.distance._points import Points, as_points
-from mvarray_backends.arrays import Array, index_dtype, on_accelerator
+from mvarray.data._rows.omitted import Removed
+from mvarray.distance._metrics import MetricName, choose_metric, distance_gaps
+from mvarray.distance._points import MappedRows, Points, as_points
+from mvarray.distance._slips import check_second_rows
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    from_host,
+    index_dtype,
+    namespace,
+    on_accelerator,
+    to_host,
+)
+from mvarray_backends.portable.distances import with_diagonal
+from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import empty
 from mvarray_backends.portable.neighbors import (
     Best,
@@ -18,6 +35,7 @@ from mvarray_backends.portable.neighbors import (
     most_rows_kept,
     none_yet,
 )
+from mvarray_backends.portable.selection import keep_smallest
 from mvarray_backends.tiles import even_spans
 
 _FEW_COLUMNS = 12
@@ -32,7 +50,7 @@ class Neighbors(NamedTuple):
     distances : array (..., n, k)
         The distances to them, the nearest first.
     indices : array (..., n, k)
-        Which rows of ``Y`` they are, or of ``X`` without it.
+        Which rows of ``Y`` they are, or of ``X`` without it. −1 stands for none.
 
     Examples
     --------
@@ -56,6 +74,7 @@ def nearest_neighbors(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Neighbors:
     """The ``k`` rows of ``Y`` nearest to each row of ``X``, without holding the whole matrix.
 
@@ -79,6 +98,9 @@ def nearest_neighbors(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN, as for ``pairwise_distances``. A pair with no distance is never a
+        neighbour, and a row that has fewer than ``k`` is filled up with NaN and the index −1.
 
     Returns
     -------
@@ -92,8 +114,10 @@ def nearest_neighbors(
     >>> mvarray.nearest_neighbors([[4.5]], X, k=2).indices.tolist()
     [[2, 3]]
     """
+    check_second_rows(Y, "k")
     k = check_count("k", k)
-    left, right = as_points(X, Y, choose_metric(metric, p, V, VI), keep_bytes=True, sparse=True)
+    choice = choose_metric(metric, p, V, VI, gaps=distance_gaps(missing))
+    left, right = as_points(X, Y, choice, keep_bytes=True, sparse=True)
     available = left.n_rows - 1 if right is None else right.n_rows
     if k > available:
         among = "other rows of X" if right is None else "rows of Y"
@@ -109,6 +133,10 @@ def nearest_neighbors(
 def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     """Distances (b, n, k), in the units of the mapped rows, and indices (b, n, k)."""
     others, metric = right or left, left.metric
+    if metric.missing == "drop" and left.n_problems == 1:
+        return _among_complete_rows(left, right, k)
+    if metric.has_gaps:
+        return _by_tiles(left, right, k)
     height, width = _part_shape(left, others, k)
 
     def nearest(rows: slice) -> Best:
@@ -128,11 +156,60 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
             )
         return best
 
+    return _by_rows(nearest, left, height, k)
+
+
+def _by_rows(nearest: Callable[[slice], Best], left: Points, height: int, k: int) -> Best:
     def room() -> Best:
         shape, like = (left.n_problems, left.n_rows, k), left.raw
         return empty(shape, like, left.dtype), empty(shape, like, index_dtype(like))
 
     return by_rows(nearest, even_spans(left.n_rows, height), left.raw, room)
+
+
+def _by_tiles(left: Points, right: Points | None, k: int) -> Best:
+    """From all the distances, of which some may be NaN."""
+    xp, others = namespace(left.raw), right or left
+    height, width = left.tile_shape(others)
+
+    def nearest(rows: slice) -> Best:
+        best = none_yet(cast(left.raw[:, rows, :1], left.dtype), k)
+        for columns in even_spans(others.n_rows, width):
+            tile = left.tile(rows, others, columns)
+            tile = xp.where(xp.isnan(tile), xp.inf, tile)
+            if right is None:
+                tile = with_diagonal(tile, rows.start - columns.start, math.inf)
+            best = keep_smallest(tile, columns.start, *best)
+        is_found = best[0] < xp.inf
+        return xp.where(is_found, best[0], xp.nan), xp.where(is_found, best[1], -1)
+
+    return _by_rows(nearest, left, min(height, most_rows_kept(left.raw, k)), k)
+
+
+class _CompleteRows(Points):
+    """One problem's rows that have no gap, picked out a part at a time."""
+
+    def __init__(self, points: Points) -> None:
+        super().__init__(points.raw, points.metric.for_complete_rows(), points.result_dtype)
+        self.mask = to_host(points.usable)[0]
+        self.places = from_host(np.flatnonzero(self.mask), self.raw)
+        self.n_rows, self.is_cached = self.places.shape[0], False
+
+    def _map(self, span: slice) -> MappedRows:
+        rows = take_rows(self.raw, self.places[None, span])
+        return MappedRows(*self.metric.map_rows(rows, self.dtype))
+
+
+def _among_complete_rows(left: Points, right: Points | None, k: int) -> Best:
+    """By the searches that rule most pairs out, which tiles cannot."""
+    xp, queries = namespace(left.raw), _CompleteRows(left)
+    points = queries if right is None else _CompleteRows(right)
+    if queries.n_rows == 0 or k > points.n_rows - (right is None):
+        return _by_tiles(left, right, k)
+    distances, indices = search(queries, None if right is None else points, k)
+    indices = xp.reshape(xp.take(points.places, xp.reshape(indices, (-1,))), (-1, k))
+    put_back = Removed(lambda: queries.mask).put_back
+    return put_back(distances[0, ...], math.nan)[None, ...], put_back(indices, -1)[None, ...]
 
 
 def _part_shape(left: Points, others: Points, k: int) -> tuple[int, int]:

@@ -7,9 +7,11 @@ from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
 from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
-from mvarray.distance._metrics import MetricName, choose_metric
+from mvarray.distance._metrics import MetricName, choose_metric, distance_gaps
 from mvarray.distance._points import Points, as_points
+from mvarray.distance._slips import check_second_rows
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, item_bytes
 from mvarray_backends.portable.matrix_tiles import mirror_upper, put, working_bytes
@@ -48,6 +50,7 @@ def pairwise_distances(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """The distance from each row of ``X`` to each row of ``Y``.
 
@@ -70,6 +73,11 @@ def pairwise_distances(
         together, with one less than their number as the divisor.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis", by default estimated from the same rows.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN. With "drop", all distances of an incomplete row are NaN. With
+        "pairwise", two rows are compared on the coordinates that both have, and a sum over those is
+        scaled by p over their count. A pair that shares none is NaN.
+        It does not serve "mahalanobis".
 
     Returns
     -------
@@ -89,8 +97,11 @@ def pairwise_distances(
     [[0.0, 5.0, 10.0], [5.0, 0.0, 5.0], [10.0, 5.0, 0.0]]
     >>> mvarray.pairwise_distances(X, [[1.0, 1.0]], "manhattan").tolist()
     [[2.0], [5.0], [12.0]]
+    >>> mvarray.pairwise_distances(X, [[1.0, float("nan")]], "l1", missing="pairwise").tolist()
+    [[2.0], [4.0], [10.0]]
     """
-    choice = choose_metric(metric, p, V, VI)
+    check_second_rows(Y)
+    choice = choose_metric(metric, p, V, VI, gaps=distance_gaps(missing))
     left, right = as_points(
         X, None if Y is X else Y, choice, keep_gradients=True, keep_bytes=True, sparse=True
     )
@@ -113,6 +124,7 @@ def distance_blocks(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Iterator[DistanceBlock]:
     """Go through the matrix of ``pairwise_distances`` a band of rows at a time, from the top.
 
@@ -135,6 +147,8 @@ def distance_blocks(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN, as for ``pairwise_distances``.
 
     Yields
     ------
@@ -150,7 +164,8 @@ def distance_blocks(
     0 [[0.0, 5.0, 10.0], [5.0, 0.0, 5.0]]
     2 [[10.0, 5.0, 0.0]]
     """
-    choice = choose_metric(metric, p, V, VI)
+    check_second_rows(Y, "block_rows")
+    choice = choose_metric(metric, p, V, VI, gaps=distance_gaps(missing))
     left, right = as_points(
         X, None if Y is X else Y, choice, keep_gradients=True, keep_bytes=True, sparse=True
     )
@@ -173,7 +188,8 @@ def band(left: Points, right: Points | None, span: slice, *, in_data_units: bool
     """The rows ``span`` (b, rows, m) of ``left.matrix(right)``."""
     if right is None and span.stop - span.start == left.n_rows:
         return left.matrix(None, in_data_units=in_data_units)
-    distances = left.rows(span).matrix(right or left, in_data_units=in_data_units)
+    some = left.rows(span)
+    distances = some.matrix(right or left, in_data_units=in_data_units)
     if right is not None:
         return distances
-    return put(distances, (..., span), mirror_upper(distances[..., span]))
+    return put(distances, (..., span), some.with_own_distances(mirror_upper(distances[..., span])))

@@ -11,17 +11,20 @@ from mvarray._batches import flatten_batch
 from mvarray._magnitudes import safe_scale
 from mvarray._types import Data
 from mvarray.data._checks.convert import as_companion, is_scipy_sparse
+from mvarray.data._checks.gaps import Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import as_sparse_values, can_stay_sparse
-from mvarray.data._checks.values import check_finite
+from mvarray.data._checks.values import survey_values
+from mvarray.data._rows.complete import count_observed
 from mvarray.data._sources import gathered
-from mvarray.distance._metrics import Metric, MetricChoice, scaled_metric
+from mvarray.distance._metrics import Metric, MetricChoice, filled, scaled_metric
 from mvarray_backends.arrays import (
     Array,
     DType,
     cast,
     compute_dtype,
     detach,
+    from_host,
     item_bytes,
     join,
     namespace,
@@ -30,6 +33,7 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.portable.distances import distance_matrix, with_directionless
 from mvarray_backends.portable.euclidean import central_row
+from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import (
     block_shape,
     empty,
@@ -38,6 +42,7 @@ from mvarray_backends.portable.matrix_tiles import (
     working_bytes,
 )
 from mvarray_backends.portable.neighbors import repays_mirroring
+from mvarray_backends.portable.shared_coordinates import observed_center, shared_distances
 from mvarray_backends.sparse.values import SparseValues, stored_width
 from mvarray_backends.tiles import tiles
 
@@ -79,6 +84,27 @@ class Points:
         raw, metric = self.raw[index : index + 1, ...], self.metric.for_problem(index)
         return Points(raw, metric, self.result_dtype if dtype is None else dtype)
 
+    def take(self, indices: np.ndarray) -> "Points":
+        """A copy of the rows at the host ``indices`` (b, m), which "drop" must not leave out."""
+        metric = self.metric.for_complete_rows() if self.metric.missing == "drop" else self.metric
+        rows = take_rows(self.raw, from_host(indices, self.raw))
+        return Points(rows, metric, self.result_dtype, self.batch_shape)
+
+    @cached_property
+    def n_observed(self) -> Array:
+        """(b, n): how many values of each row are not NaN."""
+        return count_observed(self.raw)
+
+    @property
+    def least_observed(self) -> int:
+        """How many values a row with gaps needs to have any distance."""
+        return self.metric.least_shared if self.metric.is_pairwise else self.n_columns
+
+    @cached_property
+    def usable(self) -> Array:
+        """(b, n): the rows that have so many."""
+        return self.n_observed >= self.least_observed
+
     def mapped(self, span: slice) -> MappedRows:
         if not self.is_cached:
             return self._map(span)
@@ -111,7 +137,11 @@ class Points:
 
     def tile(self, rows: slice, others: "Points", columns: slice) -> Array:
         """Distances (b, rows, columns) to ``others``, in the units and type of the mapped rows."""
-        return distance_tile(self.metric, self.mapped(rows), others.mapped(columns))
+        tile = distance_tile(self.metric, self.mapped(rows), others.mapped(columns))
+        if self.metric.missing != "drop":
+            return tile
+        xp, kept = namespace(tile), self.usable[:, rows, None] & others.usable[:, None, columns]
+        return xp.where(kept, tile, xp.nan)
 
     @property
     def rows_at_once(self) -> int:
@@ -140,7 +170,8 @@ class Points:
         unchanged = self.dtype == self.result_dtype and not (
             in_data_units and self.metric.is_scaled
         )
-        return unchanged and self.is_cached and self.all_mapped.directionless is None
+        is_whole = self.is_cached and self.metric.filler is None
+        return unchanged and is_whole and self.all_mapped.directionless is None
 
     def matrix(
         self, others: "Points | None", *, margin: int = 0, in_data_units: bool = True
@@ -149,10 +180,24 @@ class Points:
 
         Unless ``in_data_units``, they stay in the units of the mapped rows.
         """
+        matrix = self._matrix(others, margin, in_data_units)
+        return self.with_own_distances(matrix) if others is None else matrix
+
+    def with_own_distances(self, square: Array) -> Array:
+        """``square`` with NaN on its diagonal for the rows that have no distance to any."""
+        if not self.metric.has_gaps or (xp := namespace(square)).all(self.usable):
+            return square
+        step = square.shape[2] + 1
+        diagonal = (slice(None), slice(0, (self.n_rows - 1) * step + 1, step))
+        flat = xp.reshape(square, (self.n_problems, -1))
+        flat = put(flat, diagonal, xp.where(self.usable, flat[diagonal], xp.nan))
+        return xp.reshape(flat, square.shape)
+
+    def _matrix(self, others: "Points | None", margin: int, in_data_units: bool) -> Array:
         metric, right = self.metric, self if others is None else others
         if self.needs_no_finish(in_data_units) and right.needs_no_finish(in_data_units):
             Y = None if others is None else others.all_mapped.values
-            return distance_matrix(self.all_mapped.values, Y, metric.kind, metric.power, margin)
+            return _measure(metric, self.all_mapped.values, Y, margin)
 
         def tile(rows: slice, columns: slice) -> Array:
             convert = metric.to_data_units if in_data_units else cast
@@ -168,8 +213,14 @@ def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
     """Distances (b, n, m) between mapped rows. A row with no direction is at 1 from all."""
     X = left.values
     is_mirrored = right is left and not isinstance(X, SparseValues) and repays_mirroring(X)
-    tile = distance_matrix(X, None if is_mirrored else right.values, metric.kind, metric.power)
+    tile = _measure(metric, X, None if is_mirrored else right.values)
     return with_directionless(tile, left.directionless, right.directionless)
+
+
+def _measure(metric: Metric, X: Array, Y: Array | None, margin: int = 0) -> Array:
+    if metric.is_pairwise:
+        return shared_distances(X, Y, metric.shared_kind, metric.power, margin)
+    return distance_matrix(X, Y, metric.kind, metric.power, margin)
 
 
 def as_points(
@@ -187,20 +238,24 @@ def as_points(
     With ``keep_bytes``, the mapped rows may be int8 or uint8, as ``distance_matrix`` takes them.
     ``sparse`` accepts SciPy's sparse matrices, under the metrics that can follow their non-zeros.
     """
+    gaps, other_names = choice.gaps, None
+    X, names = gathered(X, gaps=gaps)
+    if Y is not None:
+        Y, other_names = gathered(Y, "Y", gaps)
     if sparse and choice.name in _SPARSE_METRICS and (is_scipy_sparse(X) or is_scipy_sparse(Y)):
-        X, Y = _in_memory(X, "X"), _in_memory(Y, "Y")
+        X, Y = _as_matrix(X, "X"), _as_matrix(Y, "Y")
         given: list[Any] = [X] if Y is None else [X, Y]
         if all(x.ndim == 2 and (isinstance(x, np.ndarray) or is_scipy_sparse(x)) for x in given):
-            if all(map(can_stay_sparse, given)):
+            if all(map(can_stay_sparse, given)) and not any(_has_gaps(x, gaps) for x in given):
                 return _sparse_points(given, choice)
             X, Y = _as_dense(X), _as_dense(Y)
-    X, names = gathered(X)
     arrays = [as_matrices(X)]
-    sizes = [check_finite(arrays[0], "X", names)]
+    size, has_gaps = survey_values(arrays[0], "X", names, gaps=gaps)
+    sizes = [size]
     if Y is not None:
-        Y, other_names = gathered(Y, "Y")
         arrays.append(as_matrices(as_companion(Y, "Y", arrays[0]), "Y"))
-        sizes.append(check_finite(arrays[1], "Y", other_names))
+        size, has_more = survey_values(arrays[1], "Y", other_names, gaps=gaps)
+        sizes, has_gaps = [*sizes, size], has_gaps or has_more
         _check_same_columns(arrays[0], arrays[1], names, other_names)
     xp, batch_shape = namespace(arrays[0]), _common_batch(arrays)
     dtype = xp.result_type(*map(compute_dtype, arrays))
@@ -216,13 +271,20 @@ def as_points(
     if keep_bytes:
         metric = metric.for_bytes(*parts)
     sample = detach(parts[-1][:, origin_sample(parts[-1].shape[1]), :])
-    if metric.kind == "cosine" and not metric.keeps_bytes:
+    if has_gaps:
+        center = cast(observed_center(parts[-1]), dtype)
+        filler = center if gaps.missing == "drop" else None
+        metric, sample = (
+            replace(metric, missing=gaps.missing, filler=filler),
+            filled(sample, center),
+        )
+    if metric.kind == "cosine" and not (metric.keeps_bytes or metric.is_pairwise):
         metric = metric.about_directions(sample, *parts)
     elif metric.name in ("seuclidean", "mahalanobis"):
         from mvarray.distance._whitening import whitening_factor
 
         factor = whitening_factor(
-            choice, parts if estimate_from_x else parts[1:], batch_shape, names
+            choice, parts if estimate_from_x else parts[1:], batch_shape, names, metric
         )
         factor = factor if keep_gradients else detach(factor)
         origin, scale = central_row(cast(sample, factor.dtype)), np.ones_like(largest)
@@ -234,8 +296,13 @@ def as_points(
     return left, right[0] if right else None
 
 
-def _in_memory(X: Any, name: str) -> Any:
-    return X if X is None or is_scipy_sparse(X) else as_matrices(gathered(X, name)[0], name)
+def _as_matrix(X: Any, name: str) -> Any:
+    return X if X is None or is_scipy_sparse(X) else as_matrices(X, name)
+
+
+def _has_gaps(X: Any, gaps: Gaps) -> bool:
+    """For a matrix beside a sparse one. A sparse one with gaps is dense by now."""
+    return not gaps.are_refused and not is_scipy_sparse(X) and bool(np.isnan(X).any())
 
 
 def _as_dense(X: Any) -> Any:

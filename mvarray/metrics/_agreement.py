@@ -1,10 +1,14 @@
 """How far two partitions of the same rows agree."""
 
+from typing import get_args
+
 import numpy as np
 
 from mvarray._types import ArrayLike
+from mvarray.data._checks.gaps import MissingDrop, check_missing
 from mvarray.metrics._labels import (
     broadcast_labels,
+    has_label,
     home_of,
     host_labels,
     number_clusters,
@@ -12,8 +16,12 @@ from mvarray.metrics._labels import (
 )
 from mvarray_backends.arrays import Array, full, widest_float
 
+_MISSING = get_args(MissingDrop)
 
-def adjusted_rand_score(labels_true: ArrayLike, labels_pred: ArrayLike) -> Array:
+
+def adjusted_rand_score(
+    labels_true: ArrayLike, labels_pred: ArrayLike, *, missing: MissingDrop = "raise"
+) -> Array:
     """The share of pairs of rows on which two partitions agree, adjusted for chance.
 
     Parameters
@@ -23,6 +31,9 @@ def adjusted_rand_score(labels_true: ArrayLike, labels_pred: ArrayLike) -> Array
     labels_pred : array (..., n)
         Another partition of the same rows. The batch axes of the two broadcast, and swapping
         them does not change the score.
+    missing : "raise" or "drop", default "raise"
+        "drop" leaves out each row whose label in either is missing or −1, as a fit marks the rows
+        that it drops. Otherwise −1 is a cluster like any other.
 
     Returns
     -------
@@ -41,13 +52,21 @@ def adjusted_rand_score(labels_true: ArrayLike, labels_pred: ArrayLike) -> Array
     >>> round(float(mvarray.adjusted_rand_score([0, 0, 1, 1], [0, 0, 1, 2])), 3)
     0.571
     """
+    drops = not check_missing(missing, _MISSING).are_refused
     like = home_of(labels_pred if isinstance(labels_true, list | tuple | range) else labels_true)
-    first = host_labels(labels_true, "labels_true", like)
-    second = host_labels(labels_pred, "labels_pred", like, "labels_true")
+    first = host_labels(labels_true, "labels_true", like, may_lack=drops)
+    second = host_labels(labels_pred, "labels_pred", like, "labels_true", may_lack=drops)
     n = first.shape[-1]
     pairs, shape = broadcast_labels(second, "labels_pred", first.shape[:-1], n, "labels_true")
-    scores = [_adjusted_rand(first.reshape(-1, n)[problem], labels) for problem, labels in pairs]
-    return stack_problems([full((), score, like, widest_float(like)) for score in scores], shape)
+    score = _of_labelled_rows if drops else _adjusted_rand
+    scores = [score(first.reshape(-1, n)[problem], labels) for problem, labels in pairs]
+    return stack_problems([full((), x, like, widest_float(like)) for x in scores], shape)
+
+
+def _of_labelled_rows(first: np.ndarray, second: np.ndarray) -> float:
+    if not (kept := has_label(first) & has_label(second)).any():
+        raise ValueError("No row has a label in both labels_true and labels_pred to compare.")
+    return _adjusted_rand(first[kept], second[kept])
 
 
 def _adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:

@@ -3,14 +3,17 @@
 from collections.abc import Callable
 
 from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.gaps import MissingPairwise
+from mvarray.distance._metrics import distance_gaps
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions
 from mvarray_backends.arrays import Array, cast, epsilon, join, namespace
-from mvarray_backends.portable.distances import distance_matrix
 from mvarray_backends.tiles import tiles
 
 
-def calinski_harabasz_score(X: Data, labels: ArrayLike) -> Array:
+def calinski_harabasz_score(
+    X: Data, labels: ArrayLike, *, missing: MissingPairwise = "raise"
+) -> Array:
     """The variance between clusters over that within them. Higher is better.
 
     Parameters
@@ -20,6 +23,10 @@ def calinski_harabasz_score(X: Data, labels: ArrayLike) -> Array:
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
         batch axes broadcast against those of ``X``.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN. "drop" leaves the incomplete rows out. "pairwise" leaves out only
+        those that are empty or have the label −1, and takes the means and sums of squares
+        over the observed values.
 
     Returns
     -------
@@ -39,10 +46,12 @@ def calinski_harabasz_score(X: Data, labels: ArrayLike) -> Array:
     >>> round(float(mvarray.calinski_harabasz_score(X, [0, 0, 1, 1])), 6)
     50.0
     """
-    return _score(X, labels, "calinski_harabasz_score", variance_ratio)
+    return _score(X, labels, missing, "calinski_harabasz_score", variance_ratio)
 
 
-def davies_bouldin_score(X: Data, labels: ArrayLike) -> Array:
+def davies_bouldin_score(
+    X: Data, labels: ArrayLike, *, missing: MissingPairwise = "raise"
+) -> Array:
     """How alike each cluster is to the one most like it, on average. Lower is better.
 
     Parameters
@@ -52,6 +61,10 @@ def davies_bouldin_score(X: Data, labels: ArrayLike) -> Array:
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
         batch axes broadcast against those of ``X``.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN. "drop" leaves the incomplete rows out. "pairwise" leaves out only
+        those that are empty or have the label −1, and takes means over the observed values and
+        distances over shared coordinates.
 
     Returns
     -------
@@ -72,11 +85,17 @@ def davies_bouldin_score(X: Data, labels: ArrayLike) -> Array:
     >>> round(float(mvarray.davies_bouldin_score(X, [0, 0, 1, 1])), 6)
     0.2
     """
-    return _score(X, labels, "davies_bouldin_score", _davies_bouldin)
+    return _score(X, labels, missing, "davies_bouldin_score", _davies_bouldin)
 
 
-def _score(X: Data, labels: ArrayLike, name: str, measure: Callable[[Partition], Array]) -> Array:
-    partitions, shape = as_partitions(X, labels, sparse=True)
+def _score(
+    X: Data,
+    labels: ArrayLike,
+    missing: MissingPairwise,
+    name: str,
+    measure: Callable[[Partition], Array],
+) -> Array:
+    partitions, shape = as_partitions(X, labels, sparse=True, gaps=distance_gaps(missing))
     scores = []
     for partition in partitions:
         partition.clustering.check_scorable(name)
@@ -91,10 +110,10 @@ def variance_ratio(partition: Partition) -> Array:
 
 
 def _davies_bouldin(partition: Partition) -> Array:
-    centers, k = partition.centers()[None, ...], partition.n_clusters
+    centers, k = partition.centers(), partition.n_clusters
     xp, radii, worst = namespace(centers), partition.radii(), []
     for span in tiles(k, 32 * k, centers):
-        gaps = distance_matrix(centers[:, span, :], centers, "euclidean")[0, ...]
+        gaps = partition.distances(centers[span, :], centers)
         spreads = radii[span, None] + radii
         # Equal means are measured from different rows, so rounding can part them.
         is_apart = gaps > 16 * epsilon(centers) * spreads

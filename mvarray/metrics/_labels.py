@@ -6,6 +6,7 @@ import numpy as np
 
 from mvarray._batches import restore_batch
 from mvarray.data._checks.convert import as_companion, is_array
+from mvarray.data._rows.complete import no_complete_row_error
 from mvarray_backends.arrays import Array, namespace, to_host
 
 
@@ -51,13 +52,26 @@ def home_of(labels: Any) -> Array:
     return labels if is_array(labels) and not isinstance(labels, np.ndarray) else np.empty(0)
 
 
-def host_labels(labels: Any, name: str, like: Array, like_name: str = "X") -> np.ndarray:
-    """Numbers, strings or other values that sort (..., n), which must be where ``like`` is."""
+def host_labels(
+    labels: Any, name: str, like: Array, like_name: str = "X", *, may_lack: bool = False
+) -> np.ndarray:
+    """Numbers, strings or other values that sort (..., n), which must be where ``like`` is.
+
+    With ``may_lack``, a missing value becomes −1.
+    """
+    if type(labels) is not np.ndarray:
+        for field in ("labels", "labels_"):
+            if hasattr(labels, field) and not hasattr(labels, "shape"):
+                raise ValueError(
+                    f"{name} must hold one label for each row. Pass the fit's {field}."
+                )
     home = home_of(labels)
     if not isinstance(labels, list | tuple | range):
         as_companion(home, name, like, like_name)
     if isinstance(labels, np.ndarray) and np.ma.is_masked(labels):
-        raise ValueError(f"{name} has masked entries. Drop those rows, or give them a label.")
+        if not may_lack:
+            raise ValueError(f"{name} has masked entries. Drop those rows, or give them a label.")
+        labels = np.where(np.ma.getmaskarray(labels), -1, labels.astype(object))
     values = to_host(labels) if home is labels else np.asarray(labels)
     if values.ndim == 0 or values.size == 0:
         raise ValueError(f"{name} must hold one label for each row, but has shape {values.shape}.")
@@ -66,14 +80,32 @@ def host_labels(labels: Any, name: str, like: Array, like_name: str = "X") -> np
     else:
         missing = values != values
     if missing.any():
-        raise ValueError(
-            f"{name} has a missing value at {np.argwhere(missing)[0].tolist()}. "
-            "Drop the row, or give it a label."
-        )
+        if not may_lack:
+            raise ValueError(
+                f"{name} has a missing value at {np.argwhere(missing)[0].tolist()}. "
+                "Drop the row, or give it a label."
+            )
+        values = np.where(missing, -1, values)
     if values.dtype.kind != "O":
         return values
-    numbers: dict[Any, int] = {}  # objects of mixed types do not sort
-    return np.reshape([numbers.setdefault(x, len(numbers)) for x in values.flat], values.shape)
+    numbers: dict[Any, int] = {-1: -1}  # objects of mixed types do not sort
+    return np.reshape([numbers.setdefault(x, len(numbers) - 1) for x in values.flat], values.shape)
+
+
+def has_label(labels: np.ndarray) -> np.ndarray:
+    """The mask of the labels other than −1, which a fit gives to a row that it drops."""
+    return labels != -1 if labels.dtype.kind in "if" else np.ones(labels.shape, bool)
+
+
+def scored_rows(labels: np.ndarray, n_observed: np.ndarray, least: int, most: int) -> np.ndarray:
+    """The rows that have ``least`` values of ``most``, but for those that a fit dropped for a gap.
+
+    On a complete row −1 is a cluster like any other, such as a mixture's noise.
+    """
+    kept = (n_observed >= least) & (has_label(labels) | (n_observed == most))
+    if not kept.any():
+        raise no_complete_row_error("X")
+    return np.flatnonzero(kept)
 
 
 def _is_missing(label: Any) -> bool:

@@ -11,14 +11,22 @@ from mvarray._batches import flatten_batch
 from mvarray._magnitudes import safe_scale
 from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import is_scipy_sparse
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import as_sparse_values, can_stay_sparse
-from mvarray.data._checks.values import check_finite
+from mvarray.data._checks.values import survey_values
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
+from mvarray.data._rows.complete import count_observed
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import gathered
-from mvarray.metrics._labels import Clustering, broadcast_labels, host_labels, number_clusters
+from mvarray.metrics._labels import (
+    Clustering,
+    broadcast_labels,
+    host_labels,
+    number_clusters,
+    scored_rows,
+)
 from mvarray_backends.arrays import (
     Array,
     avoids_float64,
@@ -29,9 +37,11 @@ from mvarray_backends.arrays import (
     holds_bytes,
     namespace,
     on_accelerator,
+    to_host,
     widest_float,
 )
 from mvarray_backends.portable import pieces
+from mvarray_backends.portable.distances import distance_matrix
 from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.portable.residuals import residual_squares, residuals
 from mvarray_backends.portable.runs import (
@@ -42,6 +52,7 @@ from mvarray_backends.portable.runs import (
     run_products,
 )
 from mvarray_backends.portable.segments import segment_sums
+from mvarray_backends.portable.shared_coordinates import observed_center, shared_distances
 from mvarray_backends.sparse.differences import squares_to_points
 from mvarray_backends.sparse.values import dense, stand_in
 from mvarray_backends.tiles import tiles
@@ -148,6 +159,57 @@ class Partition:
         xp = namespace(self._labels)
         return xp.sum(self.sizes[:, None] * self.centers() ** 2)
 
+    def distances(self, centers: Array, others: Array) -> Array:
+        """Between some of the ``centers``, as (k, p) and (m, p)."""
+        return distance_matrix(centers[None, ...], others[None, ...], "euclidean")[0, ...]
+
+
+class _IncompletePartition(Partition):
+    """The same over the observed values. A mean is NaN where its cluster has none."""
+
+    def _means(self, first_rows: Array) -> tuple[Array, Array]:
+        xp, zeros = namespace(first_rows), full(first_rows.shape, 0, self.sizes)
+
+        def sums(term: _Binary) -> Array:
+            return self._reduce(
+                lambda x, labels: segment_sums(term(x, labels), labels[None, :], zeros)[0][0, ...],
+                least_rows=2 * self.n_clusters,
+            )
+
+        self._counts = sums(lambda x, _: cast(~xp.isnan(x), x.dtype))
+        divisors = xp.clip(self._counts, min=1.0)
+        # The first means are rough, and serve as points to measure the true ones from.
+        self._origin = self._read(observed_center(self.rows.whole().values))[0, ...]
+        anchors = self._origin + sums(lambda x, _: _or_zero(x - self._origin)) / divisors
+        return anchors, sums(lambda x, labels: _or_zero(x - _own(anchors, labels))) / divisors
+
+    def _row_bytes(self) -> int:
+        return 64 * self.rows.n_columns
+
+    def _residuals(self, values: Array, labels: Array) -> Array:
+        return _or_zero(values - _own(self._anchors, labels) - _own(self._offsets, labels))
+
+    def _squared_lengths(self, values: Array, labels: Array) -> Array:
+        """Scaled to all the columns, as distances are."""
+        xp = namespace(values)
+        counts = xp.sum(cast(~xp.isnan(values), values.dtype), axis=2)
+        return xp.sum(self._residuals(values, labels) ** 2, axis=2) * values.shape[2] / counts
+
+    def centers(self) -> Array:
+        xp, means = namespace(self._labels), (self._anchors - self._origin) + self._offsets
+        totals = xp.clip(xp.sum(self._counts, axis=0), min=1.0)
+        overall = xp.sum(self._counts * means, axis=0) / totals
+        return xp.where(self._counts > 0, means - overall, xp.nan)
+
+    def within_sum(self) -> Array:
+        return self.over_residuals(lambda rest, _: namespace(rest).sum(rest**2))
+
+    def between_sum(self) -> Array:
+        return namespace(self._labels).sum(self._counts * _or_zero(self.centers()) ** 2)
+
+    def distances(self, centers: Array, others: Array) -> Array:
+        return shared_distances(centers[None, ...], others[None, ...], "euclidean")[0, ...]
+
 
 class _NarrowPartition(Partition):
     """The same with no rows in float64. The anchors are the means, rounded as rows are."""
@@ -228,31 +290,46 @@ def _own(of_clusters: Array, labels: Array) -> Array:
     return namespace(labels).take(of_clusters, labels, axis=0)[None, ...]
 
 
+def _or_zero(values: Array) -> Array:
+    xp = namespace(values)
+    return xp.where(xp.isnan(values), 0.0, values)
+
+
 def symmetric(products: Array) -> Array:
     return (products + products.mT) / 2
 
 
 def as_partitions(
-    X: Any, labels: ArrayLike, *, sparse: bool = False
+    X: Any, labels: ArrayLike, *, sparse: bool = False, gaps: Gaps = REFUSED
 ) -> tuple[Iterator[Partition], tuple[int, ...]]:
     """Check ``X`` (..., n, p) and ``labels`` (..., n). Return the partitions and their shape.
 
     ``sparse`` accepts a SciPy sparse matrix, for measures that need only the residuals' lengths.
     """
-    X, names = gathered(X)
+    (X, names), n_observed = gathered(X, gaps=gaps), None
     kind: type[Partition]
     if (sparse := sparse and is_scipy_sparse(X)) and can_stay_sparse(X):
         problems, largest = as_sparse_values(X)
         array, kind = stand_in(problems)[0], _SparsePartition
     else:
         array = detach(as_matrices(X.toarray() if sparse else X))
-        largest, problems = check_finite(array, "X", names), flatten_batch(array)
+        largest, has_gaps = survey_values(array, "X", names, gaps=gaps)
+        problems = flatten_batch(array)
+        n_observed = to_host(count_observed(problems)) if has_gaps else None
         kind = _NarrowPartition if avoids_float64(array) else Partition
     on_host = host_labels(labels, "labels", array)
     pairs, shape = broadcast_labels(on_host, "labels", tuple(array.shape[:-2]), array.shape[-2])
 
     def partition(b: int, own_labels: np.ndarray) -> Partition:
-        rows = ArrayRows(Block(problems[b : b + 1, ...]), (), largest[b : b + 1], names)
-        return kind(rows, number_clusters(own_labels))
+        block, own_kind = Block(problems[b : b + 1, ...]), kind
+        if n_observed is not None:
+            p = array.shape[-1]
+            kept = scored_rows(own_labels, n_observed[b], p if gaps.missing == "drop" else 1, p)
+            if len(kept) < len(own_labels):
+                block, own_labels = block.take(kept[None, :]), own_labels[kept]
+            if n_observed[b, kept].min() < p:
+                own_kind = _IncompletePartition
+        rows = ArrayRows(block, (), largest[b : b + 1], names)
+        return own_kind(rows, number_clusters(own_labels))
 
     return (partition(*pair) for pair in pairs), shape

@@ -1,16 +1,21 @@
 """Scatter matrices, and the criteria that are built from them."""
 
+import math
 from dataclasses import dataclass
+from typing import get_args
 
 import numpy as np
 
 from mvarray._public import result_class
 from mvarray._types import ArrayLike, Data
+from mvarray.data._checks.gaps import MissingDrop, check_missing
 from mvarray.data._checks.memory import check_memory
 from mvarray.distance._whitening import numerical_rank
 from mvarray.metrics._labels import stack_problems
 from mvarray.metrics._partition import Partition, as_partitions, symmetric
-from mvarray_backends.arrays import Array, cast, namespace, to_host
+from mvarray_backends.arrays import Array, cast, item_bytes, namespace, to_host
+
+_MISSING = get_args(MissingDrop)
 
 
 @result_class
@@ -72,7 +77,9 @@ class ClusterCriteria:
     trace_within_total: Array
 
 
-def scatter_matrices(X: Data, labels: ArrayLike) -> ScatterMatrices:
+def scatter_matrices(
+    X: Data, labels: ArrayLike, *, missing: MissingDrop = "raise"
+) -> ScatterMatrices:
     """Split the covariance of ``X`` into the parts within and between clusters.
 
     Parameters
@@ -81,6 +88,8 @@ def scatter_matrices(X: Data, labels: ArrayLike) -> ScatterMatrices:
         Observations, one a row. Leading axes hold independent problems.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. The batch axes broadcast against those of ``X``.
+    missing : "raise" or "drop", default "raise"
+        What to do about NaN. "drop" leaves the incomplete rows out, whatever their labels.
 
     Returns
     -------
@@ -94,16 +103,20 @@ def scatter_matrices(X: Data, labels: ArrayLike) -> ScatterMatrices:
     >>> mvarray.scatter_matrices(X, [0, 0, 1, 1]).within.diagonal().round(6).tolist()
     [0.5, 0.5]
     """
-    partitions, shape = as_partitions(X, labels)
-    found = []
+    partitions, shape = as_partitions(X, labels, gaps=check_missing(missing, _MISSING))
+    found: list[list[Array]] = []
     for partition in partitions:
+        if not found:  # the three results of each problem are held twice, as they are stacked
+            _check_room(partition, 2 * 8 + 6 * math.prod(shape) * item_bytes(partition.rows.like))
         centers = _weighted_centers(partition)
         within, between = _within(partition), symmetric(centers.mT @ centers)
         found.append([_in_data_units(x, partition) for x in (within, between, within + between)])
     return ScatterMatrices(*(stack_problems(list(x), shape) for x in zip(*found, strict=True)))
 
 
-def cluster_criteria(X: Data, labels: ArrayLike) -> ClusterCriteria:
+def cluster_criteria(
+    X: Data, labels: ArrayLike, *, missing: MissingDrop = "raise"
+) -> ClusterCriteria:
     """Four classical measures of how well a partition separates its clusters.
 
     Parameters
@@ -112,6 +125,8 @@ def cluster_criteria(X: Data, labels: ArrayLike) -> ClusterCriteria:
         Observations. Within the clusters, no column may be constant or depend on the others.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. The batch axes broadcast against those of ``X``.
+    missing : "raise" or "drop", default "raise"
+        What to do about NaN. "drop" leaves the incomplete rows out, whatever their labels.
 
     Returns
     -------
@@ -130,12 +145,15 @@ def cluster_criteria(X: Data, labels: ArrayLike) -> ClusterCriteria:
     >>> round(float(mvarray.cluster_criteria(X, [0, 0, 1, 1]).wilks_lambda), 3)
     0.111
     """
-    partitions, shape = as_partitions(X, labels)
+    partitions, shape = as_partitions(X, labels, gaps=check_missing(missing, _MISSING))
     found = [_criteria(partition) for partition in partitions]
     return ClusterCriteria(*(stack_problems(list(x), shape) for x in zip(*found, strict=True)))
 
 
 def _criteria(partition: Partition) -> list[Array]:
+    _check_room(partition, 4 * 8)
+    if 0 < (most := partition.rows.n_rows - partition.n_clusters) < partition.rows.n_columns:
+        raise _rank_error(partition.rows.n_columns, f"{most} at most")
     within, like = _within(partition), partition.rows.like
     xp = namespace(within)
     deviations = xp.sqrt(xp.linalg.diagonal(within))
@@ -143,10 +161,7 @@ def _criteria(partition: Partition) -> list[Array]:
     correlation = within / deviations[:, None] / deviations
     rank = int(numerical_rank(correlation[None, ...], like)[0])
     if rank < within.shape[0]:
-        raise ValueError(
-            f"The within scatter of the {within.shape[0]} columns of X has rank {rank}, so it has "
-            "no inverse. Drop dependent columns or reduce them by pca, or use scatter_matrices."
-        )
+        raise _rank_error(within.shape[0], rank)
     # The eigenvalues of W⁻¹B, as singular values, so that small ones survive next to huge ones.
     centers = xp.matrix_transpose(_weighted_centers(partition) / deviations)
     ratios = xp.linalg.svdvals(xp.linalg.solve(xp.linalg.cholesky(correlation), centers)) ** 2
@@ -166,11 +181,20 @@ def _check_no_constant_column(deviations: Array, partition: Partition) -> None:
         )
 
 
+def _check_room(partition: Partition, bytes_each: int) -> None:
+    p, remedy = partition.rows.n_columns, "Reduce the columns first, as by pca."
+    check_memory(f"The scatter of {p:,} columns", bytes_each * p * p, partition.rows.like, remedy)
+
+
+def _rank_error(n_columns: int, rank: object) -> ValueError:
+    return ValueError(
+        f"The within scatter of the {n_columns} columns of X has rank {rank}, so it has "
+        "no inverse. Drop dependent columns or reduce them by pca, or use scatter_matrices."
+    )
+
+
 def _within(partition: Partition) -> Array:
-    rows = partition.rows
-    what = f"The scatter of {rows.n_columns:,} columns"
-    check_memory(what, 4 * 8 * rows.n_columns**2, rows.like, "Reduce the columns first, as by pca.")
-    return partition.within_products() / rows.n_rows
+    return partition.within_products() / partition.rows.n_rows
 
 
 def _weighted_centers(partition: Partition) -> Array:

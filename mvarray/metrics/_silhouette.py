@@ -1,6 +1,8 @@
 """Silhouettes, from sums of distances that are taken tile by tile."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,14 +10,22 @@ from mvarray._magnitudes import safe_scale, scaled
 from mvarray._options import check_count
 from mvarray._random import host_generator
 from mvarray._types import ArrayLike, Data, RandomState
-from mvarray.distance._metrics import MetricChoice, MetricOrPrecomputed, choose_metric
+from mvarray.data._checks.gaps import MissingPairwise
+from mvarray.data._rows.omitted import Removed
+from mvarray.distance._metrics import (
+    MetricChoice,
+    MetricOrPrecomputed,
+    choose_metric,
+    distance_gaps,
+)
 from mvarray.distance._points import Points, as_points, distance_tile
-from mvarray.distance._precomputed import as_square, warn_if_distances
+from mvarray.distance._precomputed import Square, as_square, warn_if_distances
 from mvarray.metrics._labels import (
     Clustering,
     broadcast_labels,
     host_labels,
     number_clusters,
+    scored_rows,
     stack_problems,
 )
 from mvarray_backends.arrays import (
@@ -28,9 +38,9 @@ from mvarray_backends.arrays import (
     full,
     join,
     namespace,
+    to_host,
 )
 from mvarray_backends.portable.distances import with_diagonal
-from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import block_shape
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.sparse.values import stand_in
@@ -45,6 +55,7 @@ def silhouette_samples(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """How much nearer each row is to its own cluster than to the next, from −1 to 1.
 
@@ -66,6 +77,10 @@ def silhouette_samples(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN in observations. "drop" leaves the incomplete rows out. "pairwise"
+        takes each mean over the pairs that have a distance, and leaves out a row with gaps only if
+        its label is −1 or it has no such pair. A row that is left out scores NaN.
 
     Returns
     -------
@@ -85,8 +100,9 @@ def silhouette_samples(
     >>> mvarray.silhouette_samples(X, [0, 0, 1, 1]).round(3).tolist()
     [0.818, 0.778, 0.778, 0.818]
     """
-    widths, shape, dtype = _all_widths(X, labels, choose_metric(metric, p, V, VI, precomputed=True))
-    return stack_problems([cast(x, dtype) for x in widths], shape)
+    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
+    found, shape, dtype = _all_widths(X, labels, choice)
+    return stack_problems([cast(widths.in_place(), dtype) for widths in found], shape)
 
 
 def silhouette_score(
@@ -99,6 +115,7 @@ def silhouette_score(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """The mean of ``silhouette_samples``, from −1 to 1. Higher is better.
 
@@ -115,6 +132,7 @@ def silhouette_score(
     sample_size : int, optional
         Score a sample of this many rows, at least 3, by their distances to each other. All
         problems of a batch use the same rows. By default, or if it is n or more, all rows count.
+        A sample that falls within one cluster gains the first row of each other.
     random_state : int, Generator or RandomState, optional
         The seed of that sample.
     p : float, optional
@@ -123,6 +141,10 @@ def silhouette_score(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN in observations. "drop" leaves the incomplete rows out. "pairwise"
+        takes each mean over the pairs that have a distance, and leaves out a row with gaps only if
+        its label is −1 or it has no such pair. The mean is over the other rows.
 
     Returns
     -------
@@ -141,11 +163,40 @@ def silhouette_score(
     >>> round(float(mvarray.silhouette_score(X, [0, 0, 1, 1])), 3)
     0.798
     """
-    choice = choose_metric(metric, p, V, VI, precomputed=True)
+    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
     if sample_size is not None:
         sample_size = check_count("sample_size", sample_size, least=3)
-    widths, shape, dtype = _all_widths(X, labels, choice, sample_size, random_state)
-    return stack_problems([cast(namespace(x).mean(x), dtype) for x in widths], shape)
+    found, shape, dtype = _all_widths(X, labels, choice, sample_size, random_state)
+    return stack_problems([cast(widths.mean(), dtype) for widths in found], shape)
+
+
+class _Widths(NamedTuple):
+    """One problem's silhouettes."""
+
+    values: Array
+    """(m,), in the widest float."""
+    rows: np.ndarray
+    """(m,): which of the ``n_given`` rows they belong to."""
+    n_given: int
+    may_be_nan: bool = False
+
+    def in_place(self) -> Array:
+        if len(self.rows) == self.n_given:
+            return self.values
+        kept = np.bincount(self.rows, minlength=self.n_given) > 0
+        return Removed(lambda: kept).put_back(self.values, math.nan)
+
+    def mean(self) -> Array:
+        xp = namespace(self.values)
+        if not self.may_be_nan:
+            return xp.mean(self.values)
+        is_known = ~xp.isnan(self.values)
+        if (count := int(xp.count_nonzero(is_known))) == 0:
+            raise ValueError(
+                "No row of X shares a coordinate with both its own cluster and another, so the "
+                "silhouette is not defined. Leave out the rows with most gaps."
+            )
+        return xp.sum(xp.where(is_known, self.values, 0.0)) / count
 
 
 def _all_widths(
@@ -154,37 +205,52 @@ def _all_widths(
     choice: MetricChoice,
     sample_size: int | None = None,
     random_state: RandomState = None,
-) -> tuple[list[Array], tuple[int, ...], DType]:
-    points = None
+) -> tuple[list[_Widths], tuple[int, ...], DType]:
+    points = n_observed = None
     if choice.name == "precomputed":
-        like, batch_shape, largest = as_square(X)
+        square = as_square(X)
+        like, batch_shape = square.values, square.batch_shape
     else:
         points, _ = as_points(X, None, choice, keep_bytes=True, sparse=True)
         like, batch_shape = stand_in(points.raw), points.batch_shape
-        if not points.is_sparse:
+        if points.metric.has_gaps:
+            n_observed = to_host(points.n_observed)
+        elif not points.is_sparse:
             warn_if_distances(like)
     n = like.shape[1]
     pairs, shape = broadcast_labels(host_labels(labels, "labels", like), "labels", batch_shape, n)
-    sample = np.arange(n)
-    if sample_size is not None and sample_size < n:
-        sample = np.sort(host_generator(random_state).choice(n, sample_size, replace=False))
-    widths = []
+    samples: dict[int, np.ndarray] = {}
+    found = []
     for b, own_labels in pairs:
-        clustering = number_clusters(own_labels[sample])
+        rows = np.arange(n)
+        if points is not None and n_observed is not None:
+            rows = scored_rows(own_labels, n_observed[b], points.least_observed, points.n_columns)
+        if sample_size is not None and sample_size < (count := len(rows)):
+            if count not in samples:
+                drawn = host_generator(random_state).choice(count, sample_size, replace=False)
+                samples[count] = np.sort(drawn)
+            rows = rows[_with_two_clusters(samples[count], own_labels[rows])]
+        clustering = number_clusters(own_labels[rows])
         clustering.check_scorable("the silhouette")
         if points is None:
-            widths.append(
-                _widths_of_matrix(like[b : b + 1, ...], largest[b, None], sample, clustering)
-            )
+            found.append(_Widths(_widths_of_matrix(square, b, rows, clustering), rows, n))
         else:
-            widths.append(_widths_of_points(points.problem(b), sample, clustering))
-    return widths, shape, compute_dtype(like)
+            values = _widths_of_points(points.problem(b), rows, clustering)
+            found.append(_Widths(values, rows, n, points.metric.is_pairwise))
+    return found, shape, compute_dtype(like)
+
+
+def _with_two_clusters(sample: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """``sample``, or if it has met just one cluster, that and the first row of each other."""
+    if (labels[sample] != labels[sample[0]]).any():
+        return sample
+    first_rows = number_clusters(labels).first_rows
+    return np.union1d(sample, first_rows[labels[first_rows] != labels[sample[0]]])
 
 
 def _widths_of_points(points: Points, sample: np.ndarray, clustering: Clustering) -> Array:
     if len(sample) < points.n_rows:
-        rows = take_rows(points.raw, from_host(sample[None, :], points.raw))
-        points = Points(rows, points.metric, points.result_dtype)
+        points = points.take(sample[None, :])
 
     def tile(rows: slice, columns: slice) -> Array:
         left = points.mapped(rows)
@@ -194,13 +260,14 @@ def _widths_of_points(points: Points, sample: np.ndarray, clustering: Clustering
             return distances
         return with_diagonal(distances, rows.start - columns.start, 0.0)
 
-    return _widths(tile, points.tile_shape(points), clustering, points.raw)
+    return _widths(
+        tile, points.tile_shape(points), clustering, points.raw, points.metric.is_pairwise
+    )
 
 
-def _widths_of_matrix(
-    square: Array, largest: np.ndarray, sample: np.ndarray, clustering: Clustering
-) -> Array:
-    index, scale = from_host(sample, square), safe_scale(largest, square)
+def _widths_of_matrix(given: Square, b: int, sample: np.ndarray, clustering: Clustering) -> Array:
+    square = given.values[b : b + 1, ...]
+    index, scale = from_host(sample, square), safe_scale(given.largest[b, None], square)
     first = arange(1, square)[:, None, None]
 
     def tile(rows: slice, columns: slice) -> Array:
@@ -208,9 +275,10 @@ def _widths_of_matrix(
         part = (
             square[:, rows, columns] if whole else square[first, index[rows, None], index[columns]]
         )
-        return with_diagonal(
-            scaled(cast(part, compute_dtype(square)), scale), rows.start - columns.start, 0.0
-        )
+        part = scaled(cast(part, compute_dtype(square)), scale)
+        if given.is_rounded and (xp := namespace(part)).min(part) < 0:
+            part = xp.where(part > 0, part, 0.0)
+        return with_diagonal(part, rows.start - columns.start, 0.0)
 
     return _widths(tile, block_shape(len(sample), len(sample), 16, square), clustering, square)
 
@@ -220,23 +288,54 @@ def _widths(
     size: tuple[int, int],
     clustering: Clustering,
     like: Array,
+    has_gaps: bool = False,
 ) -> Array:
     """Silhouettes (n,) in the widest float, given ``tile(rows, columns)`` of at most ``size``."""
     xp, n, k = namespace(like), len(clustering.labels), len(clustering.sizes)
     labels, parts = from_host(clustering.labels, like), []
+
+    def by_cluster(values: Array, rows: slice) -> Array:
+        zeros = full((1, k, values.shape[2]), 0, values)
+        return segment_sums(values, labels[None, rows], zeros)[0][0, ...]
+
     for columns in spans(n, min(size[1], tile_bytes(like) // (64 * k))):
         sums: Array = 0
+        n_unknown: Array = 0
         for rows in spans(n, size[0]):
             distances = tile(rows, columns)
-            zeros = full((1, k, distances.shape[2]), 0, distances)
-            sums = sums + segment_sums(distances, labels[None, rows], zeros)[0][0, ...]
+            if has_gaps:
+                is_unknown = xp.isnan(distances)
+                n_unknown = n_unknown + by_cluster(cast(is_unknown, distances.dtype), rows)
+                distances = xp.where(is_unknown, 0.0, distances)
+            sums = sums + by_cluster(distances, rows)
         sizes, own = from_host(clustering.sizes, like, sums.dtype), labels[columns]
+        if has_gaps:
+            is_alone = xp.take(sizes, own) == 1
+            parts.append(_widths_of_known(sums, sizes[:, None] - n_unknown, own, is_alone))
+            continue
         n_others = xp.take(sizes, own) - 1
-        within = xp.take_along_axis(sums, own[None, :], axis=0)[0, :] / xp.clip(n_others, min=1.0)
+        within = _of_own(sums, own) / xp.clip(n_others, min=1.0)
         means = xp.where(arange(k, like)[:, None] == own, xp.inf, sums / sizes[:, None])
-        nearest_other = xp.min(means, axis=0)
-        larger = xp.maximum(within, nearest_other)
-        parts.append(
-            (nearest_other - within) / xp.where((n_others > 0) & (larger > 0), larger, xp.inf)
-        )
+        parts.append(_width(within, xp.min(means, axis=0), n_others > 0))
     return join(parts, axis=0)
+
+
+def _widths_of_known(sums: Array, counts: Array, own: Array, is_alone: Array) -> Array:
+    """From each cluster's ``sums`` (k, m) over the ``counts`` (k, m) pairs that have a distance."""
+    xp, n_others = namespace(sums), _of_own(counts, own) - 1
+    within = _of_own(sums, own) / xp.clip(n_others, min=1.0)
+    is_out = (arange(sums.shape[0], sums)[:, None] == own) | (counts == 0)
+    nearest_other = xp.min(xp.where(is_out, xp.inf, sums / xp.clip(counts, min=1.0)), axis=0)
+    is_known = (n_others > 0) & (nearest_other < xp.inf)
+    widths = _width(within, xp.where(is_known, nearest_other, 0.0), is_known)
+    return xp.where(is_known | is_alone, widths, xp.nan)
+
+
+def _of_own(by_cluster: Array, own: Array) -> Array:
+    return namespace(own).take_along_axis(by_cluster, own[None, :], axis=0)[0, :]
+
+
+def _width(within: Array, nearest_other: Array, has_company: Array) -> Array:
+    xp = namespace(within)
+    larger = xp.maximum(within, nearest_other)
+    return (nearest_other - within) / xp.where(has_company & (larger > 0), larger, xp.inf)

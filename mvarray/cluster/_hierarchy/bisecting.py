@@ -3,21 +3,24 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from mvarray._options import check_count, check_number
+from mvarray._options import MOST_REPEATS, check_count, check_number
 from mvarray._random import host_generator
 from mvarray._types import Data, RandomState
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
-from mvarray.cluster._hierarchy.objects import Objects, Observations, stack_linkages
+from mvarray.cluster._hierarchy.objects import (
+    as_observations,
+    stack_linkages,
+)
 from mvarray.cluster._kmeans.function import kmeans
+from mvarray.data._checks.gaps import MissingDrop, check_missing
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.sampling import draw_seed
 from mvarray.distance._metrics import MetricChoice
 from mvarray.distance._points import Points, as_points
-from mvarray.distance._precomputed import warn_if_distances
 from mvarray.stats._moments import block_moments
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, namespace, to_host
@@ -38,6 +41,7 @@ def bisecting_kmeans(
     max_iter: int = 300,
     tol: float = 1e-4,
     random_state: RandomState = None,
+    missing: MissingDrop = "raise",
 ) -> Array:
     """Build a tree from above, by splitting every cluster in two with k-means.
 
@@ -48,7 +52,7 @@ def bisecting_kmeans(
     X : array (..., n, p), file or source of blocks
         Observations, one a row. Leading axes hold independent problems.
     n_init : int, default 1
-        How many runs of ``kmeans`` to keep the best of, for each split.
+        How many runs of ``kmeans`` to keep the best of, for each split. At most 100,000.
     max_iter : int, default 300
         The most iterations of each run.
     tol : float, default 1e-4
@@ -56,6 +60,9 @@ def bisecting_kmeans(
         variance of the cluster's columns.
     random_state : int, Generator or RandomState, optional
         The seed of the k-means++ starts.
+    missing : "raise" or "drop", default "raise"
+        What to do about NaN. With "drop" the leaves are the m complete rows, numbered from 0 to
+        m − 1 in their order.
 
     Returns
     -------
@@ -77,20 +84,19 @@ def bisecting_kmeans(
     [0, 0, 1, 1]
     """
     options: dict[str, Any] = {
-        "n_init": check_count("n_init", n_init),
+        "n_init": check_count("n_init", n_init, most=MOST_REPEATS),
         "max_iter": check_count("max_iter", max_iter),
         "tol": check_number("tol", tol),
     }
     seed = draw_seed(host_generator(random_state))
-    points, _ = as_points(X, None, MetricChoice("euclidean"))
-    warn_if_distances(points.raw)
-    each = [points.problem(problem) for problem in range(points.n_problems)]
+    gaps = check_missing(missing, get_args(MissingDrop))
+    points, _ = as_points(X, None, MetricChoice("euclidean", gaps=gaps))
+    each = as_observations(points)
     trees = [
-        _divide(one, partial(kmeans, random_state=np.random.default_rng(seed), **options))
+        _divide(one.points, partial(kmeans, random_state=np.random.default_rng(seed), **options))
         for one in each
     ]
-    problems: list[Objects] = [Observations(one) for one in each]
-    return stack_linkages(trees, problems, points.batch_shape)
+    return stack_linkages(trees, list(each), points.batch_shape)
 
 
 def _divide(points: Points, two_means: Callable[..., Any]) -> np.ndarray:

@@ -5,12 +5,13 @@ import functools
 from mvarray._batches import restore_batch
 from mvarray._types import ArrayLike, Data
 from mvarray.cluster._hierarchy.meetings import meeting_heights
-from mvarray.cluster._hierarchy.objects import Objects, as_objects
+from mvarray.cluster._hierarchy.objects import Objects, as_objects, check_pairs
 from mvarray.cluster._hierarchy.tree import Tree, as_trees
 from mvarray.data._checks.convert import as_companion
+from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.block import Block
-from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
+from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric, distance_gaps
 from mvarray.metrics._labels import stack_problems
 from mvarray.stats._moments import Moments, block_moments, merge_moments
 from mvarray_backends.arrays import (
@@ -84,6 +85,7 @@ def cophenetic_correlation(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """The correlation of a tree's ``cophenet`` with the true distances, holding neither whole.
 
@@ -102,6 +104,8 @@ def cophenetic_correlation(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN in observations: the choice that the tree was built with.
 
     Returns
     -------
@@ -126,13 +130,15 @@ def cophenetic_correlation(
     0.899
     """
     trees, batch_shape, like = as_trees(Z)
-    problems, data_batch = as_objects(X, choose_metric(metric, p, V, VI, precomputed=True))
+    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
+    problems, data_batch = as_objects(X, choice)
     as_companion(problems[0].like, "X", like, "Z")
     if problems[0].count != trees[0].n_leaves or data_batch not in ((), batch_shape):
         raise ValueError(
             f"Z has {trees[0].n_leaves} leaves and the batch shape {batch_shape}, but the data "
             f"have {problems[0].count} objects and {data_batch}. Pass the data that Z came from."
         )
+    check_pairs(problems, data_batch)
     pairs = zip(trees, problems if data_batch else problems * len(trees), strict=True)
     return stack_problems([_correlation(*pair) for pair in pairs], batch_shape)
 

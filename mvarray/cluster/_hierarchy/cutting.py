@@ -14,6 +14,7 @@ from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy.tree import Tree, as_trees
 from mvarray.cluster._knee import knee
 from mvarray.data._checks.convert import as_array
+from mvarray.data._checks.memory import check_memory
 from mvarray.metrics._labels import number_clusters
 from mvarray_backends.arrays import Array, from_host, to_host
 
@@ -85,11 +86,18 @@ def cut_tree(
     trees, batch_shape, like = as_trees(Z)
     n = trees[0].n_leaves
     if height is None:
-        cuts = _as_cuts(n_clusters, "n_clusters")
+        if isinstance(n_clusters, float | np.floating):
+            raise TypeError(
+                f"n_clusters must be an integer, but got {n_clusters}. To cut at a height, pass "
+                f"height={n_clusters}."
+            )
+        if isinstance(n_clusters, range) and n_clusters:  # before it is written out
+            check_cluster_count(max(n_clusters[0], n_clusters[-1]), n)
+        cuts = _as_cuts(n_clusters, "n_clusters", len(trees) * n)
         counts = [check_cluster_count(count, n) for count in cuts.reshape(-1).tolist()]
         labels = [[_labels(tree, np.arange(n - 1) < n - k) for k in counts] for tree in trees]
     else:
-        cuts = _as_cuts(height, "height")
+        cuts = _as_cuts(height, "height", len(trees) * n)
         if np.isnan(cuts).any():
             raise ValueError("height is NaN. Pass a number.")
         labels = [
@@ -148,7 +156,11 @@ def check_cluster_count(n_clusters: Any, n_rows: int) -> int:
     return count
 
 
-def _as_cuts(value: Any, name: str) -> np.ndarray:
+def _as_cuts(value: Any, name: str, labels_each: int) -> np.ndarray:
+    if isinstance(value, range | list | tuple) or getattr(value, "ndim", 0) == 1:
+        count = value.shape[0] if hasattr(value, "shape") else len(value)
+        what = f"Cutting the tree {count:,} times"
+        check_memory(what, 16 * count * labels_each, np.empty(0), "Ask for fewer cuts.")
     cuts = np.asarray(value) if isinstance(value, numbers.Real) else to_host(as_array(value, name))
     if cuts.ndim > 1 or cuts.size == 0:
         raise ValueError(

@@ -6,9 +6,10 @@ import numpy as np
 
 from mvarray._types import ArrayLike, Data
 from mvarray.cluster._hierarchy.merges import from_splits, linkage_matrix
-from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
+from mvarray.cluster._hierarchy.objects import Objects, as_objects, check_pairs, stack_linkages
+from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
-from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
+from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric, distance_gaps
 from mvarray_backends.arrays import Array, from_host, join, namespace, to_host, widest_float
 from mvarray_backends.tiles import tiles
 
@@ -33,6 +34,7 @@ def diana(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """Build a tree from above, by letting a splinter group leave each cluster.
 
@@ -52,6 +54,11 @@ def diana(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN in observations. With "drop" the leaves are the m complete rows,
+        numbered from 0 to m − 1 in their order, and the tree has m − 1 merges. With "pairwise"
+        every row is a leaf, and the tree is that of the distances which ``pdist`` then gives: two
+        rows that share no coordinate are an error.
 
     Returns
     -------
@@ -70,13 +77,15 @@ def diana(
     >>> mvarray.diana(X).round(6).tolist()
     [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 2.0, 2.0], [4.0, 5.0, 7.0, 4.0]]
     """
-    problems, batch_shape = as_objects(X, choose_metric(metric, p, V, VI, precomputed=True))
+    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
+    problems, batch_shape = as_objects(X, choice)
     check_memory(
         f"The distance matrix for diana of {problems[0].count:,} rows",
         problems[0].matrix_bytes(),
         problems[0].like,
         "bisecting_kmeans, and single or ward linkage, need no matrix and would fit.",
     )
+    check_pairs(problems, batch_shape)
     return stack_linkages([_divide(objects) for objects in problems], problems, batch_shape)
 
 

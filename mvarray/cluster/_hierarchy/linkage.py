@@ -13,12 +13,19 @@ from mvarray.cluster._hierarchy.clusters import Clusters
 from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
 from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
-from mvarray.cluster._hierarchy.objects import Objects, as_objects, stack_linkages
+from mvarray.cluster._hierarchy.objects import Objects, as_objects, check_pairs, stack_linkages
 from mvarray.cluster._hierarchy.reciprocal import merge_reciprocal_pairs
 from mvarray.cluster._hierarchy.weights import checked_weights, with_weightless_rows
+from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory, fits_in_memory
-from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric
+from mvarray.distance._metrics import (
+    MetricChoice,
+    MetricOrPrecomputed,
+    choose_metric,
+    distance_gaps,
+)
 from mvarray.distance._points import Points
+from mvarray.distance._slips import is_metric_name
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, item_bytes, on_accelerator, widest_float
 from mvarray_backends.portable.distance_search import search_distances
@@ -30,6 +37,7 @@ Linkage: TypeAlias = Literal[
     "single", "complete", "average", "weighted", "ward", "centroid", "median"
 ]
 
+_METHODS = get_args(Linkage)
 _ON_SQUARED_DISTANCES = ("ward", "centroid", "median")
 _DEPENDING_ON_SIZES = ("average", "ward", "centroid")
 _NOT_REDUCIBLE = ("centroid", "median")
@@ -42,6 +50,7 @@ _WITHOUT_MATRIX = (
     "From observations, single, ward, centroid and median linkage, average linkage under "
     "cosine, correlation or sqeuclidean, and bisecting_kmeans need no matrix and would fit."
 )
+_WITH_GAPS = 'With missing="pairwise" only single linkage needs none. Use a sample, or "drop".'
 
 
 def linkage(
@@ -53,6 +62,7 @@ def linkage(
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
     sample_weight: Weights | None = None,
+    missing: MissingPairwise = "raise",
 ) -> Array:
     """Build a tree from below, by merging the two closest clusters until one is left.
 
@@ -79,6 +89,11 @@ def linkage(
         top of the repeated rows' tree. Positive weights matter to "ward", "centroid" and "average"
         alone. A row of weight 0 affects no other, and joins the nearest row that has weight at
         height 0. With weights, "seuclidean" needs ``V`` and "mahalanobis" needs ``VI``.
+    missing : "raise", "drop" or "pairwise", default "raise"
+        What to do about NaN in observations. With "drop" the leaves are the m complete rows,
+        numbered from 0 to m − 1 in their order, and the tree has m − 1 merges. With "pairwise"
+        every row is a leaf, and the tree is that of the distances which ``pdist`` then gives: two
+        rows that share no coordinate are an error.
 
     Returns
     -------
@@ -120,19 +135,34 @@ def linkage(
     >>> mvarray.linkage(X, "average").round(6).tolist()
     [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 2.0, 2.0], [4.0, 5.0, 5.5, 4.0]]
     """
-    method = check_choice("method", method, get_args(Linkage))
-    choice = choose_metric(metric, p, V, VI, precomputed=True)
-    problems, batch_shape = as_objects(X, choice)
+    if not (isinstance(method, str) and method in _METHODS) and is_metric_name(method):
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, _METHODS))}, but got {method!r}, which is "
+            f"a metric. Pass metric={method!r}."
+        )
+    method = check_choice("method", method, _METHODS)
+    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
+    return build_trees(*as_objects(X, choice), method, choice, sample_weight)
+
+
+def build_trees(
+    problems: list[Objects],
+    batch_shape: tuple[int, ...],
+    method: Linkage,
+    choice: MetricChoice,
+    sample_weight: Weights | None,
+) -> Array:
     if (
         method in _ON_SQUARED_DISTANCES
         and problems[0].points is not None
         and choice.name != "euclidean"
     ):
         raise ValueError(
-            f"{method} linkage needs Euclidean distances, but metric is {metric!r}. Use "
+            f"{method} linkage needs Euclidean distances, but metric is {choice.name!r}. Use "
             "metric='euclidean', on rows scaled to length one if you meant cosine."
         )
     weights = checked_weights(sample_weight, problems, batch_shape, choice)
+    check_pairs(problems, batch_shape, weights)
     trees = [
         linkage_matrix(_agglomerate(objects, method, own))
         for objects, own in zip(problems, weights, strict=True)
@@ -161,25 +191,23 @@ def _agglomerate(objects: Objects, method: str, weights: np.ndarray | None) -> M
 def _merge(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
     graph = _first_neighbors(objects, method, weights)
     # Given distances need not be a metric, so two objects at 0 may still differ.
-    if objects.points is not None:
+    if objects.whole_rows is not None:
         merge_duplicates(graph)
     merges = (merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs)(graph)
     return _sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges
 
 
 def _single(objects: Objects) -> Merges:
-    points = objects.points
-    if points is not None and points.metric.kind in PRODUCT_KINDS:
-        search = spanning.search_centers(points)
+    points, whole = objects.points, objects.whole_rows
+    if whole is not None and whole.metric.kind in PRODUCT_KINDS:
+        search = spanning.search_centers(whole)
     elif points is not None and objects.matrix_bytes() > working_bytes(objects.like):
         search = spanning.search_points(points.problem(0, objects.matrix_dtype))
     else:
         _check_matrix_fits(objects, "single", 0)
         search = search_distances(objects.distances(), objects.count)
-    merges = spanning.spanning_tree(objects.count, search, zero_means_equal=points is not None)
-    return (
-        _sqrt_costs(merges) if points is not None and points.metric.kind == "euclidean" else merges
-    )
+    merges = spanning.spanning_tree(objects.count, search, zero_means_equal=whole is not None)
+    return _sqrt_costs(merges) if whole is not None and whole.metric.kind == "euclidean" else merges
 
 
 def _first_neighbors(objects: Objects, method: str, weights: np.ndarray | None) -> NeighborGraph:
@@ -190,7 +218,7 @@ def _first_neighbors(objects: Objects, method: str, weights: np.ndarray | None) 
         graph.search(slice(None), older_only=method in _NOT_REDUCIBLE)
         return graph
 
-    n, points, margin = objects.count, objects.points, spare_slots(objects.count)
+    n, points, margin = objects.count, objects.whole_rows, spare_slots(objects.count)
     if points is not None and _has_centers(points, method):
         n_bytes = objects.matrix_bytes(margin)
         # A GPU's free memory has no say, as ties would then fall by what else is running.
@@ -239,7 +267,8 @@ def _is_tied(graph: NeighborGraph) -> bool:
 
 def _check_matrix_fits(objects: Objects, method: str, margin: int) -> None:
     what = f"The distance matrix for {method} linkage of {objects.count:,} rows"
-    check_memory(what, objects.matrix_bytes(margin), objects.like, _WITHOUT_MATRIX)
+    remedy = _WITHOUT_MATRIX if objects.whole_rows is objects.points else _WITH_GAPS
+    check_memory(what, objects.matrix_bytes(margin), objects.like, remedy)
 
 
 def _sqrt_costs(merges: Merges) -> Merges:

@@ -1,15 +1,23 @@
 """The objects to be clustered, whether given as observations or by their distances."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mvarray._batches import restore_batch
 from mvarray._magnitudes import safe_scale
+from mvarray._reporting import name_problems
 from mvarray._types import Data
+from mvarray.cluster._hierarchy.incomplete import (
+    complete_rows_of_each,
+    unmeasured_error,
+    unmeasured_pair,
+)
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.frames import is_frame
+from mvarray.data._checks.gaps import ALLOWED
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._sources import gathered
 from mvarray.distance._condensed import upper_band
@@ -18,7 +26,7 @@ from mvarray.distance._neighbors import search
 from mvarray.distance._points import Points, as_points
 from mvarray.distance._precomputed import (
     as_square,
-    check_condensed,
+    checked_condensed,
     object_count,
     warn_if_distances,
 )
@@ -57,6 +65,13 @@ class Objects(ABC):
     like: Array
     points: Points | None = None
     """The observations, if there are any."""
+    kept: np.ndarray | None = None
+    """If rows were dropped for their gaps, a mask of the caller's rows that these are."""
+
+    @property
+    def whole_rows(self) -> Points | None:
+        """The observations, unless gaps keep them from being points in one space."""
+        return None if self.points is None or self.points.metric.has_gaps else self.points
 
     @property
     def matrix_dtype(self) -> DType:
@@ -170,21 +185,54 @@ class PrecomputedDistances(Objects):
 
 def as_objects(X: Data, choice: MetricChoice) -> tuple[list[Objects], tuple[int, ...]]:
     """Check the data of a public call. Return its problems, and the shape of their batch."""
-    X = gathered(X)[0]
+    X = gathered(X, gaps=ALLOWED if choice.name == "precomputed" else choice.gaps)[0]
     array: Array = X if is_frame(X) else detach(as_array(X))
     if len(array.shape) == 1:
         count = object_count(array.shape[0], "X")
-        return [PrecomputedDistances(array, count, check_condensed(array, "X"))], ()
+        array, largest = checked_condensed(array, "X")
+        return [PrecomputedDistances(array, count, largest)], ()
     if choice.name == "precomputed":
-        square, batch_shape, largest = as_square(array)
+        square, batch_shape, largest, _ = as_square(array)
         count, problems = square.shape[1], range(square.shape[0])
         return [
             PrecomputedDistances(square[b, ...], count, largest[b, None]) for b in problems
         ], batch_shape
     points, _ = as_points(array, None, choice)
-    warn_if_distances(points.raw)
+    return list(as_observations(points)), points.batch_shape
+
+
+def as_observations(points: Points) -> list[Observations]:
+    """Each problem of the batch, less its incomplete rows under "drop"."""
+    masks = None
+    if points.metric.missing == "drop":
+        masks, points = to_host(points.usable), points.take(complete_rows_of_each(points))
+    elif not points.metric.has_gaps:
+        warn_if_distances(points.raw)
     each = map(points.problem, range(points.n_problems)) if points.batch_shape else [points]
-    return [Observations(problem) for problem in each], points.batch_shape
+    problems = [Observations(problem) for problem in each]
+    for objects, mask in zip(problems, () if masks is None else masks, strict=False):
+        objects.kept = mask
+    return problems
+
+
+def check_pairs(
+    problems: list[Objects],
+    batch_shape: tuple[int, ...],
+    weights: Sequence[np.ndarray | None] | None = None,
+) -> None:
+    """Refuse two rows with no distance. A row of weight 0 needs one only to some row of weight."""
+    for b, objects in enumerate(problems):
+        if (points := objects.points) is None or not points.metric.has_gaps:
+            return
+        own = None if weights is None else weights[b]
+        if pair := unmeasured_pair(
+            points, np.ones(objects.count, bool) if own is None else own > 0
+        ):
+            numbers = (
+                np.arange(objects.count) if objects.kept is None else np.flatnonzero(objects.kept)
+            )
+            where = name_problems(np.arange(len(problems)) == b, batch_shape)
+            raise unmeasured_error(points, (int(numbers[pair[0]]), int(numbers[pair[1]])), where)
 
 
 def stack_linkages(

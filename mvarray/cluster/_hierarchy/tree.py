@@ -8,6 +8,7 @@ import numpy as np
 from mvarray._reporting import name_problems
 from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_array
+from mvarray.distance._rounding import tolerance
 from mvarray_backends.arrays import Array, detach, to_host
 from mvarray_backends.portable.forests import roots
 
@@ -56,6 +57,8 @@ class Tree:
 
 def as_trees(Z: ArrayLike) -> tuple[list[Tree], tuple[int, ...], Array]:
     """Check linkage matrices (..., n − 1, 4). Return the trees, their batch shape and the array."""
+    if hasattr(Z, "linkage_matrix_"):
+        raise TypeError("Z must be a linkage matrix, not an estimator. Pass its linkage_matrix_.")
     array = detach(as_array(Z, "Z"))
     shape = tuple(array.shape)
     if len(shape) < 2 or shape[-1] != 4 or 0 in shape[:-2]:
@@ -65,6 +68,11 @@ def as_trees(Z: ArrayLike) -> tuple[list[Tree], tuple[int, ...], Array]:
         )
     batch_shape = shape[:-2]
     matrices = to_host(array).astype(np.float64).reshape(math.prod(batch_shape), *shape[-2:])
+    if (matrices[:, :, 2] < 0).any():  # as another library leaves them, from rounded distances
+        heights = matrices[:, None, :, 2]
+        if np.isfinite(largest := np.abs(heights).max(axis=(1, 2))).all():
+            least = -tolerance(heights, largest, roots=False)
+            heights[(heights < 0) & (heights >= least[:, None, None])] = 0
     for problem, matrix in enumerate(matrices):
         for violation, rows in _violations(matrix).items():
             if rows.any():

@@ -9,6 +9,7 @@ from mvarray._types import Weights
 from mvarray.cluster._hierarchy.merges import Merges
 from mvarray.cluster._hierarchy.objects import Objects
 from mvarray.data._checks.values import check_weights
+from mvarray.data._rows.complete import no_complete_row_error
 from mvarray.distance._metrics import MetricChoice
 from mvarray_backends.arrays import detach, full, to_host, widest_float
 
@@ -32,8 +33,13 @@ def checked_weights(
             f"metric={choice.name!r} would estimate {option} without sample_weight. Pass {option} "
             "to linkage, from the weighted covariance, or scale X yourself."
         )
-    no_columns = full((*batch_shape, first.count, 0), 0, first.like, widest_float(first.like))
+    n_given = first.count if first.kept is None else len(first.kept)
+    no_columns = full((*batch_shape, n_given, 0), 0, first.like, widest_float(first.like))
     weights = to_host(detach(check_weights(sample_weight, no_columns))).astype(np.float64)
+    if first.kept is not None:
+        weights = np.array([w[one.kept] for w, one in zip(weights, problems, strict=True)])
+        if (is_empty := weights.max(axis=1) == 0).any():
+            raise no_complete_row_error("X" + name_problems(is_empty, batch_shape))
     least = weights.max(axis=1, keepdims=True) / _WIDEST_RATIO
     if (uneven := ((weights > 0) & (weights < least)).any(axis=1)).any():
         raise ValueError(

@@ -7,6 +7,7 @@ from mvarray._options import check_choice
 
 Missing: TypeAlias = Literal["raise", "drop", "pairwise", "ml"]
 MissingPairwise: TypeAlias = Literal["raise", "drop", "pairwise"]
+MissingDrop: TypeAlias = Literal["raise", "drop"]
 MissingML: TypeAlias = Literal["raise", "drop", "ml"]
 
 _MEANINGS = {

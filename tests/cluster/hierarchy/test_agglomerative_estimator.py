@@ -24,7 +24,8 @@ def test_scikit_learn_checks(estimator, check):
 
 def test_takes_scikit_learns_parameters_and_defaults():
     theirs = sklearn.cluster.AgglomerativeClustering()
-    assert AgglomerativeClustering().get_params() == theirs.get_params()
+    ours = {"missing": "raise", "standardize": False}
+    assert AgglomerativeClustering().get_params() == theirs.get_params() | ours
 
 
 @pytest.mark.parametrize(
