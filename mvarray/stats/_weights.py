@@ -78,6 +78,11 @@ def is_too_little(weight: Array, correction: float) -> Array:
     return weight <= correction + _NEAR * min(correction, 1)
 
 
+def is_barely_enough(weight: Array, correction: float) -> Array:
+    """Whether fractional weights leave a divisor so small that it dominates the result."""
+    return (weight < correction + 0.9 * min(correction, 1)) & (weight % 1 > 0)
+
+
 def check_enough_weight(
     moments: Moments, rows: Rows, correction: float, remedy: str = ""
 ) -> np.ndarray:
@@ -90,7 +95,7 @@ def check_enough_weight(
             f"X has {sizes[few][0]:g} sample(s){rows.name_problems(few)}, but more than "
             f"{correction:g} are needed. {_REMEDY}{remedy}."
         )
-    if (near := (sizes < correction + 0.9 * min(correction, 1)) & (sizes % 1 > 0)).any():
+    if (near := is_barely_enough(sizes, correction)).any():
         size = sizes[near][0]
         warn(
             f"The weights of X sum to {size:g}{rows.name_problems(near)}, so the divisor "

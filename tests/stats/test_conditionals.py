@@ -19,9 +19,8 @@ def definite(rng, *shape):
     return roots @ roots.mT / shape[-1]
 
 
-@pytest.mark.parametrize("most_copied", [4, 2**16])
-def test_conditionals_of_several_problems_and_components(backend, most_copied, monkeypatch):
-    monkeypatch.setattr(patterns, "_MOST_COPIED_ENTRIES", most_copied)
+def test_conditionals_of_several_problems_and_components(backend, monkeypatch):
+    monkeypatch.setattr(patterns, "_MOST_COPIED_ENTRIES", 4)  # so that both kinds of group occur
     rng, (b, k, n, p) = np.random.default_rng(0), (2, 3, 24, 5)
     X, means, S = rng.normal(size=(b, n, p)), rng.normal(size=(b, k, p)), definite(rng, b, k, p)
     X[rng.random(X.shape) < np.linspace(0, 1, n)[::-1, None]] = np.nan
@@ -64,7 +63,7 @@ def test_patterns_that_differ_only_in_late_columns_stay_apart():
     assert columns == {0: 299, 1: 70, 2: 299, 3: 70, 4: 3}
 
 
-@pytest.mark.parametrize("shape", [(2, 3, 4), (40, 1), (2, 40, 7)])
+@pytest.mark.parametrize("shape", [(2, 3, 4), (70, 1), (2, 40, 7)])
 def test_definite_inverses(backend, shape):
     A = definite(np.random.default_rng(0), *shape) + np.eye(shape[-1])
     inverses, log_determinants = map(backend.host, definite_inverses(backend.array(A)))

@@ -30,6 +30,12 @@ def test_shares_are_refused_with_gaps_too(missing):
         mvarray.covariance([*X[:9], [1, 2, np.nan]], sample_weight=0.1, missing=missing)
 
 
+def test_a_pair_whose_weights_sum_to_about_the_correction():
+    rows = [[0, 1], [1, 3], [2, np.nan], [np.nan, 0]]
+    with pytest.warns(UserWarning, match="Columns 0 and 1 .* little more than 1"):
+        mvarray.covariance(rows, sample_weight=[0.5, 0.6, 2, 2], missing="pairwise")
+
+
 @pytest.mark.parametrize("rule", ["ledoit-wolf", "oas"])
 def test_shrinkage_warns_of_shares(backend, rule):
     options = {"sample_weight": backend.array(np.full(400, 1 / 400)), "shrinkage": rule}

@@ -25,7 +25,7 @@ from mvarray.stats._scaling import Scaling, standard_scaling
 from mvarray_backends.arrays import Array, cast, epsilon, from_host, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigh, symmetric_eigvalsh
 
-MOST_PASSES = 1000
+MOST_PASSES = 500
 _TOLERANCE = 1e-9  # of the distance to the optimum, in standard deviations and their products
 _LEAST_START = 0.02  # of an eigenvalue, as EM is slow to leave a nearly singular matrix
 _MOST_SHRINKING = 0.9  # of the variance in any direction, by one leap

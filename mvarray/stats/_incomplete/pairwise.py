@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
+from mvarray._reporting import warn
 from mvarray.data._rows.protocol import Rows
 from mvarray.linalg._matrices import identity, outer
 from mvarray.stats._incomplete.pairs import Pairs, name_column, name_pair, observed_pairs, own
 from mvarray.stats._moments import Moments
-from mvarray.stats._weights import check_enough_weight, is_too_little
+from mvarray.stats._weights import check_enough_weight, is_barely_enough, is_too_little
 from mvarray_backends.arrays import Array, epsilon, namespace
 
 _ROUNDING = 16  # in epsilons: what merging leaves of the deviation of a constant
@@ -43,15 +44,30 @@ def with_correlations(columns: Moments, R: Array) -> Moments:
 def _corrections(pairs: Pairs, weight: Array, rows: Rows, correction: float) -> Array:
     """The factors that trade the correction of the total weight for that of each ``weight``."""
     xp, total = namespace(weight), pairs.total[:, None, None]
-    if correction and bool(xp.any(few := is_too_little(weight, correction))):
-        check_enough_weight(pairs.columns, rows, correction)
-        needed = f"in too few rows: more than {correction:g} are needed"
-        if bool(xp.any(alone := own(few))):
-            raise ValueError(f"{name_column(alone, rows)} is observed {needed}. Drop the column.")
-        raise ValueError(
-            f"{name_pair(few, rows)} are observed together {needed}. Drop one of them."
-        )
+    if correction and bool(xp.any(weight < correction + 1)):
+        _check_enough_rows(pairs, weight, rows, correction)
     return weight / (weight - correction) * ((total - correction) / total)
+
+
+def _check_enough_rows(pairs: Pairs, weight: Array, rows: Rows, correction: float) -> None:
+    xp = namespace(weight)
+
+    def observed(affected: Array) -> str:
+        if bool(xp.any(alone := own(affected))):
+            return f"{name_column(alone, rows)} is observed"
+        return f"{name_pair(affected, rows)} are observed together"
+
+    if bool(xp.any(few := is_too_little(weight, correction))):
+        check_enough_weight(pairs.columns, rows, correction)
+        raise ValueError(
+            f"{observed(few)} in too few rows: more than {correction:g} are needed. Drop the "
+            "columns with most gaps."
+        )
+    if bool(xp.any(near := is_barely_enough(weight, correction))):
+        warn(
+            f"{observed(near)} in rows whose weights sum to little more than {correction:g}, so "
+            f"the divisor n − {correction:g} inflates that entry."
+        )
 
 
 def _correlations(pairs: Pairs, rows: Rows) -> Array:
