@@ -78,7 +78,7 @@ def observed_pairs(rows: Rows, *, diagonal: bool = False) -> Pairs:
 def name_column(affected: Array, rows: Rows) -> str:
     """Words for the first column of the mask ``affected`` (b, p)."""
     mask = to_host(affected)
-    where = rows.name_problems(mask.any(axis=1))
+    where = rows.name_problems(mask.max(axis=1))
     return f"Column {_name(rows, np.argwhere(mask)[0, 1])} of X{where}"
 
 
@@ -86,7 +86,7 @@ def name_pair(affected: Array, rows: Rows) -> str:
     """Words for the first pair of the mask ``affected`` (b, p, p)."""
     mask = to_host(affected)
     _, i, j = np.argwhere(mask)[0]
-    where = rows.name_problems(mask.any(axis=(1, 2)))
+    where = rows.name_problems(mask.max(axis=(1, 2)))
     return f"Columns {_name(rows, i)} and {_name(rows, j)} of X{where}"
 
 
@@ -146,18 +146,19 @@ def _used(tile: Block) -> tuple[Array, Array]:
 def _origins_and_units(parts: list[Block]) -> tuple[Array, Array]:
     """A point (b, p) near each column's mean, which for a constant column is that constant."""
     xp, n_rows = namespace(parts[0].values), sum(part.values.shape[1] for part in parts)
-    low = high = weight = half_sum = None
-    for part in parts:
+
+    def extents(part: Block) -> tuple[Array, ...]:
         values, is_used = _used(part)
         values, shares = detach(values), cast(is_used, values.dtype) / n_rows
-        least = xp.min(xp.where(is_used, values, math.inf), axis=1)
-        most = xp.max(xp.where(is_used, values, -math.inf), axis=1)
-        halves = xp.sum(xp.where(is_used, values, 0.0) * (shares / 2), axis=1)
-        if low is None:
-            low, high, weight, half_sum = least, most, xp.sum(shares, axis=1), halves
-        else:
-            low, high = xp.minimum(low, least), xp.maximum(high, most)
-            weight, half_sum = weight + xp.sum(shares, axis=1), half_sum + halves
+        return (
+            xp.min(xp.where(is_used, values, math.inf), axis=1),
+            xp.max(xp.where(is_used, values, -math.inf), axis=1),
+            xp.sum(shares, axis=1),
+            xp.sum(xp.where(is_used, values, 0.0) * (shares / 2), axis=1),  # a whole could overflow
+        )
+
+    merges, found = (xp.minimum, xp.maximum, xp.add, xp.add), zip(*map(extents, parts), strict=True)
+    low, high, weight, half_sum = map(functools.reduce, merges, found)
     seen = low <= high
     low, high = xp.where(seen, low, 0.0), xp.where(seen, high, 0.0)
     half_mean = xp.minimum(xp.maximum(half_sum / xp.where(seen, weight, 1.0), low / 2), high / 2)
