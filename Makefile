@@ -52,7 +52,7 @@ bench-grid: $(VENV)/.bench compile
 # It installs nothing under the old lock, which may be what is broken.
 lock: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet "pip>=25.3"
-	$(BIN)/python .ci/lock.py ".[torch,dask,plot,tables,hdf5,bench]" --group dev $(ARGS)
+	$(BIN)/python .ci/lock.py ".[torch,dask,plot,tables,hdf5,excel,spss,bench]" --group dev $(ARGS)
 
 r-values: $(VENV)/.base
 	Rscript tests/r_values.R "$$($(BIN)/python -c \
@@ -67,7 +67,7 @@ $(VENV)/.base: pyproject.toml $(LOCK) | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.base
-	$(INSTALL) --editable ".[torch,dask,plot,tables,hdf5]" --group dev
+	$(INSTALL) --editable ".[torch,dask,plot,tables,hdf5,excel,spss]" --group dev
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.base

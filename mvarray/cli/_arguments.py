@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from typing import NoReturn
+import sys
+from typing import Any, NoReturn
 
 from mvarray import __version__
 
@@ -16,8 +17,8 @@ _FITS = {
 _LINKAGES = ("ward", "single", "complete", "average", "weighted", "centroid", "median")
 _ROTATIONS = ("varimax", "quartimax", "equamax", "promax", "oblimin", "none")
 _FILE = (
-    "files, folders or globs with one observation a row: Parquet, Arrow, CSV, JSON lines, .npy, "
-    ".npz, safetensors, HDF5, .pt, .fvecs, .fbin, ..."
+    "files, folders or globs with one observation a row: Parquet, Arrow, CSV, .xlsx, .sav, "
+    "JSON lines, .npy, .npz, safetensors, HDF5, .pt, .fvecs, .fbin, ..."
 )
 
 
@@ -28,6 +29,15 @@ class UsageError(Exception):
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message} (see {self.prog} --help)")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """argparse would take the value in ``--na-values -99,-98`` for a flag."""
+        joined: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            if joined[-1:] == ["--na-values"] and re.match(r"-[\d.]", word):
+                word = f"{joined.pop()}={word}"
+            joined.append(word)
+        return super().parse_known_args(joined, namespace)
 
 
 def make_parser() -> Parser:
@@ -155,10 +165,23 @@ def _add_file_options(parser: Parser) -> None:
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     reading = parser.add_argument_group("reading the file")
     for flag, purpose in (
-        ("--columns", "the columns or the array to use (default: all numbers but identifiers)"),
+        ("--columns", "the columns, ranges or array to use (default: all numbers but identifiers)"),
         ("--id", "columns that are no variables, though they hold numbers"),
     ):
-        reading.add_argument(flag, action="append", default=[], metavar="A,B", help=purpose)
+        reading.add_argument(flag, action="append", default=[], metavar="A,B:F", help=purpose)
+    reading.add_argument(
+        "--na-values",
+        type=_values,
+        action="extend",
+        default=[],
+        metavar="A,B",
+        help="numbers and words that mean no answer, besides empty cells, NA and the like",
+    )
+    reading.add_argument(
+        "--sheet",
+        metavar="NAME",
+        help="of a workbook, by its name or its number from 1 (default: the first with numbers)",
+    )
     reading.add_argument(
         "--encoding",
         type=_encoding,
@@ -198,6 +221,11 @@ def _seed(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0")
     return int(text)
+
+
+def _values(text: str) -> list[str]:
+    """A comma parts the values, but may also stand in a phrase."""
+    return text.split(",") + [text] * any(map(str.isalpha, text))
 
 
 def _encoding(name: str) -> str:

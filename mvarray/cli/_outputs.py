@@ -13,7 +13,7 @@ from mvarray._extras import require
 from mvarray._reporting import warn
 from mvarray.cli._arguments import UsageError
 from mvarray.cli._job import Outcome, Panel
-from mvarray.data._formats._columns import is_identifier
+from mvarray.data._formats._columns import named_identifiers
 from mvarray.data._formats._dataset import Dataset
 from mvarray.data._formats._listing import list_files
 from mvarray.data._formats._registry import FORMAT_OF_SUFFIX, WRITERS, require_writer
@@ -83,11 +83,11 @@ def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> N
 
 
 def _kept(options: argparse.Namespace, data: Dataset) -> list[str]:
+    named = named_identifiers(data.identifiers.names, options.id)
     return [
         name
         for name in data.identifiers
-        if not (options.no_text and data.identifiers.is_text(name))
-        or is_identifier(name, options.id)
+        if not (options.no_text and data.identifiers.is_text(name)) or name in named
     ]
 
 

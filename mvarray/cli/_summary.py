@@ -5,9 +5,10 @@ import json
 import math
 from typing import Any
 
-from mvarray._text import counted, listed
+from mvarray._text import counted
 from mvarray.cli._job import Outcome
 from mvarray.cli._outputs import destinations
+from mvarray.cli._reading import listed_columns
 from mvarray.data._formats._dataset import Dataset
 
 
@@ -17,9 +18,9 @@ def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> li
     lines = [f"{data.title}: {counted(n, 'row')}{shards}, {counted(p, 'variable')}"]
     if data.columns:
         is_bare = not data.named and len(data.columns) > 1
-        lines.append(f"Used: {listed(data.columns)}" + (" (no header)" if is_bare else ""))
+        lines.append(f"Used: {listed_columns(data.columns)}" + (" (no header)" if is_bare else ""))
     if data.identifiers:
-        lines.append(f"Identifiers, not used: {listed(list(data.identifiers))}")
+        lines.append(f"Identifiers, not used: {listed_columns(list(data.identifiers))}")
     lines += outcome.lines
     if written := destinations(options):
         lines.append(f"Wrote {', '.join(written.values())}")

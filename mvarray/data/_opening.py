@@ -2,7 +2,8 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -13,11 +14,13 @@ from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.kinds import is_arrow_matrix, is_arrow_table, is_path
 from mvarray.data._checks.vectors import is_arrow_number
 from mvarray.data._formats._dataset import Dataset
+from mvarray.data._formats._na_values import NaValues
 from mvarray.data._formats._options import PYTHON, ReadOptions
 from mvarray.data._formats.npy import is_npy, map_npy
 from mvarray_backends.arrays import library
 
 DecimalMark: TypeAlias = Literal[".", ","]
+_NO_OPTIONS = PYTHON._replace(where=" For such options, use mvarray.open_rows.")
 
 
 class OpenedRows:
@@ -42,12 +45,15 @@ def open_rows(
     encoding: str | None = None,
     decimal: DecimalMark | None = None,
     header: bool | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
+    sheet: str | None = None,
 ) -> OpenedRows:
     """Open files of vectors or tables, to pass as ``X`` to any call.
 
-    It reads Parquet, Arrow, .npy, .npz, safetensors, .fvecs, .bvecs, .fbin, HDF5, JSON lines, CSV
-    and .pt. What can be mapped is mapped. The rest is decoded now, once: into memory if it fits
-    ``working_memory``, and otherwise into a temporary file that goes when the result does.
+    It reads Parquet, Arrow, .npy, .npz, safetensors, .fvecs, .bvecs, .fbin, HDF5, JSON lines, CSV,
+    Excel, SPSS and .pt. What can be mapped is mapped. The rest is decoded now, once: into memory if
+    it fits ``working_memory``, and otherwise into a temporary file that goes when the result does.
+    Empty cells, ``NA``, nulls and the like become NaN, for the ``missing`` option of each call.
 
     Parameters
     ----------
@@ -56,17 +62,25 @@ def open_rows(
         folder or a glob come in natural order (part-2 before part-10), without ``_SUCCESS``, hidden
         files and the like. A table is a pandas, Polars or Arrow one, or one of its columns.
     column : str or list of str, optional
-        The column of vectors, the array of an archive, or the columns of numbers to use. The
-        default is the only column of vectors or the only matrix, or else all columns of numbers
-        but those named like ``id``.
+        The column of vectors, the array of an archive, or the columns of numbers to use.
+        ``"A1:O5"`` is a range, with both its ends. The default is the only column of vectors or
+        the only matrix, or else all columns of numbers but identifiers such as ``id``. A warning
+        names any doubtful column.
     identifiers : str or list of str, optional
-        Columns to pass over, though they hold numbers.
+        Columns or ranges to pass over, though they hold numbers.
     encoding : str, optional
-        Of a text file that is not Unicode, such as ``"cp1252"``.
+        Of a text file that is not Unicode, such as ``"cp1251"``. The default is to read it as
+        cp1252, with a warning.
     decimal : {".", ","}, optional
         The decimal mark of a CSV file whose numbers do not show it.
     header : bool, optional
-        Whether a CSV file's first row holds names, where it could be either.
+        Whether the first row of a CSV file or a sheet holds names, where it could be either.
+    na_values : number, str or list of those, optional
+        What else stands for a missing value in any variable, as in ``[-99, "Don't know"]``. Numbers
+        match by value, and words in any letter case.
+    sheet : str, optional
+        The name of a workbook's sheet. The default is the first with numbers, with a warning if
+        others have some too.
 
     Returns
     -------
@@ -92,12 +106,16 @@ def open_rows(
             "a".encode(encoding)
         except LookupError:
             raise ValueError(f"encoding {encoding!r} is unknown. Try 'cp1252'.") from None
+    if not isinstance(sheet, str | None):
+        raise TypeError(f"sheet must be the name of a sheet, but is {sheet!r}.")
     options = ReadOptions(
         columns=_names("column", column),
         identifiers=_names("identifiers", identifiers),
         encoding=encoding,
         decimal=check_choice("decimal", decimal, (*get_args(DecimalMark), None)),
         header=check_choice("header", header, (True, False, None)),
+        na_values=_na_values(na_values),
+        sheet=sheet,
     )
     if isinstance(source, OpenedRows) and options == ReadOptions():
         return source
@@ -130,10 +148,10 @@ def opened(X: Any, name: str) -> Any:
     if not is_ours:
         return X
     try:
-        return _read(X, ReadOptions(), name, every_column=True)
+        return _read(X, ReadOptions(spelling=_NO_OPTIONS), name, every_column=True)
     except ValueError as error:
-        if any(option in str(error) for option in PYTHON if "=" in option):
-            raise ValueError(f"{error} For such options, use mvarray.open_rows.") from error
+        if (message := _NO_OPTIONS.pointing(str(error))) != str(error):
+            raise ValueError(message) from error
         raise
 
 
@@ -150,6 +168,14 @@ def _names(argument: str, value: Any) -> tuple[str, ...]:
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f"{argument} must be a name or a list of names, but is {value!r}.")
     return names
+
+
+def _na_values(given: Any) -> NaValues:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes | Mapping)
+    values = [value for value in (given if is_list else [given]) if value is not None]
+    if not all(isinstance(value, str | Real) and not isinstance(value, bool) for value in values):
+        raise TypeError(f"na_values must be a number, a word or a list of those, but is {given!r}.")
+    return NaValues.of(values)
 
 
 def _read(source: Any, options: ReadOptions, name: str = "source", **more: bool) -> Dataset:

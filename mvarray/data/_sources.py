@@ -78,7 +78,9 @@ def as_rows(
             rows = chunks.complete(name)
     elif (read := _reader(X, batched)) is not None:
         once = isinstance(X, Iterator)
-        rows = StreamRows(partial(_titled, read, name), sample_weight, name, once=once, gaps=gaps)
+        rows = StreamRows(
+            partial(_titled, read, name, gaps.in_place()), sample_weight, name, once=once, gaps=gaps
+        )
         rows.may_change = not _is_stored_matrix(X)
     else:
         if move_weights and sample_weight is not None:
@@ -153,13 +155,15 @@ def gathered(X: Any, name: str = "X", gaps: Gaps = REFUSED) -> tuple[Any, tuple[
     return rows.restore(rows.whole().values), rows.column_names
 
 
-def _titled(read: Callable[[], Iterable[Any]], name: str) -> Iterator[Shard]:
+def _titled(read: Callable[[], Iterable[Any]], name: str, gaps: Gaps) -> Iterator[Shard]:
     for index, item in enumerate(read()):
         title = f"block {index} of {name}"
         try:
             item = opened(item, title)
         except NoRowsError:
             continue
+        if isinstance(item, Dataset):
+            item.check_gaps(gaps)
         yield from item.shards() if isinstance(item, Dataset) else [Shard(title, item)]
 
 

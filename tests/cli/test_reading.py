@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
+import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 from safetensors.numpy import save_file
@@ -108,10 +109,10 @@ def test_a_truncated_file_is_called_so(cli, name):
 
 def test_other_files_are_recognised(cli):
     Path("x.gz").write_bytes(gzip.compress(b"a,b\n1,2\n"))
-    with zipfile.ZipFile("x.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "")
+    with zipfile.ZipFile("x.zip", "w") as archive:
+        archive.writestr("x.csv", "")
     assert "is compressed" in cli.error("pca x.gz")
-    assert "a spreadsheet" in cli.error("pca x.xlsx")
+    assert "Unpack it" in cli.error("pca x.zip")
     assert "a folder" in cli.error("pca .")
     assert "absent.csv: No such file" in cli.error("pca absent.csv")
 
@@ -134,3 +135,44 @@ def test_a_model_with_names_reads_the_other_byte_order_twice(cli):
     np.save("x.npy", X.astype(">f8"))
     cli.json("gmm x.csv -k 1 --save model")
     assert cli.json("predict model x.npy --out labels.csv")["sizes"] == [3]
+
+
+@pytest.mark.parametrize(
+    "flags", ["--na-values -99", "--na-values=-98,-99", "--na-values -98,-99 --na-values x"]
+)
+def test_codes_for_no_answer(cli, flags):
+    Path("x.csv").write_text("a,b\n1,2\n5,4\n3,-99\n2,5\n")
+    assert cli.json("pca x.csv")["warnings"][0].endswith("give --na-values=-99.")
+    assert "line 4, column 'b' has a missing value ('-99')" in cli.error(f"pca {flags} x.csv")
+
+
+def test_a_phrase_for_no_answer_may_hold_a_comma(cli):
+    Path("x.csv").write_text('a,b\n1,2\n5,"No, thanks"\n3,1\n')
+    assert "name it with --na-values" in cli.error("pca x.csv")
+    assert "has a missing value" in cli.error("pca x.csv --na-values", "No, thanks")
+
+
+@pytest.mark.parametrize("name", ["x.xlsx", "x.sav"])
+def test_identifiers_of_a_survey_are_written_back(cli, name):
+    frame = pd.DataFrame({"respondent": [101, 102, 205, 207], "wave": 1, "town": list("abcd")})
+    frame = frame.assign(age=[30, 41.5, 52, 28], q1=[1, 5, 1, 5], q2=[2, 4, 1, 5])
+    frame.to_excel(name, index=False) if "xlsx" in name else pyreadstat.write_sav(frame, name)
+    flags = "--id wave:age --no-text" + " --sheet 1" * ("xlsx" in name)
+    assert cli.json(f"kmeans {name} -k 2 --out out.csv {flags}")["columns"] == ["q1", "q2"]
+    out = pd.read_csv("out.csv")
+    assert out[["wave", "town", "age"]].equals(frame[["wave", "town", "age"]])
+    assert out["cluster"].tolist() in ([0, 1, 0, 1], [1, 0, 1, 0])
+    cli.json(f"kmeans {name} -k 2 --out out.parquet")
+    assert list(map(str, pd.read_parquet("out.parquet")["respondent"])) == [
+        "101",
+        "102",
+        "205",
+        "207",
+    ]
+
+
+@pytest.mark.parametrize("name", ["label", "key", "source"])
+def test_a_column_after_many_others_is_shown(cli, name):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(8, 65))).add_prefix("e")
+    frame.assign(**{name: [0, 1] * 4}).to_csv("x.csv", index=False)
+    assert f"e19 and 46 more, among them {name}\n" in cli("kmeans x.csv -k 1").out

@@ -40,7 +40,8 @@ def as_array(value: Any, name: str = "X") -> Array:
         return frame_values(value, name)
     if library(value) == "pyarrow" and hasattr(value, "type") and is_arrow_vector(value.type):
         column, chunks = VectorColumn(name), getattr(value, "chunks", [value])
-        return join([column.from_arrow(c) for c in chunks if len(c)] or [np.empty((0, 1))], axis=0)
+        pieces = list(column.pieces(map(column.from_arrow, filter(len, chunks))))
+        return join(pieces or [np.empty((0, 1))], axis=0)
     if not array_api_compat.is_array_api_obj(value) or library(value) == "numpy":
         value = _as_numpy(value, name)
     if namespace(value).isdtype(value.dtype, "complex floating"):

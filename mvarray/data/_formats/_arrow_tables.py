@@ -1,6 +1,7 @@
 """Tables that come as Arrow batches: columns of numbers, or one column of vectors."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from mvarray.data._checks.vectors import (
     is_arrow_number,
     is_arrow_vector,
 )
-from mvarray.data._formats._columns import choose_variables, missing_value_error, unique_names
-from mvarray.data._formats._contents import Batch, Contents, Identifiers, rows_at_once
+from mvarray.data._formats._columns import unique_names
+from mvarray.data._formats._contents import Batch, Contents, Identifiers, gap_at, rows_at_once
 from mvarray.data._formats._embeddings import (
     SAMPLE_ROWS,
     Form,
@@ -22,36 +23,68 @@ from mvarray.data._formats._embeddings import (
     form_of_values,
     parse_vectors,
 )
-from mvarray.data._formats._options import ReadOptions, Spelling
+from mvarray.data._formats._na_values import float_type
+from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats._text_columns import read_text, sample_text
+from mvarray.data._formats._variables import Holds, Sample, choose_variables
 from mvarray_backends.tiles import spans
+
+_TEXT_TYPES = ("string", "large_string", "string_view")
 
 ReadColumns = Callable[[list[int]], Iterable[Sequence[Any]]]
 """Gives the arrays at these places, some rows at a time."""
 
 
 def table_contents(
-    head: Any, read: ReadColumns, options: ReadOptions, n_rows: int | None = None
+    head: Any,
+    read: ReadColumns,
+    options: ReadOptions,
+    n_rows: int | None = None,
+    *,
+    once: bool = False,
 ) -> Contents:
-    """``head`` is a batch of the table's first rows."""
+    """``head`` is a batch of the table's first rows. ``once`` says that ``read`` works but once."""
     from pyarrow import nulls, types
 
     names, kinds = unique_names(head.schema.names), head.schema.types
-    vectors = choose_vectors(names, options, lambda j: _form(names[j], head.column(j)), named=True)
-    chosen = _choose_variables(head.schema, names, options) if vectors is None else [vectors]
-    used = tuple(names[j] for j in chosen)
+    index = (head.schema.pandas_metadata or {}).get("index_columns", [])
 
-    def pieces() -> Iterator[np.ndarray]:
-        column, start = VectorColumn(f"column {quoted(used[0])}"), 0
+    def sample(j: int) -> Sample:
+        found = Sample(Holds.OTHER) if names[j] in index else _sample(head.column(j), options)
+        if found.holds is not Holds.NOTHING:
+            return found
+        if once or (options.is_shard and is_arrow_number(kinds[j])):  # values may yet come
+            return Sample(Holds.NUMBERS if is_arrow_number(kinds[j]) else Holds.OTHER)
+        later = (_sample(array, options) for (array,) in read([j]) if len(array))
+        return next((other for other in later if other.holds is not Holds.NOTHING), found)
+
+    def form(j: int) -> Form | None:
+        first = head.column(j)
+        if first.null_count == len(first) and _is_text(kinds[j]) and not once:
+            first = next((a for (a,) in read([j]) if a.null_count < len(a)), first)
+        return _form(names[j], first)
+
+    if (vectors := choose_vectors(names, options, form, named=True)) is not None:
+        chosen = [vectors]
+    elif options.every_column:
+        chosen = list(range(len(names)))
+    else:
+        chosen = choose_variables(names, options, sample, named=True)
+    used = tuple(names[j] for j in chosen)
+    column = VectorColumn(f"column {quoted(used[0])}")
+
+    def matrices() -> Iterator[np.ndarray]:
+        start = 0
         for arrays in read(chosen):
             if not len(arrays[0]):
                 continue
             if vectors is None:
-                pairs = zip(arrays, used, strict=True)
-                yield np.stack([_numbers(*pair, start, options.spelling) for pair in pairs], axis=1)
+                column.first_gap = column.first_gap or _first_gap(arrays, used, start)
+                yield _matrix(arrays, used, start, options)
             elif is_arrow_vector(arrays[0].type):
                 yield from _matrices(column, arrays[0])
             else:
-                yield parse_vectors(column, arrays[0].to_pylist())
+                yield parse_vectors(column, arrays[0].to_pylist(), options.na_values)
             start += len(arrays[0])
             options.report(start / n_rows if n_rows else 0)
 
@@ -64,9 +97,8 @@ def table_contents(
         for j, name in enumerate(names)
         if j not in chosen and not types.is_nested(getattr(kinds[j], "storage_type", kinds[j]))
     }
-    return Contents(
-        pieces(), used, vectors is None, Identifiers([empty].copy, batches, tuple(empty))
-    )
+    pieces, others = column.pieces(matrices()), Identifiers([empty].copy, batches, tuple(empty))
+    return Contents(pieces, used, vectors is None, others, first_gap=lambda: column.first_gap)
 
 
 def columns_of(batches: Iterable[Any], places: list[int]) -> Iterator[list[Any]]:
@@ -111,25 +143,69 @@ def _form(name: str, column: Any) -> Form | None:
     if types.is_primitive(kind) or is_arrow_number(kind):
         return None
     try:
-        return form_of_values(name, column[:SAMPLE_ROWS].to_pylist())
+        return form_of_values(name, _first_values(column))
     except (ValueError, OverflowError):  # such as times that Python cannot hold
         return None
 
 
-def _choose_variables(schema: Any, names: list[str], options: ReadOptions) -> list[int]:
-    if options.every_column:
-        return list(range(len(names)))
-    index, kinds = (schema.pandas_metadata or {}).get("index_columns", []), schema.types
-    return choose_variables(
-        names, options, lambda j: is_arrow_number(kinds[j]) and names[j] not in index, named=True
-    )
+def _first_values(column: Any) -> list[Any]:
+    """From the first that is not null."""
+    start = int(arrow_numbers(column.is_valid()).argmax()) if column.null_count else 0
+    return column[start : start + SAMPLE_ROWS].to_pylist()
 
 
-def _numbers(column: Any, name: str, first_row: int, spelling: Spelling) -> np.ndarray:
+def _is_text(kind: Any) -> bool:
     from pyarrow import types
 
-    if not (is_arrow_number(column.type) or types.is_boolean(column.type)):
+    return str(kind.value_type if types.is_dictionary(kind) else kind) in _TEXT_TYPES
+
+
+def _sample(column: Any, options: ReadOptions) -> Sample:
+    if column.null_count == len(column):
+        return Sample(Holds.NOTHING)
+    if _is_text(column.type):
+        return sample_text(_first_values(column), options)
+    if not is_arrow_number(column.type):
+        return Sample(Holds.OTHER)
+
+    def numbers(n_rows: int) -> np.ndarray:
+        return options.na_values.blanked(arrow_numbers(column[:n_rows]))
+
+    is_empty = np.isnan(numbers(1)[0]) and np.isnan(numbers(len(column))).all()
+    return Sample(Holds.NOTHING if is_empty else Holds.NUMBERS, lambda: numbers(SAMPLE_ROWS))
+
+
+def _first_gap(arrays: Sequence[Any], names: Sequence[str], first_row: int) -> str | None:
+    gaps = [(first_null(array), j) for j, array in enumerate(arrays) if array.null_count]
+    if not gaps:
+        return None
+    row, j = min(gaps)
+    return gap_at(_cell(first_row, names[j], row))
+
+
+def _matrix(
+    arrays: Sequence[Any], names: Sequence[str], first_row: int, options: ReadOptions
+) -> np.ndarray:
+    """Gaps leave the columns' common type as it is, unless that is an integer."""
+    pairs = zip(arrays, names, strict=True)
+    columns = [_numbers(*pair, first_row, options) for pair in pairs]
+    if not any(array.null_count for array in arrays):
+        return np.stack(columns, axis=1)
+    stored = {_numbers(array[:0], "", 0, options).dtype for array in arrays}
+    return np.stack(columns, axis=1, dtype=float_type(np.result_type(*stored)))
+
+
+def _numbers(column: Any, name: str, first_row: int, options: ReadOptions) -> np.ndarray:
+    from pyarrow import types
+
+    if is_arrow_number(column.type) or types.is_boolean(column.type):
+        return arrow_numbers(column)
+    if types.is_null(column.type):
+        return np.full(len(column), np.nan)
+    if options.every_column or not _is_text(column.type):
         raise ValueError(f"column {quoted(name)} has type {column.type}, and holds no numbers.")
-    if column.null_count:
-        raise missing_value_error(f"row {first_row + first_null(column)}", name, spelling)
-    return arrow_numbers(column)
+    return read_text(column.to_pylist(), partial(_cell, first_row, name), options)
+
+
+def _cell(first_row: int, name: str, row: int) -> str:
+    return f"row {first_row + row}, column {quoted(name)}"

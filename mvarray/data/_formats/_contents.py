@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from mvarray._text import quoted
 from mvarray_backends import settings
 from mvarray_backends.tiles import spans
 
@@ -70,6 +71,12 @@ class Contents:
     identifiers: Identifiers | dict[str, np.ndarray] = field(default_factory=dict)
     mapped: bool = False
     """Whether the pieces are views of the file, and so cost nothing to keep or to open again."""
+    first_gap: Callable[[], str | None] = lambda: None
+    """Once the pieces are read, words for the first cell that the reader turned into NaN."""
+
+
+def gap_at(place: str, cell: str = "") -> str:
+    return f"{place} has a missing value" + (f" ({quoted(cell)})" if cell else "")
 
 
 def rows_at_once(row_bytes: int) -> int:

@@ -5,6 +5,7 @@ import binascii
 import enum
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ import numpy as np
 from mvarray._text import listed, quoted
 from mvarray.data._checks.vectors import VectorColumn
 from mvarray.data._formats._columns import find_columns, find_identifiers
+from mvarray.data._formats._na_values import NaValues
 from mvarray.data._formats._options import ReadOptions
+from mvarray.data._formats.delimited.numbers import is_missing
 
 SAMPLE_ROWS = 256
 _MOST_JUDGED = 16
-_NUMBER = r"(?:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|-?(?i:nan|inf|infinity)|null|None)"
+_NUMBER = r"(?:[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?|-?(?i:nan|inf|infinity)|null|None|NA)"
 _ITEM = re.compile(rf"{_NUMBER}|\.\.\.")
 _SCALAR_CALL = re.compile(r"np\.\w+\(([^()]*)\)")  # as in a printed list of NumPy's scalars
 _WRAPPED = re.compile(
@@ -30,6 +33,8 @@ _OPEN_LIST = re.compile(
 )
 _JSON_WITH_LIST = re.compile(r"[\[{].*?\[\s*(?:-?\d+\.\d[\d.eE+-]*\s*,\s*){2}", re.S)
 _VECTOR_NAME = re.compile(r"(?i)(.*[_ .-])?(emb|embed|embeddings?|vec|vectors?)")
+_NO_VECTOR: tuple[Any, ...] = (None, "", b"", [], "[]", "NA", "NaN", "nan", "null", "None")
+_NO_ITEM = ("null", "None", "NA")
 _LONGEST_DIGEST = 64  # bytes
 
 
@@ -52,7 +57,8 @@ def choose_vectors(
     """The place of the column of vectors to use, or None if the variables are columns."""
     spelling, excluded = options.spelling, find_identifiers(names, options)
     if options.columns:
-        places = find_columns(names, options.columns, f"{spelling.columns} names")
+        start = f"{spelling.columns} names"
+        places = find_columns(names, options.columns, start, not_in_ranges=excluded)
     elif options.model_columns and named:
         return None
     else:
@@ -83,7 +89,7 @@ def choose_vectors(
 
 def form_of_values(name: str, values: Iterable[Any]) -> Form | None:
     """How a column holds vectors, if it does, judged by its first values as Python objects."""
-    sample = [value for value in values if value not in (None, "", b"", [], "[]")][:_MOST_JUDGED]
+    sample = [value for value in values if value not in _NO_VECTOR][:_MOST_JUDGED]
     is_called_so = bool(_VECTOR_NAME.fullmatch(name))
     if texts := [value.strip() for value in sample if isinstance(value, str)]:
         if form := _form_of_text(texts):
@@ -108,7 +114,7 @@ def form_of_values(name: str, values: Iterable[Any]) -> Form | None:
     return Form.DOUBTFUL if is_called_so and not sample else None
 
 
-def parse_vectors(column: VectorColumn, cells: Iterable[Any]) -> np.ndarray:
+def parse_vectors(column: VectorColumn, cells: Iterable[Any], na: NaValues) -> np.ndarray:
     """The matrix of cells such as ``[0.1, 0.2]``, which may be mixed with true lists."""
 
     def parse(cell: Any) -> Any:
@@ -116,10 +122,14 @@ def parse_vectors(column: VectorColumn, cells: Iterable[Any]) -> np.ndarray:
             return cell
         if not (items := _items(cell.strip())):
             return None
-        try:
-            return np.array(items, np.float64)
-        except ValueError:
-            return None if {"null", "None"} & set(items) else cell
+        with suppress(ValueError):
+            vector = np.array(items, np.float64)
+            return None if len(items) == 1 and np.isnan(vector[0]) else vector
+        if is_missing(cell.strip()) or na.has_word(cell):
+            return None
+        with suppress(ValueError):
+            return [None if item in _NO_ITEM else float(item) for item in items]
+        return cell
 
     return column.from_objects([parse(cell) for cell in cells], np.float64)
 

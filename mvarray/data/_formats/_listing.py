@@ -12,7 +12,9 @@ from mvarray._reporting import warn
 from mvarray._text import listed
 from mvarray.data._formats._registry import FORMAT_OF_SUFFIX
 
-_NOT_DATA = re.compile(r"(?i)[._].*|(readme|licen[cs]e)(\.(md|txt|rst))?|.*\.(crc|md5|sha\d*|md)")
+_NOT_DATA = re.compile(
+    r"(?i)([._]|~\$).*|(readme|licen[cs]e)(\.(md|txt|rst))?|.*\.(crc|md5|sha\d*|md)"
+)
 
 
 def list_files(names: Iterable[str]) -> list[str]:
@@ -70,14 +72,14 @@ def _walk(path: str, seen: set[str]) -> Iterator[str]:
 
 def _of_one_format(paths: list[str], name: str, kind: str) -> list[str]:
     """Files with a format's suffix are the data. Others, such as info.json, count if alone."""
-    known, others = defaultdict(list), defaultdict(list)
+    known, aside, others = (defaultdict[str, list[str]](list) for _ in range(3))
     for path in paths:
         suffix = PurePath(path).suffix.lower()
-        if suffix in FORMAT_OF_SUFFIX:
-            known[FORMAT_OF_SUFFIX[suffix].name].append(path)
+        if row := FORMAT_OF_SUFFIX.get(suffix):
+            (aside if row.is_aside else known)[row.name].append(path)
         else:
             others["" if suffix[1:].isdecimal() else suffix].append(path)
-    groups = list((known or others).values())
+    groups = list((known or aside or others).values())
     if len(groups) > 1:
         raise ValueError(
             f"{name} is a {kind} with files of several kinds, such as {groups[0][0]} and "

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ import numpy as np
 from mvarray._reporting import progress_bar
 from mvarray._text import counted, listed
 from mvarray._types import Path
-from mvarray.data._formats._columns import warn_of_row_numbers
-from mvarray.data._formats._contents import Batch, Contents, Identifiers, NoRowsError
+from mvarray.data._formats._contents import Batch, Contents, Identifiers, NoRowsError, rows_at_once
 from mvarray.data._formats._dataset import Dataset, File
+from mvarray.data._formats._doubts import warn_of_codes, warn_of_identifiers
 from mvarray.data._formats._listing import list_files
+from mvarray.data._formats._na_values import NaValues
+from mvarray.data._formats._named_arrays import in_pieces
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats._registry import find_reader
+from mvarray.data._formats._registry import read_file
 from mvarray.data._formats._spool import Spool
 from mvarray_backends.arrays import compute_dtype
 
@@ -38,6 +41,7 @@ class _Part(NamedTuple):
     identifiers: Identifiers
     place: int | Callable[[], Sequence[np.ndarray]]
     """An offset in the spool, or what gives the maps."""
+    first_gap: str | None
 
 
 def read_dataset(
@@ -58,10 +62,9 @@ def read_dataset(
             advance(done - shown)
             shown = done
 
-        def read(index: int, path: str) -> Contents:
+        def read(index: int, path: str, options: ReadOptions) -> Contents:
             report(index, 0)
-            reader = find_reader(path, is_shard=len(paths) > 1)
-            return reader(path, options._replace(report=partial(report, index)))
+            return read_file(path, options._replace(report=partial(report, index)))
 
         readers = [(path, partial(read, index, path)) for index, path in enumerate(paths)]
         dataset = assemble(title, readers, options)
@@ -70,22 +73,27 @@ def read_dataset(
 
 
 def assemble(
-    title: str, readers: Sequence[tuple[str, Callable[[], Contents]]], options: ReadOptions
+    title: str,
+    readers: Sequence[tuple[str, Callable[[ReadOptions], Contents]]],
+    options: ReadOptions,
 ) -> Dataset:
     """One dataset of what each reader gives. Errors begin with the name beside it."""
     parts: list[_Part] = []
+    options = options._replace(is_shard=len(readers) > 1)
     with closing(Spool()) as spool:
         for path, read in readers:
             again = partial(_read_again, path, options) if len(readers) > 1 else None
             try:
                 with naming(path):
-                    part = _keep(path, read(), spool, again, len(parts) < _MOST_OPEN_MAPS)
+                    contents = _without_codes(read(options), options.na_values)
+                    part = _keep(path, contents, spool, again, len(parts) < _MOST_OPEN_MAPS)
             except NoRowsError:
                 if len(readers) == 1:
                     raise
                 continue
             parts.append(part)
             _check_agreement(part, parts[0])
+            options = options._replace(earlier_columns=parts[0].columns if parts[0].named else ())
         if not parts:
             raise NoRowsError(f"{title}: the files have no rows of data.")
         decoded = spool.finish()
@@ -100,15 +108,17 @@ def assemble(
         pieces = (
             partial(tuple, [view(part, place, part.n_rows)]) if isinstance(place, int) else place
         )
-        files.append(File(part.path, part.n_rows, part.empty.dtype, pieces))
+        files.append(File(part.path, part.n_rows, part.empty.dtype, pieces, part.first_gap))
     joined, first_pieces = None, files[0].pieces()
     if all(isinstance(p.place, int) and p.empty.dtype == first.empty.dtype for p in parts):
         joined = view(first, 0, sum(part.n_rows for part in parts))
     elif len(parts) == len(first_pieces) == 1:
         joined = first_pieces[0]
-    width, were_guessed = first.empty.shape[1], not (options.columns or options.every_column)
-    if were_guessed and len(first.columns) == width:
-        warn_of_row_numbers(first_pieces[0], first.columns, options.spelling)
+    if len(first.columns) == (width := first.empty.shape[1]) and not options.every_column:
+        seen = first_pieces[0] if joined is None else joined
+        if not (options.columns or (options.model_columns and first.named)):
+            warn_of_identifiers(seen, first.columns, options)
+        warn_of_codes(seen, first.columns, options)
     identifiers = _chained([part.identifiers for part in parts])
     return Dataset(title, files, width, joined, first.columns, first.named, identifiers)
 
@@ -129,13 +139,18 @@ def _keep(
     path: str, contents: Contents, spool: Spool, again: Callable[[], Contents] | None, hold: bool
 ) -> _Part:
     """``again`` reads one file of several anew, so that not all need be held."""
-    maps, offsets, n_rows = [], [], 0
+    maps, offsets, n_rows, empty = [], list[int](), 0, np.empty((0, 0))
     for piece in contents.pieces:
         if contents.mapped:
             maps.append(piece)
         else:
+            if offsets and piece.dtype != empty.dtype:  # integers become floats at their first gap
+                piece = piece.astype(np.result_type(piece, empty), copy=False)
+                if piece.dtype != empty.dtype:
+                    offsets = [spool.widen(offsets[0], piece.dtype)]
             offsets.append(spool.append(piece))
-        n_rows, empty = n_rows + len(piece), np.empty((0, piece.shape[1]), piece.dtype)
+        dtype = np.result_type(piece, empty) if n_rows else piece.dtype
+        n_rows, empty = n_rows + len(piece), np.empty((0, piece.shape[1]), dtype)
     if not n_rows:
         raise NoRowsError("the file has no rows of data.")
     place: int | Callable[[], list[np.ndarray]] = offsets[0] if offsets else maps.copy
@@ -147,7 +162,19 @@ def _keep(
         identifiers = Identifiers(
             types.copy, lambda names: _identifiers(again()).batches(names), identifiers.names
         )
-    return _Part(path, n_rows, empty, contents.columns, contents.named, identifiers, place)
+    columns, named = contents.columns, contents.named
+    return _Part(path, n_rows, empty, columns, named, identifiers, place, contents.first_gap())
+
+
+def _without_codes(contents: Contents, na: NaValues) -> Contents:
+    if not na.codes:
+        return contents
+    pieces = (
+        na.blanked(part)
+        for piece in contents.pieces
+        for part in in_pieces(piece, rows_at_once(8 * piece.shape[1]))
+    )
+    return replace(contents, pieces=pieces, mapped=False)
 
 
 def _identifiers(contents: Contents) -> Identifiers:
@@ -157,7 +184,7 @@ def _identifiers(contents: Contents) -> Identifiers:
 
 def _read_again(path: str, options: ReadOptions) -> Contents:
     with naming(path), warnings.catch_warnings(action="ignore", category=UserWarning):
-        return find_reader(path, is_shard=True)(path, options)
+        return read_file(path, options)
 
 
 def _maps_again(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from mvarray._extras import require
 from mvarray.data._formats import (
     arrow,
+    excel,
     hdf5,
     json_lines,
     npy,
@@ -17,8 +18,10 @@ from mvarray.data._formats import (
     parquet,
     pytorch,
     safetensors,
+    spss,
     vecs,
 )
+from mvarray.data._formats._columns import refuse_sheet
 from mvarray.data._formats._contents import Contents
 from mvarray.data._formats._options import ReadOptions
 from mvarray.data._formats._table import Table
@@ -43,6 +46,8 @@ class Format(NamedTuple):
     """What writing needs beyond a base install."""
     weak_signature: bytes | None = None
     """First bytes that other files may have too, and so count only with the suffix."""
+    is_aside: bool = False
+    """Whether its files are passed over beside shards of another format, as a codebook is."""
 
 
 def _read_text(path: str, options: ReadOptions) -> Contents:
@@ -77,13 +82,15 @@ _FORMATS = (
     Format(".npz", rb"PK\x03\x04", npz.read, (".npz",)),  # it hands on PyTorch's archives
     Format("PyTorch", rb"\x80\x02\x8a\x0al\xfc\x9cF", pytorch.read, (".pt", ".pth")),
     Format("HDF5", rb"\x89HDF", hdf5.read, (".h5", ".hdf5", ".hdf")),
+    # The signature is that of .xls, and of a workbook with a password. The others are zip files.
+    Format("Excel", rb"\xd0\xcf\x11\xe0", excel.read, excel.SUFFIXES, is_aside=True),
+    Format("SPSS", rb"\$FL[23]@", spss.read, (".sav", ".zsav"), is_aside=True),
 )
 FORMAT_OF_SUFFIX = {suffix: row for row in _FORMATS for suffix in row.suffixes}
 WRITERS = {row.suffixes[0]: row.write for row in _FORMATS if row.write}
 
 _REFUSALS = {
     (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "is compressed. Unpack it first",
-    (b"\xd0\xcf\x11\xe0",): "is an Excel workbook. Save the sheet as CSV",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "is a pickle, which could run code. Save the data as .npy, Parquet or CSV"
     ),
@@ -97,7 +104,16 @@ def require_writer(suffix: str) -> None:
         require(row.package, f"Writing {row.name}")
 
 
-def find_reader(path: str, *, is_shard: bool) -> Reader:
+def read_file(path: str, options: ReadOptions) -> Contents:
+    reader = _find_reader(path, is_shard=options.is_shard)
+    if reader is npz.read and excel.is_workbook(path):
+        reader = excel.read
+    if reader is not excel.read:
+        refuse_sheet(options)
+    return reader(path, options)
+
+
+def _find_reader(path: str, *, is_shard: bool) -> Reader:
     """A shard that is not what its suffix says is taken for damaged, and not for text."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError("this is a pipe or a device. Name a regular file.")

@@ -8,8 +8,9 @@ from typing import IO
 import numpy as np
 
 from mvarray_backends import settings
+from mvarray_backends.tiles import spans
 
-_ALIGNMENT = 64
+_ALIGNMENT, _BYTES_AT_ONCE = 64, 2**17
 
 
 class Spool:
@@ -43,6 +44,18 @@ class Spool:
                 "room, or save the rows as .npy, which is read in place",
             ) from error
         return offset
+
+    def widen(self, offset: int, dtype: np.dtype) -> int:
+        """Give the pieces from ``offset`` on another type. Return their new offset."""
+        with contextlib.closing(Spool()) as aside:
+            self._store.seek(offset)
+            while content := self._store.read(_BYTES_AT_ONCE):
+                aside.append(np.frombuffer(content, np.uint8))
+            old = aside.finish().view(np.dtype(self._dtype))
+        self._store.truncate(offset)
+        self._size = self._store.seek(offset)
+        offsets = [self.append(old[span].astype(dtype)) for span in spans(len(old), _BYTES_AT_ONCE)]
+        return offsets[0]
 
     def finish(self) -> np.ndarray:
         """All the bytes. The file lasts as long as any view of them."""

@@ -10,18 +10,34 @@ import numpy as np
 from mvarray._extras import require
 from mvarray.data._formats._arrow_tables import columns_of, table_contents
 from mvarray.data._formats._contents import Contents, NoRowsError
+from mvarray.data._formats._embeddings import SAMPLE_ROWS
 from mvarray.data._formats._options import ReadOptions
 
 
 def read(path: str, options: ReadOptions) -> Contents:
-    head = next((batch for batch in _batches(path) if len(batch)), None)
-    if head is None:
-        raise NoRowsError("the file has no rows of data.")
-    contents = table_contents(head, lambda places: columns_of(_batches(path), places), options)
+    contents = table_contents(
+        _head(path), lambda places: columns_of(_batches(path), places), options
+    )
     pieces = iter(contents.pieces)
     first = next(pieces)
     mapped = _is_in_place(first)
     return replace(contents, pieces=itertools.chain([first], pieces), mapped=mapped)
+
+
+def _head(path: str) -> Any:
+    """The first rows as one batch, however short the file's own are."""
+    first, n_rows = [], 0
+    for batch in filter(len, _batches(path)):
+        first.append(batch[: SAMPLE_ROWS - n_rows])
+        if (n_rows := n_rows + len(batch)) >= SAMPLE_ROWS:
+            break
+    if not first:
+        raise NoRowsError("the file has no rows of data.")
+    if len(first) == 1:
+        return first[0]
+    import pyarrow
+
+    return pyarrow.Table.from_batches(first).combine_chunks().to_batches()[0]
 
 
 def _batches(path: str) -> Iterator[Any]:

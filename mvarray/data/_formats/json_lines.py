@@ -4,14 +4,21 @@ import itertools
 import json
 import os
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvarray._text import quoted
 from mvarray.data._checks.vectors import VectorColumn
-from mvarray.data._formats._columns import choose_variables, missing_value_error
-from mvarray.data._formats._contents import Batch, Contents, Identifiers, NoRowsError, rows_at_once
+from mvarray.data._formats._contents import (
+    Batch,
+    Contents,
+    Identifiers,
+    NoRowsError,
+    gap_at,
+    rows_at_once,
+)
 from mvarray.data._formats._embeddings import (
     SAMPLE_ROWS,
     choose_vectors,
@@ -20,7 +27,14 @@ from mvarray.data._formats._embeddings import (
     parse_vectors,
 )
 from mvarray.data._formats._options import ReadOptions
-from mvarray.data._formats.delimited.decoding import SAMPLE_BYTES, find_encoding, undecodable_error
+from mvarray.data._formats._text_columns import read_text, sample_text
+from mvarray.data._formats._variables import Holds, Sample, about_columns, choose_variables
+from mvarray.data._formats.delimited.decoding import (
+    SAMPLE_BYTES,
+    as_western,
+    find_encoding,
+    report_undecodable,
+)
 
 _BARE = "vector"  # the name of the list that is alone on its line
 _BYTES_A_CHARACTER = 4  # once parsed
@@ -53,11 +67,16 @@ def read(path: str, options: ReadOptions) -> Contents:
     vectors = choose_vectors(
         names, options, lambda j: form_of_values(names[j], sample[j]), named=True
     )
-    chosen = (
-        choose_variables(names, options, lambda j: any(map(is_number, sample[j])), named=True)
-        if vectors is None
-        else [vectors]
-    )
+    undecided = set()
+
+    def judge(j: int) -> Sample:
+        found = _sample(sample[j], options)
+        if found.holds is Holds.NOTHING and len(head) == SAMPLE_ROWS:
+            undecided.add(names[j])
+            return Sample(Holds.OTHER)
+        return found
+
+    chosen = choose_variables(names, options, judge, named=True) if vectors is None else [vectors]
     used = tuple(names[j] for j in chosen)
     kinds: dict[str, set[str]] = {
         name: set()
@@ -65,17 +84,32 @@ def read(path: str, options: ReadOptions) -> Contents:
         if j not in chosen and not any(isinstance(value, list) for value in sample[j])
     }
 
-    def pieces() -> Iterator[np.ndarray]:
-        column, start = VectorColumn(f"column {quoted(used[0])}"), 0
+    column = VectorColumn(f"column {quoted(used[0])}")
+    is_guessed = vectors is None and not (options.columns or options.model_columns)
+
+    def matrices() -> Iterator[np.ndarray]:
+        start, known, late = 0, set(names) - undecided, dict[str, None]()
         for records in _groups(path, options, report=True):
             for name, seen in kinds.items():
                 seen.update(_kind(record.fields.get(name)) for record in records)
             if vectors is None:
-                yield _numbers(records, used, start, options)
+                values, gap = _numbers(records, used, start, options)
+                column.first_gap = column.first_gap or gap
+                yield values
             else:
                 column.lines = [record.line for record in records]
-                yield parse_vectors(column, (record.fields.get(used[0]) for record in records))
+                cells = (record.fields.get(used[0]) for record in records)
+                yield parse_vectors(column, cells, options.na_values)
+            if is_guessed and not known.issuperset(set().union(*(r.fields for r in records))):
+                pairs = (pair for record in records for pair in record.fields.items())
+                late |= {n: None for n, value in pairs if n not in known and is_number(value)}
             start += len(records)
+        if late:
+            problem = f"has no values in the first {SAMPLE_ROWS} records, and is left out."
+            remedy = "To use it, move a record that has one to the top."
+            options.warn(about_columns(list(late), f"{problem} {remedy}"))
+        if empty := sorted(name for name in undecided if kinds.get(name) == {"NoneType"}):
+            options.warn(about_columns(empty, "has no values, and is left out."))
 
     def batches(wanted: Sequence[str]) -> Iterator[Batch]:
         for records in _groups(path, options):
@@ -84,21 +118,40 @@ def read(path: str, options: ReadOptions) -> Contents:
     def types() -> list[Batch]:
         return [{name: _column([], seen) for name, seen in kinds.items()}]
 
-    return Contents(pieces(), used, vectors is None, Identifiers(types, batches, tuple(kinds)))
+    pieces, others = column.pieces(matrices()), Identifiers(types, batches, tuple(kinds))
+    return Contents(pieces, used, vectors is None, others, first_gap=lambda: column.first_gap)
+
+
+def _sample(values: list[Any], options: ReadOptions) -> Sample:
+    if any(map(is_number, values)):
+        numbers = np.array([value if is_number(value) else np.nan for value in values], float)
+        numbers = options.na_values.blanked(numbers)
+        if not np.isnan(numbers).all():
+            return Sample(Holds.NUMBERS, lambda: numbers)
+        values = [None if is_number(value) else value for value in values]
+    is_text = all(isinstance(value, str | None) for value in values)
+    return (
+        sample_text([_as_text(v or "") for v in values], options)
+        if is_text
+        else Sample(Holds.OTHER)
+    )
 
 
 def _groups(path: str, options: ReadOptions, *, report: bool = False) -> Iterator[list[Record]]:
     with open(path, "rb") as raw:
         encoding = find_encoding(raw.read(SAMPLE_BYTES), options)
     line, n_rows, size = 0, 0, os.path.getsize(path)
-    most_items = rows_at_once(8)
+    most_items, is_legacy = rows_at_once(8), False
     with open(path, encoding=encoding, errors="surrogateescape") as file:
         while texts := _read_lines(file, line):
             records, n_items = list[Record](), 0
             for text in texts:
                 line += 1
-                if not text.isascii():
-                    _check_decoded(text, line, encoding, options)
+                if not text.isascii() and (byte := _undecoded_byte(text)) is not None:
+                    if not is_legacy and (report or encoding != "utf-8" or options.encoding):
+                        report_undecodable(line, byte, encoding, options)
+                    text = as_western(text.encode(errors="surrogateescape"))
+                    is_legacy = True
                 if text := text.strip().lstrip("\ufeff"):  # joined files have marks within
                     records.append(Record(line, fields := _parse(text, n_rows, line)))
                     n_rows += 1
@@ -121,11 +174,12 @@ def _read_lines(file: Any, line: int) -> list[str]:
         ) from error
 
 
-def _check_decoded(text: str, line: int, encoding: str, options: ReadOptions) -> None:
+def _undecoded_byte(text: str) -> int | None:
     try:
         text.encode()
     except UnicodeEncodeError as error:
-        raise undecodable_error(line, ord(text[error.start]) & 0xFF, encoding, options) from None
+        return ord(text[error.start]) & 0xFF
+    return None
 
 
 def _parse(text: str, row: int, line: int) -> dict[str, Any]:
@@ -177,19 +231,28 @@ def _spark_vector(stored: dict[str, Any]) -> Any:
 
 def _numbers(
     records: list[Record], names: Sequence[str], first_row: int, options: ReadOptions
-) -> np.ndarray:
-    rows = [[record.fields.get(name) for name in names] for record in records]
-    for index, row in enumerate(rows):
-        for name, value in zip(names, row, strict=True):
-            if not isinstance(value, int | float):
-                where = f"row {first_row + index} (line {records[index].line})"
-                if value is None:
-                    raise missing_value_error(where, name, options.spelling)
-                raise ValueError(
-                    f"{where}, column {quoted(name)} holds {quoted(str(value))}, which is not a "
-                    "JSON number. Correct it, or remove the row."
-                )
-    return np.array(rows, np.float64)
+) -> tuple[np.ndarray, str | None]:
+    """The values, and words for the first gap among them."""
+
+    def describe(name: str, row: int) -> str:
+        return f"row {first_row + row} (line {records[row].line}), column {quoted(name)}"
+
+    values, gaps = np.empty((len(records), len(names))), []
+    for j, name in enumerate(names):
+        cells = [record.fields.get(name) for record in records]
+        if (kinds := set(map(type, cells))) <= {int, float, bool}:
+            values[:, j] = cells
+            continue
+        values[:, j] = [cell if isinstance(cell, int | float) else None for cell in cells]
+        if not kinds <= {int, float, bool, type(None)}:
+            texts = [None if isinstance(c, int | float | None) else _as_text(c) for c in cells]
+            parsed = read_text(texts, partial(describe, name), options)
+            values[:, j] = np.where(np.isnan(parsed), values[:, j], parsed)
+        gaps += [(row, j) for row in np.flatnonzero(np.isnan(values[:, j]))[:1].tolist()]
+    if not gaps:
+        return values, None
+    row, j = min(gaps)
+    return values, gap_at(describe(names[j], row))
 
 
 def _kind(value: Any) -> str:

@@ -31,8 +31,8 @@ def read(path: str, options: ReadOptions) -> Contents:
     if any(name.endswith("/data.pkl") for name in names):
         return pytorch.read(path, options)
     raise ValueError(
-        "this is a spreadsheet or another zip archive. "
-        "Save the table as CSV, or the array as .npy or safetensors."
+        "this zip archive holds neither arrays nor a spreadsheet. "
+        "Unpack it, or save the table as CSV, or the array as .npy or safetensors."
     )
 
 

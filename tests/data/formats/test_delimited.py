@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from mvarray.cli._reading import FLAGS
 from mvarray.data._formats._options import ReadOptions
 from mvarray.data._formats._reading import read_dataset
-from mvarray.data._formats.delimited import reader
+from mvarray.data._formats.delimited import reader, table
 
 CLEAN = """\
 id,name,height,change,income
@@ -113,9 +113,9 @@ def test_what_surrounds_the_table_is_skipped_aloud(read, content, warning):
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "mac_roman", "cp850"])
-def test_a_code_page_is_never_guessed(read, encoding):
-    with pytest.raises(ValueError, match=r"data.csv: line 2 is not UTF-8 .* --encoding cp1252"):
-        read(CLEAN.encode(encoding))
+def test_a_code_page_is_guessed_only_aloud(read, encoding):
+    with pytest.warns(UserWarning, match=r"line 2 is not UTF-8 .* --encoding cp1252"):
+        assert_array_equal(read(CLEAN.encode(encoding)).values, VALUES)
     check_clean(read(CLEAN.encode(encoding), encoding=encoding))
     check_clean(read(CLEAN.encode("utf-16"), encoding=encoding))
 
@@ -164,7 +164,7 @@ def test_a_code_page_is_never_guessed(read, encoding):
 )
 def test_a_fault_is_named(read, content, message):
     with pytest.raises(ValueError, match=message):
-        read(content)
+        read(content).check_finite()
 
 
 @pytest.mark.parametrize(
@@ -290,7 +290,7 @@ def test_doubtful_rows_and_columns_are_used_aloud(read):
 
 
 def test_lines_are_counted_across_batches_and_quoted_line_breaks(read, monkeypatch):
-    monkeypatch.setattr(reader, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(table, "_CELLS_AT_ONCE", 50)
     with pytest.raises(ValueError, match="line 603, column 'a' holds 'x'"):
         read("note,a\n" + '"two\nlines",1.5\n' * 300 + "\nlast,x\n")
 

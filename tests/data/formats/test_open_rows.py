@@ -186,8 +186,9 @@ def test_sparks_dense_and_sparse_vectors():
     write_lines("a.json", ({"y": 1.0, "v": vector} for vector in vectors))
     for name in ("a.parquet", "a.json"):
         assert values(name).tolist() == [[0, 0, 5], [1, 2, 3], [0, 0, 0]]
-    for bad, message in [(None, "has a missing"), (vectors[0] | {"indices": [3]}, "is not a flat")]:
-        with pytest.raises(ValueError, match=f"row 3, X {message}"):
+    outside = vectors[0] | {"indices": [3]}
+    for bad, message in [(None, r"missing value\) at row 3"), (outside, "row 3, X is not a flat")]:
+        with pytest.raises(ValueError, match=message):
             mvarray.mean(pa.array([*vectors, bad], SPARK))
 
 
@@ -285,12 +286,12 @@ def test_null_and_ragged_vectors(bad, message):
     pd.DataFrame({"v": [v and json.dumps(v) for v in vectors]}).to_csv("a.csv")
     for name in ("a.parquet", "a.jsonl", "a.csv"):
         with pytest.raises(ValueError, match=f"^{name}: .*{message}"):
-            mvarray.open_rows(name)
+            mvarray.mean(name)
     for column in (
         pd.Series(vectors),
         pa.chunked_array([vectors[:9], vectors[9:]], pa.list_(pa.float64())),
     ):
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises(ValueError, match=rf"{message}|missing value\) at row 33"):
             mvarray.mean(column)
     with pytest.raises(ValueError, match="row 33"):
         mvarray.mean(pl.Series(vectors, strict=False))
@@ -302,8 +303,8 @@ def test_json_lines_as_windows_saves_them(encoding):
     Path("a.json").write_bytes(text.encode(encoding))
     assert values("a.json").tolist() == [[1, 2.5], [3, 4]]
     Path("a.json").write_bytes(text.encode("cp1252"))
-    with pytest.raises(ValueError, match="line 2 is not UTF-8"):
-        values("a.json")
+    with pytest.warns(UserWarning, match="line 2 is not UTF-8"):
+        assert values("a.json").tolist() == [[1, 2.5], [3, 4]]
     assert values("a.json", encoding="cp1252").tolist() == [[1, 2.5], [3, 4]]
 
 

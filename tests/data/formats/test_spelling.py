@@ -12,6 +12,7 @@ from mvarray.data._formats._reading import read_dataset
 X = np.eye(2)
 TABLE = b"a,b\n1,2\n4,3\n"
 HINT = "If the line holds column names, give"
+OR = "if it means no answer, or keep the column out of the analysis with"
 MODEL = save({"x": X}, {"format": "mvarray model"})
 
 
@@ -32,7 +33,8 @@ def message(path, **options):
         (TABLE, {"identifiers": ("c",)}, "identifiers= names 'c'", "--id names 'c'"),
         (TABLE, {"columns": ("a",), "identifiers": ("a",)}, "an identifiers= col", "an --id col"),
         (b"id\n1\n2\n", {}, "with column=.", "with --columns."),
-        (b"a,b\n1,2\n3,\n", {}, "with identifiers=.", "with --id."),
+        (b"a\n1\n2\n-99\n", {}, "na_values=[-99]", "--na-values=-99"),
+        (TABLE, {"sheet": "a"}, "sheet=", "--sheet"),
         (
             b"vector,n\nAACAPwAAAEA=,1\n",
             {},
@@ -43,8 +45,13 @@ def message(path, **options):
         (b"\xe9,b\n1,2\n", {}, 'encoding="cp1252"', "--encoding cp1252"),
         (b"a;b\n1.234;5\n", {}, 'decimal="." or decimal=","', "--decimal . or --decimal ,"),
         (b"0,1,2\n5,1,7\n", {}, "header=True or header=False", "--header or --no-header"),
-        (b"a,5\n1,2\n4,6\n", {}, f"identifiers=. {HINT} header=True", f"--id. {HINT} --header"),
-        (parquet(a=[1, None]), {}, "with identifiers=.", "with --id."),
+        (
+            b"a,5\n1,2\n4,6\n",
+            {},
+            f"na_values= {OR} identifiers=. {HINT} header=True",
+            f"--na-values {OR} --id. {HINT} --header",
+        ),
+        (parquet(a=[1, 2, 3], b=["1", "x", "x"]), {}, "with na_values=.", "with --na-values."),
         (parquet(v=[[1.0]], w=[[2.0]]), {}, "with column=.", "with --columns."),
         (save({"a": X, "b": X}), {}, "with column=.", "with --columns."),
         (b"\x93NUMPY", {"columns": ("a",)}, "column= and identifiers=", "--columns and --id"),

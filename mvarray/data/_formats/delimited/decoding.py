@@ -1,4 +1,4 @@
-"""From bytes to lines of text, by what the file marks and never by a guessed code page."""
+"""From bytes to lines of text, by what the file marks. A code page is guessed only aloud."""
 
 import codecs
 import io
@@ -15,6 +15,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 SAMPLE_BYTES = 4096
+# Code pages agree on digits and separators. The five bytes that cp1252 lacks occur in others.
+_WESTERN = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -36,7 +38,8 @@ class Text:
             line = 1 + before.count("\n") + before.count("\r") - before.count("\r\n")
             byte = error.object[error.start]
             is_marked = data.startswith(tuple(_BYTE_ORDER_MARKS))
-            raise undecodable_error(line, byte, self._encoding, options, is_marked) from error
+            report_undecodable(line, byte, self._encoding, options, is_marked)
+            self._data = as_western(data).encode()
 
     @property
     def n_lines(self) -> int:
@@ -54,15 +57,25 @@ def find_encoding(start: bytes, options: ReadOptions) -> str:
     return marked or options.encoding or _detect_utf(start)
 
 
-def undecodable_error(
+def report_undecodable(
     line: int, byte: int, encoding: str, options: ReadOptions, is_marked: bool = False
-) -> ValueError:
-    example = f"{options.spelling.cp1252} for Western European Windows"
-    return ValueError(
-        f"line {line} is not {encoding.removesuffix('-sig').upper()} text (it has "
-        f"the byte 0x{byte:02X}). Save the file as UTF-8"
-        + ("." if is_marked else f", or name its encoding, as in {example}.")
+) -> None:
+    """Warn if the text may be in a legacy code page, and otherwise refuse it."""
+    name = encoding.removesuffix("-sig").upper()
+    problem = f"line {line} is not {name} text (it has the byte 0x{byte:02X})"
+    remedy = f"name its encoding, as in {options.spelling.cp1252}"
+    if encoding != "utf-8" or options.encoding:
+        raise ValueError(
+            f"{problem}. Save the file as UTF-8" + ("." if is_marked else f", or {remedy}.")
+        )
+    options.warn(
+        f"{problem}, so the file is read as Western European Windows text (cp1252). The numbers "
+        f"do not depend on that. If names look wrong, {remedy}."
     )
+
+
+def as_western(data: bytes) -> str:
+    return codecs.charmap_decode(data, "strict", _WESTERN)[0]
 
 
 def _detect_utf(start: bytes) -> str:

@@ -11,7 +11,7 @@ from mvarray.data._formats._columns import unique_names
 from mvarray.data._formats._contents import default_names
 from mvarray.data._formats._embeddings import form_of_values
 from mvarray.data._formats._options import ReadOptions, Spelling
-from mvarray.data._formats.delimited.numbers import is_number, is_word, mostly_numbers
+from mvarray.data._formats.delimited.numbers import is_missing, is_number, is_word, mostly_numbers
 from mvarray.data._formats.delimited.records import Record, usual_width
 
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
@@ -26,9 +26,14 @@ class Header(NamedTuple):
     """How many records come before the data."""
 
 
-def find_header(sample: list[Record], options: ReadOptions) -> Header:
-    width, has_header = usual_width(sample), options.header
-    full = [cells for _, cells in sample if len(cells) == width]
+def find_header(sample: list[Record], options: ReadOptions, last_line: str = "") -> Header:
+    """``last_line`` is that of the sample as it was typed, with its quotation marks."""
+    width, has_header, na = usual_width(sample), options.header, options.na_values
+
+    def answers(cells: list[str]) -> list[str]:
+        return ["" if na.has_word(cell) else cell for cell in cells] if na.words else cells
+
+    full = [answers(cells) for _, cells in sample if len(cells) == width]
     numeric = [j for j in range(width) if mostly_numbers(row[j] for row in full[1:] or full)]
     if has_header is None and (header := _header_above_vectors(sample, width, numeric)):
         return header
@@ -36,7 +41,7 @@ def find_header(sample: list[Record], options: ReadOptions) -> Header:
         return Header(None, width, 0) if has_header is False else _header_at(sample, 0, None)
 
     def values(cells: list[str]) -> list[str]:
-        return [cells[j] if j < len(cells) else "" for j in numeric]
+        return answers([cells[j] if j < len(cells) else "" for j in numeric])
 
     def is_data(cells: list[str]) -> bool:
         return len(cells) == width and all(map(is_number, values(cells)))
@@ -55,18 +60,19 @@ def find_header(sample: list[Record], options: ReadOptions) -> Header:
             key=lambda i: (len(set(rows[i][:width]) - {""}), _blank_lines_above(sample, i)),
         )
         if len(rows[place]) >= width or not sample[place].cells[0].startswith("#"):
-            return _header_at(sample, place, width)
+            return _header_at(sample, place, width, last_line)
 
     start = first_data
     while start and _belongs_to_table(sample[start - 1].cells, width):
         start -= 1
-    if has_header is None and start == first_data and start + 1 < len(rows):
-        first, second = values(rows[start]), values(rows[start + 1])
-        has_header = _numbers_are_names(sample[start], first, second, options.spelling)
-    elif has_header is None and start + 1 < len(rows):
+    if has_header is None and start + 1 < len(rows):
         has_header = _is_pandas_default_header(rows[start])
+        if not has_header and not any(map(is_word, values(rows[start]))):
+            pairs = zip(values(rows[start]), values(rows[start + 1]), strict=True)
+            filled = [pair for pair in pairs if not any(map(is_missing, pair))]
+            _refuse_doubtful_row(sample[start], filled, options.spelling)
     if has_header:
-        return _header_at(sample, start, width)
+        return _header_at(sample, start, width, last_line)
     _report_skipped(sample[:start])
     return Header(None, width, start)
 
@@ -89,6 +95,8 @@ def _header_above_vectors(sample: list[Record], width: int, numeric: list[int]) 
         if form_of_values("", (row[j] for row in rows)) is None:
             continue
         first = next((i for i, row in enumerate(rows) if form_of_values("", [row[j]])), None)
+        while first and is_missing(rows[first - 1][j]) and any(rows[first - 1][1:]):
+            first -= 1
         if first == 0:
             return Header(None, width, 0)
         if first and is_word(rows[first - 1][j]) and not any(row[j] for row in rows[: first - 1]):
@@ -96,10 +104,10 @@ def _header_above_vectors(sample: list[Record], width: int, numeric: list[int]) 
     return None
 
 
-def _header_at(sample: list[Record], place: int, width: int | None) -> Header:
+def _header_at(sample: list[Record], place: int, width: int | None, last_line: str = "") -> Header:
     _report_skipped(sample[:place])
     names, below = _uncommented(sample[place].cells), [cells for _, cells in sample[place + 1 :]]
-    if len(names) + 1 == width and _begin_with_row_names(below):
+    if len(names) + 1 == width and _begin_with_row_names(below, last_line):
         names = ["", *names]  # as R writes them
     return Header(names, len(names), place + 1)
 
@@ -127,10 +135,14 @@ def _belongs_to_table(cells: list[str], width: int) -> bool:
     return mostly_numbers(cells[:1]) or (len(cells) > 1 and any(cells[1:])) or width == 1
 
 
-def _begin_with_row_names(rows: list[list[str]]) -> bool:
-    firsts = [cells[0] for cells in rows]
+def _begin_with_row_names(rows: list[list[str]], last_line: str) -> bool:
+    """A cell too many may also come from a decimal comma, or from a separator at the line's end."""
+    firsts, n_ends = [cells[0] for cells in rows], sum(bool(cells[-1]) for cells in rows)
+    is_quoted = last_line.startswith('"') and len(set(firsts)) == len(firsts)
+    if is_quoted and (n_ends or last_line.endswith('""')):
+        return True
     counts = firsts == [str(i + 1) for i in range(len(rows))]
-    return all(cells[-1] for cells in rows) and (counts or not any(map(is_number, firsts)))
+    return 2 * n_ends >= len(rows) and (counts or not any(map(is_number, firsts)))
 
 
 def _is_pandas_default_header(cells: list[str]) -> bool:
@@ -138,11 +150,9 @@ def _is_pandas_default_header(cells: list[str]) -> bool:
     return cells == ["", *map(str, range(len(cells) - 1))]
 
 
-def _numbers_are_names(
-    record: Record, first: list[str], second: list[str], spelling: Spelling
-) -> bool:
-    if _is_pandas_default_header(record.cells):
-        return True
+def _refuse_doubtful_row(record: Record, pairs: list[tuple[str, str]], spelling: Spelling) -> None:
+    """``pairs`` are the numbers of the first row, each with the one below it."""
+    first, second = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
     # Beside a word, whole numbers above fractions are suspect too.
     is_whole = [all(map(str.isdecimal, cells)) for cells in (first, second)]
     follows_word = is_whole == [True, False] and len(first) > 1 and is_word(record.cells[0])
@@ -156,7 +166,6 @@ def _numbers_are_names(
             f"line {record.line} ({listed(record.cells, 4)}) may be column names or data. "
             f"Say which with {spelling.header} or {spelling.no_header}."
         )
-    return False
 
 
 def _is_sequence(cells: list[str]) -> bool:

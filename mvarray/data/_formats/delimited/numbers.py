@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,10 +11,13 @@ import numpy as np
 
 from mvarray._reporting import warn
 from mvarray._text import quoted
+from mvarray.data._formats._na_values import NaValues
 from mvarray.data._formats._options import Spelling
+from mvarray.data._formats._variables import Holds, Sample
 
 _OTHER_MARK = {".": ",", ",": "."}
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "?", "."}
+_MISSING |= {"-nan", "#na", "n.a.", "#null!", "\\n"}  # the last two from SPSS and SQL dumps
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"
 )
@@ -32,20 +35,26 @@ _DECORATED_NUMBER = re.compile(
 )
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _CODE = re.compile(r"0\d+|\d{17,}")
-_SAMPLE_CELLS = 500
+_SAMPLE_CELLS, _WIDER_SAMPLE_CELLS = 500, 5000
+_MOST_WORDS_FOR_NO_ANSWER = 5
 
 
 class Column(NamedTuple):
     name: str
     cells: np.ndarray
-    lines: np.ndarray
-
-    def describe(self, row: int) -> str:
-        return f"line {self.lines[row]}, column {quoted(self.name)}"
+    describe: Callable[[int], str]
+    """Says where a row's cell is."""
 
 
 def is_missing(cell: str) -> bool:
     return _to_ascii(cell).lower() in _MISSING
+
+
+def is_gap(cell: str, na: NaValues) -> bool:
+    """Whether a cell is missing by any spelling, the user's among them."""
+    if is_missing(cell) or na.has_word(cell):
+        return True
+    return bool(na.codes) and any(_number(cell, mark) in na.codes for mark in _OTHER_MARK)
 
 
 def is_number(cell: str) -> bool:
@@ -64,17 +73,30 @@ def mostly_numbers(cells: Iterable[str]) -> bool:
     return bool(filled) and 2 * n_words <= sum(filled.values())
 
 
-def holds_measurements(cells: np.ndarray) -> bool:
+def sample_cells(cells: np.ndarray, na: NaValues) -> Sample:
     """Whether a column is of numbers, and those are not codes such as 007."""
-    sample = cells[:: max(1, len(cells) // _SAMPLE_CELLS)].tolist()
-    if all(map(is_missing, sample)):
-        sample = list(set(cells.tolist()))
-    if not mostly_numbers(sample):
-        return False
-    if any(not cell.isdecimal() and is_number(cell) for cell in sample):
-        return True
+
+    def first_numbers() -> np.ndarray:
+        first = cells[:_SAMPLE_CELLS].tolist()
+        mark = "," if any("," in cell for cell in first) else "."
+        return na.blanked(np.array([_number(cell, mark) for cell in first]))
+
+    if _are_plain_fractions(cells[:: max(1, len(cells) // _SAMPLE_CELLS)], na):
+        return Sample(Holds.NUMBERS, first_numbers)
+    filled = _filled(cells, _SAMPLE_CELLS, na) or _filled(cells, len(cells), na)
+    if not filled:
+        return Sample(Holds.NOTHING)
+    words = Counter({cell: count for cell, count in filled.items() if is_word(cell)})
+    word = max(words, key=words.__getitem__, default="")
+    if 2 * words.total() > filled.total():
+        is_few = len(words) <= _MOST_WORDS_FOR_NO_ANSWER
+        is_mixed = is_few and any(map(is_number, _filled(cells, _WIDER_SAMPLE_CELLS, na)))
+        return Sample(Holds.NUMBERS_AMONG_WORDS if is_mixed else Holds.OTHER, first_numbers, word)
+    if any(not cell.isdecimal() and is_number(cell) for cell in filled):
+        return Sample(Holds.NUMBERS, first_numbers, word)
     suspects = cells[np.strings.startswith(cells, "0") | (np.strings.str_len(cells) > 16)]
-    return not any(map(_CODE.fullmatch, set(suspects.tolist())))
+    has_codes = any(map(_CODE.fullmatch, set(suspects.tolist())))
+    return Sample(Holds.CODES if has_codes else Holds.NUMBERS, first_numbers, word)
 
 
 def decimal_mark(columns: list[Column], separator: str, spelling: Spelling) -> str:
@@ -101,22 +123,38 @@ def read_numbers(column: Column, mark: str) -> np.ndarray:
     """The column's numbers, with NaN for any other cell."""
     cells = column.cells
     if not _has(cells, _OTHER_MARK[mark]).any() and not _has(cells, "_").any():
+        plain = cells if mark == "." else np.strings.replace(cells, mark, ".")
         with suppress(ValueError), np.errstate(over="ignore"):
-            return (cells if mark == "." else np.strings.replace(cells, mark, ".")).astype(float)
-    return np.array([_number(cell, mark) for cell in cells.tolist()])
+            return plain.astype(float)
+        values, filled = np.full(len(cells), np.nan), (plain != "") & (plain != "NA")
+        with suppress(ValueError), np.errstate(over="ignore"):
+            values[filled] = plain[filled].astype(float)
+            return values
+    texts = cells.tolist()
+    known = {cell: _number(cell, mark) for cell in set(texts)}
+    return np.array([known[cell] for cell in texts])
 
 
-def read_with_either_mark(column: Column, mark: str, separator: str) -> np.ndarray:
+def faults(column: Column, values: np.ndarray, na: NaValues) -> np.ndarray:
+    """The rows whose cell gave no finite value, and is no gap."""
+    rows = np.flatnonzero(~np.isfinite(values))
+    texts = column.cells[rows].tolist()
+    wrong = {cell for cell in set(texts) if not is_gap(cell, na)}
+    return rows[[cell in wrong for cell in texts]] if wrong else rows[:0]
+
+
+def read_with_either_mark(column: Column, mark: str, separator: str, na: NaValues) -> np.ndarray:
     """As ``read_numbers``, for a ``mark`` that other columns showed and this one may not share."""
     values = read_numbers(column, mark)
-    unread = np.isnan(values)
-    if unread.any():
+    if len(faults(column, values, na)):
         other = read_numbers(column, _OTHER_MARK[mark])
-        return other if np.isfinite(other).all() and (other == values)[~unread].all() else values
+        agrees = (other == values)[~np.isnan(values)].all()
+        return other if agrees and not len(faults(column, other, na)) else values
     if mark == "," or separator in ";\t":
-        marked = _has(column.cells, mark)
+        is_read = ~np.isnan(values)
+        marked = _has(column.cells, mark) & is_read
         fractions = column.cells[marked]
-        if 0 < len(fractions) < len(values) and all(map(_THOUSANDS.fullmatch, fractions)):
+        if 0 < len(fractions) < is_read.sum() and all(map(_THOUSANDS.fullmatch, fractions)):
             warn(
                 f"{column.describe(int(marked.argmax()))} holds {quoted(fractions[0])}, which is "
                 "read as a fraction, like the other columns. If it has thousands, remove the mark."
@@ -127,15 +165,29 @@ def read_with_either_mark(column: Column, mark: str, separator: str) -> np.ndarr
 def describe_fault(column: Column, row: int, mark: str, spelling: Spelling) -> str:
     cell, where = column.cells[row], column.describe(row)
     remedy = f"or keep the column out of the analysis with {spelling.identifiers}."
-    if is_missing(cell):
-        found = f" ({quoted(cell)})" if cell else ""
-        return f"{where} has a missing value{found}. Fill it in, remove the row, {remedy}"
     if is_number(cell) and math.isnan(_number(cell, mark)):
         return (
             f"{where} holds {quoted(cell)}, but the file's decimal mark is {mark!r}. "
             f"Use one mark throughout, {remedy}"
         )
-    return f"{where} holds {quoted(cell)}, which is not a plain finite number. Correct it, {remedy}"
+    return (
+        f"{where} holds {quoted(cell)}, which is not a plain finite number. Correct it, name it "
+        f"with {spelling.na_values} if it means no answer, {remedy}"
+    )
+
+
+def _are_plain_fractions(cells: np.ndarray, na: NaValues) -> bool:
+    """The usual case in a wide table, which needs no look at each cell."""
+    with suppress(ValueError), np.errstate(over="ignore"):
+        values = na.blanked(cells.astype(float))
+        return bool((values > np.floor(values)).any() and not _has(cells, "_").any())
+    return False
+
+
+def _filled(cells: np.ndarray, most: int, na: NaValues) -> Counter[str]:
+    """About so many cells from all over the column, without the gaps."""
+    counts = Counter(cells[:: max(1, len(cells) // max(1, most))].tolist())
+    return Counter({cell: count for cell, count in counts.items() if not is_gap(cell, na)})
 
 
 def _is_decorated_number(cell: str) -> bool:

@@ -8,11 +8,12 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from mvarray.data._formats.delimited.decoding import Text
-from mvarray.data._formats.delimited.numbers import is_number
+from mvarray.data._formats.delimited.numbers import is_missing, is_number
 
 _SEPARATORS = "\t;|,"
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\s]*', re.I)
 _SAMPLE_RECORDS, _SAMPLE_CELLS, _LEAST_SAMPLE_RECORDS = 200, 20_000, 8
+_QUOTED_NAMES = re.compile(r'"[^"]*"( "[^"]*")+\s*')  # as R's write.table begins
 _COMMA_NUMBER = re.compile(r"-?\d+(,\d+)?")
 
 
@@ -69,6 +70,8 @@ def find_separator(text: Text) -> str:
     """The declared separator, or the one that gives a header and leaves most digits in numbers."""
     if declared := _DECLARATION.fullmatch(text.lines().readline(100)):
         return declared[1]
+    if _QUOTED_NAMES.fullmatch(text.lines().readline(10**6)):
+        return " "
     samples: dict[str, list[Record]] = {}
     for separator in _SEPARATORS + " ":
         with suppress(ValueError):  # the reading proper reports it
@@ -77,8 +80,10 @@ def find_separator(text: Text) -> str:
         return ";"
     scores = {name: score for name, sample in samples.items() if (score := _score(sample))}
     # Spaces also stand inside text, so they need better evidence.
-    if " " in scores and len(scores) > 1 and not all(map(is_number, samples[" "][-1].cells)):
-        del scores[" "]
+    if " " in scores and len(scores) > 1:
+        last = samples[" "][-1].cells
+        if not all(is_number(cell) or is_missing(cell) for cell in last):
+            del scores[" "]
     return max(scores, key=scores.__getitem__, default=",")
 
 
