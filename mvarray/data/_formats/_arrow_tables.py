@@ -72,6 +72,7 @@ def table_contents(
         chosen = choose_variables(names, options, sample, named=True)
     used = tuple(names[j] for j in chosen)
     column = VectorColumn(f"column {quoted(used[0])}")
+    are_numbers = all(types.is_floating(kinds[j]) or types.is_integer(kinds[j]) for j in chosen)
 
     def matrices() -> Iterator[np.ndarray]:
         start = 0
@@ -79,8 +80,11 @@ def table_contents(
             if not len(arrays[0]):
                 continue
             if vectors is None:
-                column.first_gap = column.first_gap or _first_gap(arrays, used, start)
-                yield _matrix(arrays, used, start, options)
+                if are_numbers and not any(array.null_count for array in arrays):
+                    yield np.stack([array.to_numpy() for array in arrays], axis=1)
+                else:
+                    column.first_gap = column.first_gap or _first_gap(arrays, used, start)
+                    yield _matrix(arrays, used, start, options)
             elif is_arrow_vector(arrays[0].type):
                 yield from _matrices(column, arrays[0])
             else:
@@ -163,10 +167,9 @@ def _is_text(kind: Any) -> bool:
 def _sample(column: Any, options: ReadOptions) -> Sample:
     if column.null_count == len(column):
         return Sample(Holds.NOTHING)
-    if _is_text(column.type):
-        return sample_text(_first_values(column), options)
     if not is_arrow_number(column.type):
-        return Sample(Holds.OTHER)
+        is_text = _is_text(column.type)
+        return sample_text(_first_values(column), options) if is_text else Sample(Holds.OTHER)
 
     def numbers(n_rows: int) -> np.ndarray:
         return options.na_values.blanked(arrow_numbers(column[:n_rows]))

@@ -17,7 +17,7 @@ from mvarray.data._formats._variables import (
     without_gaps,
 )
 
-_MOST_CELLS, _MOST_ROWS, _FIRST_ROWS, _MOST_SUSPECTS = 2**20, 2048, 32, 32
+_MOST_CELLS, _MOST_ROWS, _FIRST_ROWS, _MOST_SUSPECTS = 2**18, 2048, 32, 32
 _LEAST_ROWS, _LEAST_ROWS_WITH_HINT = 10, 4
 _CLASS_NAME = re.compile(r"(?i)(.*[_ .-])?label|labels|class|target|cluster|fold|split|key")
 _TIME_NAME = re.compile(r"(?i).*(date|datum|time|stamp|_at)")
