@@ -96,6 +96,10 @@ class StandardAdapter:
     def tracks_gradients(self, x: Any) -> bool:
         return False
 
+    def eigh_with_gradients(self, A: Any, eps: float) -> tuple[Any, Any]:
+        """For matrices that track gradients, and whose entries were rounded to ``eps``."""
+        return tuple(self.namespace(A).linalg.eigh(A))
+
     def to_host(self, x: Any) -> np.ndarray:
         return np.asarray(x)
 

@@ -166,3 +166,66 @@ def test_gradients_flow_and_skip_a_bad_matrix():
         spoiled = A + torch.tensor([0, np.nan])[:, None, None]
         mvarray.eigh(spoiled, errors="nan").eigenvalues[0].sum().backward()
     assert_allclose(A.grad, [np.eye(3), np.zeros((3, 3))], atol=1e-12)
+
+
+def test_the_gradient_of_a_vector_beside_repeated_eigenvalues():
+    A = torch.diag(torch.tensor([1.0, 1, 4])).requires_grad_()
+    (mvarray.eigh(A).eigenvectors[:, -1] @ torch.tensor([1.0, 2, 3])).backward()
+    # An entry and its mirror move together, by finite differences of 1/3 and 2/3.
+    assert_allclose(A.grad * 2, [[0, 0, 1 / 3], [0, 0, 2 / 3], [1 / 3, 2 / 3, 0]], atol=1e-7)
+
+
+def with_repeats(size):
+    """Two batches with the spectrum 1, ..., 1, 2, 2, 4: exactly, and to within rounding."""
+    values, Q = np.r_[np.ones(size - 3), 2, 2, 4], np.linalg.qr(symmetric(size))[0]
+    turned = (Q * values) @ Q.T
+    return np.stack([np.diag(values), (turned + turned.T) / 2])
+
+
+LOSSES = {
+    "top vector": lambda values, vectors, w: (vectors[..., -1] @ w) ** 2 * values[..., -1],
+    "projector": lambda values, vectors, w: ((w @ vectors[..., -3:-1]) ** 2).sum(-1),
+    "values": lambda values, vectors, w: (values**3).sum(-1) + (vectors[..., -1] @ w) ** 2,
+}
+
+
+@pytest.mark.backward
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("size", "dtype"), [(5, "d"), (5, "f"), (140, "f")])
+@pytest.mark.parametrize("how", [{}, {"kernels": "portable"}, {"as_accelerator": True}])
+def test_gradients_at_repeats_match_finite_differences(how, size, dtype, loss):
+    A, w = with_repeats(size), np.cos(np.arange(size)) / size**0.5
+    change, step = symmetric(2, size, seed=1) / size**0.5, 1e-5
+    high, low = (LOSSES[loss](*np.linalg.eigh(A + s * change), w) for s in (step, -step))
+    given = torch.from_numpy(A.astype(dtype)).requires_grad_()
+    with settings.using(**how):
+        LOSSES[loss](*mvarray.eigh(given), torch.from_numpy(w.astype(dtype))).sum().backward()
+    found, tolerance = (
+        (given.grad.numpy() * change).sum(axis=(1, 2)),
+        1e-4 if dtype == "f" else 1e-6,
+    )
+    assert_allclose(found, (high - low) / (2 * step), rtol=tolerance, atol=tolerance)
+
+
+def test_small_distinct_eigenvalues_are_not_taken_for_repeats():
+    A = torch.diag(torch.tensor([1e-20, 2e-20, 1], dtype=torch.float64)).requires_grad_()
+    mvarray.eigh(A).eigenvectors[0, 1].backward()
+    assert A.grad[0, 1] == pytest.approx(0.5e20)
+
+
+def test_a_gradient_that_cannot_be_known_is_not_made_up():
+    A = torch.diag(torch.tensor([1.0, 1, 4])).requires_grad_()
+    values, vectors = mvarray.eigh(A)
+    ((vectors * values.sqrt()) @ vectors.mT).sum().backward()
+    assert not A.grad.isfinite().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # forward mode calls it
+def test_second_derivatives():
+    A = torch.from_numpy(symmetric(2, 3)).requires_grad_()
+    checks = {"fast_mode": True, "check_fwd_over_rev": True, "check_batched_grad": True}
+    assert torch.autograd.gradgradcheck(lambda A: mvarray.eigh(A + A.mT), A, **checks)
+    A = torch.from_numpy(with_repeats(5)).requires_grad_()
+    assert torch.autograd.gradgradcheck(
+        lambda A: mvarray.eigvalsh(A + A.mT)[:, -1], A, fast_mode=True
+    )

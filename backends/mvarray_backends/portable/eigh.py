@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
+from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import (
     Array,
     cast,
     compute_dtype,
     detach,
+    epsilon,
     item_bytes,
     join,
     namespace,
     on_accelerator,
+    tracks_gradients,
     widest_float,
 )
 from mvarray_backends.dispatch import primitive
@@ -30,12 +34,11 @@ def symmetric_eigh(A: Array, largest: int | None = None) -> tuple[Array, Array]:
     ``A`` must be finite and symmetric: only its lower triangle is read. The ``largest`` k
     eigenvalues are kept, by default all p. Signs follow ``column_signs``.
     """
-    xp = namespace(A)
     first = 0 if largest is None else A.shape[1] - largest
     all_values, all_vectors = [], []
     for part in _parts(A):
         # The standard promises no order, but every library's solver ascends.
-        values, vectors = _solve(xp.linalg.eigh, part)
+        values, vectors = _solve(_solver_of_pairs(part), part)
         vectors = cast(vectors[:, :, first:], part.dtype)
         all_values.append(cast(values[:, first:], part.dtype))
         all_vectors.append(vectors * column_signs(vectors))
@@ -54,6 +57,8 @@ def narrow_eigh(A: Array) -> tuple[Array, Array]:
 @primitive
 def symmetric_eigvalsh(A: Array) -> Array:
     """The eigenvalues (b, p) of ``symmetric_eigh`` alone."""
+    if tracks_gradients(A):  # their derivative needs the vectors, and the next one those vectors'
+        return symmetric_eigh(A)[0]
     xp = namespace(A)
     return join([cast(_solve(xp.linalg.eigvalsh, a), a.dtype) for a in _parts(A)], axis=0)
 
@@ -96,6 +101,12 @@ def _parts(A: Array) -> Iterator[Array]:
     n_matrices, size, _ = A.shape
     for span in tiles(n_matrices, 8 * size * size * item_bytes(A), A, most=_MOST_MATRICES):
         yield cast(A[span, ...], compute_dtype(A))
+
+
+def _solver_of_pairs(A: Array) -> Callable[[Array], Any]:
+    if tracks_gradients(A):
+        return partial(ADAPTERS[type(A)].eigh_with_gradients, eps=epsilon(A))
+    return namespace(A).linalg.eigh
 
 
 def _solve(solver: Callable[[Array], Any], A: Array) -> Any:

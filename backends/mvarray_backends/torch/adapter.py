@@ -10,6 +10,7 @@ import torch
 from mvarray_backends.adapters import KernelDriver, StandardAdapter, Target, Upload
 from mvarray_backends.arrays import to_host
 from mvarray_backends.torch import driver, routes, state
+from mvarray_backends.torch.eigenpairs import Eigenpairs
 
 _MOST_PINNED_BYTES = 2**24  # PyTorch never gives pinned memory back
 
@@ -31,6 +32,9 @@ class Adapter(StandardAdapter):
 
     def tracks_gradients(self, x: torch.Tensor) -> bool:
         return x.requires_grad and torch.is_grad_enabled()
+
+    def eigh_with_gradients(self, A: torch.Tensor, eps: float) -> tuple[Any, Any]:
+        return Eigenpairs.apply(A, eps)
 
     def to_host(self, x: torch.Tensor) -> np.ndarray:
         x = x.detach().cpu()
