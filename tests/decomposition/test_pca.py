@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.stats import multivariate_normal
 from sklearn import decomposition
 from sklearn.datasets import load_wine
@@ -46,6 +47,7 @@ def test_correlation_components_match_r(backend, precomputed):
 def test_solvers_match_scikit_learn(backend, solver, shape, whiten):
     X = factor_data(*shape, 3) + 4
     expected = decomposition.PCA(3, whiten=whiten, svd_solver="full").fit(X)
+    expected.noise_variance_ *= (min(shape) - 3) / (shape[1] - 3)  # it leaves out the zeros
     result = mvarray.pca(backend.array(X), 3, whiten=whiten, svd_solver=solver, random_state=0)
     close = {"atol": backend.tolerance(), "rtol": backend.tolerance()}
     for name in [
@@ -155,7 +157,8 @@ def test_whitening_does_not_amplify_rounding_noise(backend, solver, offset):
     assert backend.host(result.resolved).tolist() == [True] * 2 + [False] * 4
     scores = backend.host(result.transform(X))
     assert_allclose(np.cov(scores.T), np.diag([1, 1, 0, 0, 0, 0]), atol=1e-4)
-    assert np.isfinite(backend.host(result.score_samples(X))).all()
+    with pytest.warns(UserWarning, match="singular: it has variance in only 2 of 6"):
+        assert np.isfinite(backend.host(result.score_samples(X))).all()
 
 
 @every_solver
@@ -164,7 +167,8 @@ def test_constant_data_and_more_columns_than_rows(backend, solver):
     result = mvarray.pca(constant, whiten=True, svd_solver=solver)
     assert not backend.host(result.explained_variance_ratio).any()
     assert not backend.host(result.transform(constant)).any()
-    assert np.isfinite(backend.host(result.score_samples(constant))).all()
+    with pytest.warns(UserWarning, match="singular"):
+        assert np.isfinite(backend.host(result.score_samples(constant))).all()
     with pytest.raises(ValueError, match="Column 0 of X is constant"):
         mvarray.pca(constant, standardize=True)
 
@@ -185,6 +189,7 @@ def test_units(backend, solver, unit):
     scaled = backend.array(X * unit, np.float32)
     result = mvarray.pca(scaled, 2, whiten=True, svd_solver=solver, random_state=0)
     assert_allclose(backend.host(result.transform(scaled)), expected, atol=1e-4)
+    assert np.isfinite(backend.host(result.score_samples(scaled))).all()  # and not singular
     with pytest.raises(ValueError, match="variances of X overflow float32"):
         mvarray.pca(backend.array(X * 1e25, np.float32), 2, svd_solver=solver)
 
@@ -329,3 +334,45 @@ def test_one_set_of_rows_is_shown_to_every_problem(backend):
     expected = [decomposition.PCA(2).fit(problem).transform(rows) for problem in X]
     scores = backend.host(result.transform(backend.array(rows)))
     assert_allclose(scores, expected, atol=backend.tolerance())
+
+
+@every_solver
+def test_the_model_of_wide_data_keeps_their_total_variance(backend, solver):
+    X = normal(10, 30)
+    model = mvarray.PCA(3, svd_solver=solver, random_state=0).fit(backend.array(X))
+    assert model.noise_variance_ == pytest.approx(0.462, abs=5e-4)
+    assert_allclose(model.noise_variance_, exact_variances(X)[3:].sum() / 27, backend.tolerance())
+    trace = np.trace(backend.host(model.get_covariance()))
+    assert_allclose(trace, X.var(axis=0, ddof=1).sum(), backend.tolerance())
+
+
+@every_solver
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [9, 10])
+def test_a_singular_model_says_so(solver, count, dtype):
+    X = normal(15, 30).astype(dtype)
+    model = mvarray.PCA(count, svd_solver=solver, random_state=0).fit(X[:10])
+    for call in (lambda: model.score(X[10:]), model.get_precision):
+        with pytest.warns(UserWarning, match="singular: it has variance in only 9 of 30"):
+            call()
+
+
+def test_the_singular_problem_of_a_batch_is_named():
+    X = np.stack([normal(20, 4), factor_data(20, 4, 2, noise=0)])
+    with pytest.warns(UserWarning, match=r"singular in problem \[1\]:"):
+        mvarray.pca(X, 2).score_samples(X)
+
+
+def test_matrices_that_cannot_fit_are_refused_at_once(monkeypatch):
+    monkeypatch.setattr("mvarray_backends.memory.free_bytes", lambda like: 10**9)
+    X, S = np.zeros((3, 200_000)), sparse.eye_array(100_000, 200_000, format="csr")
+    for call, what in [
+        (lambda: mvarray.pca(X, 2, svd_solver="covariance_eigh"), "200,000×200,000"),
+        (lambda: mvarray.PCA(2).partial_fit(X), "200,000×200,000"),
+        (lambda: mvarray.pca(S.T), "100,000×100,000 covariance"),
+        (lambda: mvarray.pca(S), "100,000×100,000 inner"),
+        (lambda: mvarray.pca(S, 2, svd_solver="full"), "100,000×200,000"),
+        (lambda: mvarray.pca(S, 50_000, svd_solver="randomized"), "50,000 components"),
+    ]:
+        with pytest.raises(MemoryError, match=f"{what}.*memory are free. Ask"):
+            call()

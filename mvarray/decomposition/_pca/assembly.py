@@ -41,11 +41,13 @@ def assemble(
         axes, variances = xp.where(kept[:, None, :], axes, 0.0), xp.where(kept, variances, 0.0)
 
     if spectrum.rest is None:
-        left_over = xp.clip(total - xp.sum(variances, axis=1, keepdims=True), min=0.0)
+        left_over = total - xp.sum(variances, axis=1, keepdims=True)
+        left_over = xp.where(left_over > spectrum.error * total, left_over, 0.0)
     else:  # a sum, where the difference could cancel
         left_over = spectrum.rest + xp.sum(beyond, axis=1, keepdims=True)
-    n_left = (np.minimum(effective_rows, p) - counts)[:, None]
-    noise = left_over * from_host((n_left > 0) / np.maximum(n_left, 1), total)
+    # The eigenvalues beyond the rank count too, as zeros, so that the model keeps the trace.
+    has_rest = counts < np.minimum(effective_rows, p)
+    noise = left_over * from_host((has_rest / np.maximum(p - counts, 1))[:, None], total)
 
     # Below these floors a variance is rounding error: whitening drops it, the density keeps to it.
     column_floors = _rounding_variances(sample, scaling, columns)

@@ -11,6 +11,7 @@ from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._pca.function import fit, fit_to_moments
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
+from mvarray.decomposition._pca.room import check_room
 from mvarray.decomposition._sample import sample_of
 from mvarray.stats._moments import Moments, merge_moments, moments
 from mvarray_backends.arrays import Array, namespace
@@ -69,7 +70,7 @@ class PCA(LatentTransformer):
     mean_, scale_ : arrays of shape (p,)
         What is subtracted from each column, and what it is divided by.
     noise_variance_ : float
-        The mean of the min(n, p) − k eigenvalues left out.
+        The mean of the p − k eigenvalues left out, zeros included.
     n_components_ : int
         The count kept, k.
     n_samples_ : int, float or None
@@ -192,6 +193,7 @@ class PCA(LatentTransformer):
         if self.precomputed:
             raise ValueError("partial_fit takes rows of data. Call fit for a precomputed matrix.")
         with self._fitting(X, sample_weight, reset=not hasattr(self, "_moments")) as rows:
+            check_room("covariance_eigh", rows, plan)
             seen = self._moments_with(rows)
             p, size = rows.n_columns, float(seen.weight[0])
             if isinstance(plan.n_components, int) and plan.n_components > p:
@@ -236,6 +238,18 @@ class PCA(LatentTransformer):
             The points in the span of the components, about the mean, that have those scores.
         """
         return self._result_from_attributes().inverse_transform(X)
+
+    def get_precision(self) -> Array:
+        """The precision matrix of the fitted Gaussian. A singular model draws a warning.
+
+        Returns
+        -------
+        array of shape (p, p)
+            The inverse of ``get_covariance()``.
+        """
+        precision = super().get_precision()
+        self.result_._warn_if_singular("precision matrix")
+        return precision
 
     def summary(self, *, digits: int = 3) -> str:
         """Tables of the variance that each component explains, and of the loadings.

@@ -19,6 +19,7 @@ from mvarray.decomposition._pca.effective_rows import (
 from mvarray.decomposition._pca.few import by_lanczos, has_dear_passes
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
+from mvarray.decomposition._pca.room import check_room
 from mvarray.decomposition._pca.selection import count_for_share
 from mvarray.decomposition._sample import Sample, read_sample, with_covariances
 from mvarray.stats._moments import MOST_PRECISE_COLUMNS
@@ -122,12 +123,15 @@ def fit(
             raise ValueError(
                 f"svd_solver={plan.solver!r} needs rows of data. With precomputed=True, omit it."
             )
+        if rows.n_rows == rows.n_columns:
+            check_room("covariance_eigh", rows, plan, "Pass the rows of data instead.")
         sample = read_sample(rows, sample_weight, precomputed, n_samples)
         if plan.standardize:
             check_no_constant_column(sample.moments, sample.rows)
         return fit_to_moments(sample, plan), sample
 
     solver, wide = _choose_solver(rows, plan), widest_float(rows.like)
+    check_room(solver, rows, plan)
     # The last components are the ones that rounding reaches, so a fit of all starts wide.
     precise = (
         plan.n_components in (None, "mle")
@@ -146,14 +150,14 @@ def fit(
     effective_rows = effective_rows_of_data(sample)
     count = _count_to_solve(rows, effective_rows, plan.n_components)
     if solver == "gram" and count > rows.n_rows:  # weights can stand for more rows than there are
-        solver = "full"
+        check_room(solver := "full", rows, plan)
 
     fallback = _direct_solver(rows)
     while True:
         scaling, dtype = sample.scaling(plan.standardize), wide if precise else rows.like.dtype
         spectrum = _solve(solver, rows, scaling, count, dtype, plan, by_matrix)
         if spectrum is None:
-            solver = fallback
+            check_room(solver := fallback, rows, plan, 'Pass svd_solver="randomized".')
             if diagonal and solver == "covariance_eigh":
                 sample, diagonal = with_covariances(sample, precise=precise), False
             continue

@@ -4,11 +4,12 @@ from dataclasses import dataclass, field
 
 from mvarray._options import check_count
 from mvarray._public import result_class
+from mvarray._reporting import name_problems, warn
 from mvarray._types import Data, Out
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
 from mvarray.decomposition._latent import LatentModel
-from mvarray_backends.arrays import Array, namespace, to_host
+from mvarray_backends.arrays import Array, cast, epsilon, namespace, to_host
 
 
 @stored_as("PCA result")
@@ -34,7 +35,7 @@ class PCAResult:
     standard_deviations : array of shape (..., k)
         The roots of the eigenvalues.
     noise_variance : array of shape (...)
-        The mean of the min(n, p) − k eigenvalues left out.
+        The mean of the p − k eigenvalues left out, zeros included.
     resolved : boolean array of shape (..., k)
         Whether the variance rises above rounding error. Whitening zeroes the other scores.
     n_components : integer array of shape (...)
@@ -126,7 +127,8 @@ class PCAResult:
     def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
         """The log-density of each row under probabilistic PCA.
 
-        Variances are kept at or above their rounding error, so it is finite at any rank.
+        A model that has no variance in some direction is singular, and draws a warning. Its
+        variances are held at their rounding error, so the result is finite but arbitrary.
 
         Parameters
         ----------
@@ -146,7 +148,9 @@ class PCAResult:
         Tipping, M. E. and Bishop, C. M. (1999). Probabilistic principal component analysis. Journal
         of the Royal Statistical Society, Series B 61, 611–622.
         """
-        return self._model.log_density(X, out)
+        densities = self._model.log_density(X, out)
+        self._warn_if_singular("densities")
+        return densities
 
     def impute(self, X: Data, *, out: Out | None = None) -> Array:
         """Fill each gap with its expected value under probabilistic PCA, whatever ``missing`` was.
@@ -201,3 +205,18 @@ class PCAResult:
             ]
 
         return _tables.summarize_each(counts.shape, sections)
+
+    def _warn_if_singular(self, what: str) -> None:
+        xp, eps = namespace(self.mean), epsilon(self.mean)
+        is_held_up = xp.sqrt(self.noise_variance) < (1 - 16 * eps) * self._model.noise[..., 0]
+        # The shares tell a noise of 0 from one whose square is too small for its type.
+        is_held_up = is_held_up & (xp.sum(self.explained_variance_ratio, axis=-1) > 1 - eps**0.5)
+        ranks = xp.sum(cast(self.resolved, self.n_components.dtype), axis=-1)
+        if (singular := to_host(is_held_up | (ranks < self.n_components))).any():
+            rank = to_host(ranks)[singular].flat[0]
+            warn(
+                f"The PCA model is singular{name_problems(singular, singular.shape)}: it has "
+                f"variance in only {rank} of {self.mean.shape[-1]} directions, so rounding error "
+                f"decides its {what}. Fit fewer components than the rank of the data, or drop "
+                "constant and dependent columns."
+            )
