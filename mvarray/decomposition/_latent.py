@@ -19,7 +19,7 @@ from mvarray.data._rows.complete import where_complete
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import is_shard_list, rows_for_fit
 from mvarray.data._storage.records import stored_as
-from mvarray.decomposition._conditionals import Conditionals, Filled
+from mvarray.decomposition._conditionals import Filled, GapFiller
 from mvarray.linalg._matrices import identity
 from mvarray.stats._moments import Moments
 from mvarray.stats._output import like_input
@@ -203,8 +203,8 @@ class LatentModel:
     def _filling(self, rows: Rows, *, unbiased: bool = False) -> Callable[[Array], Filled]:
         axes, center = _per_problem(self.axes, rows, 2), self._centering(rows)
         sizes = (_per_problem(x, rows, 1) for x in (self.deviations, self.noise, self.scale))
-        conditionals = Conditionals(axes, *sizes, unbiased=unbiased)
-        return lambda x: conditionals.fill(center(x))
+        filler = GapFiller(axes, *sizes, unbiased=unbiased)
+        return lambda x: filler.fill(center(x))
 
     def _check(self, X: Any, gaps: Gaps | None = None) -> Rows:
         gaps = gaps or Gaps(self.missing, _CHOICES, 'missing="{}" when fitting')

@@ -12,7 +12,12 @@ from tests.support.estimators import run_check
 
 @pytest.mark.filterwarnings("ignore:.*too many factors")
 @parametrize_with_checks(
-    [PCA(), PCA(2, whiten=True), FactorAnalysis(), FactorAnalysis(1, method="minres")]
+    [
+        PCA(),
+        PCA(2, whiten=True, missing="pairwise"),
+        FactorAnalysis(),
+        FactorAnalysis(1, method="minres"),
+    ]
 )
 def test_scikit_learns_checks(estimator, check):
     run_check(estimator, check)

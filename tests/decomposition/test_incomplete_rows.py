@@ -43,16 +43,12 @@ def probabilistic_pca(X, k, standardize=False):
     return X.mean(axis=0), (vectors * values) @ vectors.T * np.outer(scale, scale)
 
 
-def taking_gaps(result, missing="ml"):
-    return replace(result, _model=replace(result._model, missing=missing))
-
-
 @pytest.mark.parametrize(("k", "standardize"), [(2, False), (2, True), (7, False), (8, True)])
 def test_components_condition_on_the_observed_values(backend, k, standardize):
     X = factor_data(40, 8, 2) * np.linspace(1, 3, 8) + 5
     holed, atol = with_gaps(X), backend.tolerance(1e-10, 2e-4)
     filled, densities = conditioned(holed, *probabilistic_pca(X, k, standardize))
-    result = taking_gaps(mvarray.pca(backend.array(X), k, standardize=standardize, whiten=True))
+    result = mvarray.pca(backend.array(X), k, standardize=standardize, whiten=True, missing="ml")
     given = backend.array(holed)
     found = backend.host(result.impute(given))
     assert_allclose(found, filled, atol=atol)
@@ -71,7 +67,7 @@ def test_factors_condition_on_the_observed_values(backend):
     holed, atol = with_gaps(X[:20]), backend.tolerance(1e-9, 2e-4)
     result = mvarray.factor_analysis(backend.array(X), 2, rotation="varimax")
     L, psi, mean = map(backend.host, (result.loadings, result.uniquenesses, result.mean))
-    model, given = taking_gaps(result)._model, backend.array(holed)
+    model, given = replace(result._model, missing="ml"), backend.array(holed)
     filled, densities = conditioned(holed, mean, L @ L.T + np.diag(psi))
     assert_allclose(backend.host(model.impute(given)), filled, atol=atol)
     assert_allclose(backend.host(model.log_density(given)), densities, atol=atol)
@@ -87,7 +83,7 @@ def test_factors_condition_on_the_observed_values(backend):
 def test_each_problem_has_its_own_gaps_and_count(backend):
     X = np.stack([factor_data(30, 6, 1, noise=0.05), factor_data(30, 6, 6, noise=3)])
     holed, atol = with_gaps(X, 0.15), backend.tolerance(1e-9, 2e-3)
-    result = taking_gaps(mvarray.pca(backend.array(X), 0.97))
+    result = mvarray.pca(backend.array(X), 0.97, missing="ml")
     assert backend.host(result.n_components).tolist() == [1, 6]
     filled, densities = (
         backend.host(method(backend.array(holed)))
@@ -133,7 +129,7 @@ def test_dependent_columns_are_recovered(backend, k):
 @pytest.mark.parametrize("k", [3, 6])
 def test_columns_in_very_different_units(k):
     X, units = factor_data(50, 6, 2), np.array([1e7, 1e7, 1, 1, 1, 1])
-    result, holed = taking_gaps(mvarray.pca(X * units, k)), with_gaps(X)
+    result, holed = mvarray.pca(X * units, k, missing="ml"), with_gaps(X)
     _, values, axes = np.linalg.svd((X - X.mean(axis=0)) * units / 7, full_matrices=False)
     values[k:] = np.sqrt(np.sum(values[k:] ** 2) / max(6 - k, 1))
     root = values[:, None] * axes / units
@@ -148,7 +144,7 @@ def test_float32_scores_keep_their_digits(backend, unit, origin):
     X = (factor_data(60, 6, 2) * unit + origin).astype(np.float32)
     holed, wide = with_gaps(X), X.astype(float)
     filled = conditioned(holed, *probabilistic_pca(wide, 2))[0]
-    result = taking_gaps(mvarray.pca(backend.array(X), 2, whiten=True))
+    result = mvarray.pca(backend.array(X), 2, whiten=True, missing="ml")
     scores = backend.host(result.transform(backend.array(holed)))
     assert scores.dtype == np.float32
     assert_allclose(scores, mvarray.pca(wide, 2, whiten=True).transform(filled), atol=2e-5)
@@ -169,8 +165,8 @@ def test_wide_rows_need_no_square_matrix():
 @pytest.mark.parametrize("method", ["transform", "score_samples", "impute"])
 def test_every_source_and_out(tmp_path, method):
     X = factor_data(300, 5, 2)
-    holed, model = with_gaps(X, 0.1), mvarray.PCA(2).fit(X)
-    holed[100:200], model.missing = X[100:200], "pairwise"
+    holed, model = with_gaps(X, 0.1), mvarray.PCA(2, missing="pairwise").fit(X)
+    holed[100:200] = X[100:200]
     call = getattr(model, method)
     expected = call(holed)
     np.save(tmp_path / "rows.npy", holed)
@@ -204,7 +200,7 @@ def test_a_frame_keeps_its_labels():
 def test_gradients_reach_the_observed_values(k, noise):
     X = factor_data(9, 5, 2, noise=noise)
     gaps = torch.from_numpy(np.isnan(with_gaps(X)))
-    result = taking_gaps(mvarray.pca(X := torch.from_numpy(X), k))
+    result = mvarray.pca(X := torch.from_numpy(X), k, missing="ml")
 
     def all_three(x):
         holed = torch.where(gaps, torch.nan, x)

@@ -189,7 +189,6 @@ LOSSES = {
 }
 
 
-@pytest.mark.backward
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("size", "dtype"), [(5, "d"), (5, "f"), (140, "f")])
 @pytest.mark.parametrize("how", [{}, {"kernels": "portable"}, {"as_accelerator": True}])
@@ -220,12 +219,20 @@ def test_a_gradient_that_cannot_be_known_is_not_made_up():
     assert not A.grad.isfinite().all()
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # forward mode calls it
 def test_second_derivatives():
     A = torch.from_numpy(symmetric(2, 3)).requires_grad_()
-    checks = {"fast_mode": True, "check_fwd_over_rev": True, "check_batched_grad": True}
+    checks = {"fast_mode": True, "check_batched_grad": True}
     assert torch.autograd.gradgradcheck(lambda A: mvarray.eigh(A + A.mT), A, **checks)
     A = torch.from_numpy(with_repeats(5)).requires_grad_()
     assert torch.autograd.gradgradcheck(
         lambda A: mvarray.eigvalsh(A + A.mT)[:, -1], A, fast_mode=True
+    )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")  # forward mode calls it
+def test_forward_mode_over_gradients():
+    A = torch.from_numpy(symmetric(2, 3)).requires_grad_()
+    assert torch.autograd.gradgradcheck(
+        lambda A: mvarray.eigh(A + A.mT), A, check_fwd_over_rev=True
     )

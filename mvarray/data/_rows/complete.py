@@ -171,8 +171,12 @@ def _check_some_left(rows: Rows, counts: np.ndarray, name: str) -> None:
         raise no_complete_row_error(name + rows.name_problems(counts == 0))
 
 
+class NoCompleteRowError(ValueError):
+    """A fit in pieces can pass over such a piece."""
+
+
 def no_complete_row_error(name: str) -> ValueError:
-    return ValueError(
+    return NoCompleteRowError(
         f"Every row of {name} has a missing value or no weight, so dropping them leaves none. "
         "Leave out the columns with most gaps, or choose a way that uses incomplete rows."
     )

@@ -16,8 +16,14 @@ from mvarray_backends.portable.eigh import column_signs
 
 
 def assemble(
-    sample: Sample, scaling: Scaling, spectrum: Spectrum, effective_rows: np.ndarray, plan: Plan
+    sample: Sample,
+    scaling: Scaling,
+    spectrum: Spectrum,
+    effective_rows: np.ndarray,
+    plan: Plan,
+    doubt: Array | None = None,
 ) -> PCAResult:
+    """``doubt`` (b, 1) is the least variance that the density takes from a smoothed matrix."""
     rows, wide = sample.rows, scaling.factor.dtype
     xp, p = namespace(rows.like), rows.n_columns
     variances = cast(spectrum.variances, wide)
@@ -54,6 +60,7 @@ def assemble(
     floors = solver_floor + (column_floors[:, None, :] @ cast(axes, wide) ** 2)[:, 0, :]
     noise_floor = solver_floor + xp.sum(column_floors, axis=1, keepdims=True) / p
     least = is_constant * epsilon(rows.like) ** 2
+    least = least if doubt is None else least + doubt
     model_noise = xp.maximum(noise, noise_floor + least)
     model_variances = xp.maximum(variances, floors + least)
     if kept is not None:
@@ -74,6 +81,7 @@ def assemble(
         axes.mT,
         xp.sqrt(model_variances) * unit,
         xp.sqrt(model_noise) * unit,
+        plan.gaps.missing,
     )
     return PCAResult(
         components=model.axes,
@@ -90,6 +98,7 @@ def assemble(
         standardize=plan.standardize,
         whiten=plan.whiten,
         _model=model,
+        _is_smoothed=doubt is not None,
     )
 
 
@@ -110,6 +119,7 @@ def _counts(
                 'n_components="mle" needs a known n_samples of at least n_features. '
                 "Pass a count or a share of the variance instead."
             )
+        sample.warn_if_shares('n_components="mle"')
         return np.array(list(map(count_by_evidence, to_host(variances / total), sizes)))
     return (
         np.minimum(effective_rows, n_found)

@@ -1,18 +1,24 @@
 """The PCA estimator."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, Self
 
 from mvarray._public import public_class
+from mvarray._reporting import warn
 from mvarray._types import Data, Device, Out, RandomState, Weights
+from mvarray.data._checks.gaps import Missing
+from mvarray.data._rows.complete import NoCompleteRowError
 from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._pca.function import fit, fit_to_moments
+from mvarray.decomposition._pca.incomplete import Continued, pairs_of_complete_rows
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._pca.room import check_room
-from mvarray.decomposition._sample import sample_of
+from mvarray.decomposition._sample import read_sample, sample_of
+from mvarray.stats._incomplete.pairs import Pairs
 from mvarray.stats._moments import Moments, merge_moments, moments
 from mvarray_backends.arrays import Array, namespace
 
@@ -54,6 +60,10 @@ class PCA(LatentTransformer):
         Accepted for scikit-learn's sake, with no effect: QR is always used.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    missing : {"raise", "drop", "pairwise", "ml"}, default "raise"
+        What NaN in rows means: an error; that the row is left out; or that the matrix comes from
+        the observed pairs, or from all observed values by maximum likelihood, which needs n > p.
+        These two solve that matrix whatever ``svd_solver`` says. It governs new rows as well.
 
     Attributes
     ----------
@@ -107,6 +117,8 @@ class PCA(LatentTransformer):
     """
 
     _moments: Moments | None
+    _pairs: tuple[Array, ...] | None = None
+    """The fields of ``Pairs``, which take over from the moments once ``partial_fit`` meets gaps."""
 
     def __init__(
         self,
@@ -124,6 +136,7 @@ class PCA(LatentTransformer):
         tol: float = 0.0,
         power_iteration_normalizer: Literal["auto", "QR", "LU", "none"] = "auto",
         device: Device | None = None,
+        missing: Missing = "raise",
     ) -> None:
         self.n_components = n_components
         self.standardize = standardize
@@ -138,6 +151,7 @@ class PCA(LatentTransformer):
         self.tol = tol
         self.power_iteration_normalizer = power_iteration_normalizer
         self.device = device
+        self.missing = missing
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -165,7 +179,8 @@ class PCA(LatentTransformer):
         plan = self._plan()
         with self._fitting(X, sample_weight) as rows:
             result, sample = fit(rows, sample_weight, self.precomputed, self.n_samples, plan)
-            can_continue = not (self.precomputed or sample.moments.is_diagonal)
+            can_continue = not (self.precomputed or sample.moments.is_diagonal or rows.has_gaps)
+            vars(self).pop("_pairs", None)
             self._moments = rows.to_home(sample.moments) if can_continue else None
             return self._set_attributes(rows.to_home(result))
 
@@ -173,7 +188,8 @@ class PCA(LatentTransformer):
         """Add rows. The model is that of all rows so far, once their weights sum to more than 1.
 
         It keeps a p×p matrix and solves it at each call, whatever ``svd_solver`` says. It can
-        continue a ``fit`` to data that formed that matrix.
+        continue a ``fit`` that formed that matrix from complete rows. Rows with gaps need
+        ``missing="drop"`` or ``"pairwise"``, which warns while some pair has too few rows.
 
         Parameters
         ----------
@@ -192,16 +208,21 @@ class PCA(LatentTransformer):
         plan = self._plan()
         if self.precomputed:
             raise ValueError("partial_fit takes rows of data. Call fit for a precomputed matrix.")
-        with self._fitting(X, sample_weight, reset=not hasattr(self, "_moments")) as rows:
+        is_first = not hasattr(self, "_moments")
+        with suppress(NoCompleteRowError), self._fitting(X, sample_weight, reset=is_first) as rows:
             check_room("covariance_eigh", rows, plan)
-            seen = self._moments_with(rows)
-            p, size = rows.n_columns, float(seen.weight[0])
-            if isinstance(plan.n_components, int) and plan.n_components > p:
+            if isinstance(plan.n_components, int) and plan.n_components > rows.n_columns:
                 raise ValueError(
-                    f"n_components={plan.n_components} must be at most n_features={p}."
+                    f"n_components={plan.n_components} must be at most n_features={rows.n_columns}."
                 )
-            if size > 1:
-                self._set_attributes(rows.to_home(fit_to_moments(sample_of(rows, seen), plan)))
+            if rows.has_gaps or self._pairs:
+                self._add_pairs(rows, plan)
+                return self
+            seen, earlier = moments(rows, precise=True), self._earlier_moments(rows)
+            seen = seen if earlier is None else merge_moments(earlier, seen)
+            if float(seen.weight[0]) > 1:
+                result = fit_to_moments(sample_of(rows, seen), plan, is_last=False)
+                self._set_attributes(rows.to_home(result))
             self._moments = rows.to_home(seen)
         return self
 
@@ -297,18 +318,52 @@ class PCA(LatentTransformer):
             self.iterated_power,
             self.n_oversamples,
             self.random_state,
+            self.missing,
         )
 
-    def _moments_with(self, rows: Rows) -> Moments:
+    def _earlier_moments(self, rows: Rows) -> Moments | None:
         if not hasattr(self, "_moments"):
-            return moments(rows, precise=True)
+            return None
         if self._moments is None:
             raise ValueError(
-                "partial_fit cannot continue a fit that formed no covariance matrix. Fit with "
-                'svd_solver="covariance_eigh", or use partial_fit from the first rows.'
+                "partial_fit cannot continue a fit that formed no covariance matrix of complete "
+                'rows. Fit such rows with svd_solver="covariance_eigh", or use partial_fit from '
+                "the first rows."
             )
         self._check_same_place("partial_fit", rows, self._moments.weight)
-        return merge_moments(rows.from_home(self._moments), moments(rows, precise=True))
+        return rows.from_home(self._moments)
+
+    def _add_pairs(self, rows: Rows, plan: Plan) -> None:
+        if plan.gaps.missing != "pairwise":
+            raise ValueError(
+                f'partial_fit cannot take rows with gaps under missing="{plan.gaps.missing}". Pass '
+                'missing="pairwise", or give fit all the pieces: EM reads them several times.'
+            )
+        if self._pairs:
+            self._check_same_place("partial_fit", rows, self._pairs[0])
+            earlier = Pairs(*rows.from_home(self._pairs))
+        else:
+            seen = self._earlier_moments(rows)
+            earlier = None if seen is None else pairs_of_complete_rows(seen)
+        so_far = Continued(rows, earlier)
+        try:
+            sample = read_sample(
+                so_far,
+                None,
+                False,
+                None,
+                gaps=plan.gaps,
+                standardize=plan.standardize,
+                indefinite="keep",
+            )
+        except ValueError as error:
+            if so_far.summary is earlier:  # the fault is in these rows, which were not added
+                raise
+            warn(f"partial_fit kept the rows, but needs more to update the model. {error}")
+        else:
+            result = fit_to_moments(replace(sample, rows=rows), plan, is_last=False)
+            self._set_attributes(rows.to_home(result))
+        self._moments, self._pairs = None, rows.to_home(tuple(so_far.summary))
 
     def _set_attributes(self, result: PCAResult) -> Self:
         self.result_ = result

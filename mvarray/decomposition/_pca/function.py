@@ -7,6 +7,7 @@ import numpy as np
 
 from mvarray._random import host_generator
 from mvarray._types import Data, Device, RandomState, Weights
+from mvarray.data._checks.gaps import Missing
 from mvarray.data._rows.array import sparse_block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
@@ -17,6 +18,7 @@ from mvarray.decomposition._pca.effective_rows import (
     effective_rows_of_matrix,
 )
 from mvarray.decomposition._pca.few import by_lanczos, has_dear_passes
+from mvarray.decomposition._pca.incomplete import check_likelihood_is_bounded, nearest_spectrum
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._pca.room import check_room
@@ -28,6 +30,7 @@ from mvarray_backends.arrays import DType, epsilon, to_host, widest_float
 
 # Variances of columns that differ by less than this factor cannot drown each other.
 _UNLIKE_VARIANCES = 1e4
+_WITHOUT_MATRIX = 'Only rows with gaps need it: use fewer columns, or pass missing="drop".'
 
 
 def pca(
@@ -44,6 +47,7 @@ def pca(
     n_oversamples: int = 10,
     random_state: RandomState = None,
     device: Device | None = None,
+    missing: Missing = "raise",
 ) -> PCAResult:
     """Principal components of the covariance or correlation matrix.
 
@@ -79,6 +83,10 @@ def pca(
         The seed of ``"randomized"``.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    missing : {"raise", "drop", "pairwise", "ml"}, default "raise"
+        What NaN in rows means: an error; that the row is left out; or that the matrix comes from
+        the observed pairs, or from all observed values by maximum likelihood, which needs n > p.
+        These two solve that matrix whatever ``svd_solver`` says. It governs new rows as well.
 
     Returns
     -------
@@ -109,25 +117,27 @@ def pca(
     3
     """
     plan = make_plan(
-        n_components, standardize, whiten, svd_solver, iterated_power, n_oversamples, random_state
+        n_components,
+        standardize,
+        whiten,
+        svd_solver,
+        iterated_power,
+        n_oversamples,
+        random_state,
+        missing,
     )
-    rows = as_rows(X, None if precomputed else sample_weight, device=device, sparse=not precomputed)
+    if precomputed:
+        rows = as_rows(X, device=device)
+    else:
+        rows = as_rows(X, sample_weight, device=device, sparse=True, gaps=plan.gaps)
     return rows.to_home(fit(rows, sample_weight, precomputed, n_samples, plan)[0])
 
 
 def fit(
     rows: Rows, sample_weight: Weights | None, precomputed: bool, n_samples: int | None, plan: Plan
 ) -> tuple[PCAResult, Sample]:
-    if precomputed:
-        if plan.solver not in ("auto", "covariance_eigh"):
-            raise ValueError(
-                f"svd_solver={plan.solver!r} needs rows of data. With precomputed=True, omit it."
-            )
-        if rows.n_rows == rows.n_columns:
-            check_room("covariance_eigh", rows, plan, "Pass the rows of data instead.")
-        sample = read_sample(rows, sample_weight, precomputed, n_samples)
-        if plan.standardize:
-            check_no_constant_column(sample.moments, sample.rows)
+    if precomputed or rows.has_gaps:
+        sample = _read_matrix(rows, sample_weight, precomputed, n_samples, plan)
         return fit_to_moments(sample, plan), sample
 
     solver, wide = _choose_solver(rows, plan), widest_float(rows.like)
@@ -174,13 +184,44 @@ def fit(
     return assemble(sample, scaling, spectrum, effective_rows, plan), sample
 
 
-def fit_to_moments(sample: Sample, plan: Plan) -> PCAResult:
+def _read_matrix(
+    rows: Rows, sample_weight: Weights | None, precomputed: bool, n_samples: int | None, plan: Plan
+) -> Sample:
+    """A given matrix, or one that is estimated from rows with gaps."""
+    if precomputed and plan.solver not in ("auto", "covariance_eigh"):
+        raise ValueError(
+            f"svd_solver={plan.solver!r} needs rows of data. With precomputed=True, omit it."
+        )
+    if precomputed and rows.n_rows == rows.n_columns:
+        check_room("covariance_eigh", rows, plan, "Pass the rows of data instead.")
+    if not precomputed:
+        check_room("covariance_eigh", rows, plan, _WITHOUT_MATRIX)
+        if plan.gaps.missing == "ml":
+            check_likelihood_is_bounded(rows)
+    sample = read_sample(
+        rows,
+        sample_weight if precomputed else None,
+        precomputed,
+        n_samples,
+        gaps=plan.gaps,
+        standardize=plan.standardize,
+        indefinite="keep",
+    )
+    if plan.standardize:
+        check_no_constant_column(sample.moments, sample.rows)
+    return sample
+
+
+def fit_to_moments(sample: Sample, plan: Plan, *, is_last: bool = True) -> PCAResult:
     """For a covariance matrix whose rows cannot be read again."""
     scaling, effective_rows = sample.scaling(plan.standardize), effective_rows_of_matrix(sample)
-    if sample.from_data and isinstance(plan.n_components, int):
+    if not is_last and isinstance(plan.n_components, int):
         count = plan.n_components  # the rows that give it rank may be yet to come
     else:
         count = _count_to_solve(sample.rows, effective_rows, plan.n_components)
+    if sample.is_indefinite:
+        spectrum, doubt = nearest_spectrum(sample.rows, scaling, count)
+        return assemble(sample, scaling, spectrum, effective_rows, plan, doubt)
     spectrum = solvers.by_covariance(scaling, count, scaling.factor.dtype)
     columns = to_host(scaling.variances)
     unlike = (columns > 0) & (_UNLIKE_VARIANCES * columns < columns.max(axis=1, keepdims=True))

@@ -6,9 +6,12 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from mvarray._options import check_choice, check_count, check_flag
 from mvarray._types import RandomState
+from mvarray.data._checks.gaps import Gaps, Missing, check_missing
 
 NComponents: TypeAlias = int | float | Literal["mle"] | None
 Solver: TypeAlias = Literal["auto", "covariance_eigh", "full", "gram", "randomized", "arpack"]
+
+_MISSING_CHOICES = get_args(Missing)
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Plan:
     n_iterations: int | None
     n_oversamples: int
     random_state: RandomState
+    gaps: Gaps
 
 
 def make_plan(
@@ -30,6 +34,7 @@ def make_plan(
     iterated_power: int | Literal["auto"],
     n_oversamples: int,
     random_state: RandomState,
+    missing: Missing,
 ) -> Plan:
     n_components = _check_n_components(n_components)
     solver = check_choice("svd_solver", svd_solver, get_args(Solver))
@@ -48,6 +53,7 @@ def make_plan(
         else check_count("iterated_power", iterated_power, least=0),
         check_count("n_oversamples", n_oversamples, least=0),
         random_state,
+        check_missing(missing, _MISSING_CHOICES),
     )
 
 

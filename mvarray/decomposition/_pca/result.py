@@ -76,6 +76,7 @@ class PCAResult:
     standardize: bool
     whiten: bool
     _model: LatentModel = field(repr=False)
+    _is_smoothed: bool = field(default=False, repr=False)
 
     @property
     def loadings(self) -> Array:
@@ -207,6 +208,8 @@ class PCAResult:
         return _tables.summarize_each(counts.shape, sections)
 
     def _warn_if_singular(self, what: str) -> None:
+        if self._is_smoothed:  # then the variances are held well above rounding error
+            return
         xp, eps = namespace(self.mean), epsilon(self.mean)
         is_held_up = xp.sqrt(self.noise_variance) < (1 - 16 * eps) * self._model.noise[..., 0]
         # The shares tell a noise of 0 from one whose square is too small for its type.

@@ -10,7 +10,8 @@ _FEW = 'Ask fit or pca for a few components, by count, with svd_solver="auto" or
 
 def check_room(solver: str, rows: Rows, plan: Plan, remedy: str = _FEW) -> None:
     """The sizes are the least that each solver holds at once."""
-    n, p = rows.n_rows, rows.n_columns
+    p = rows.n_columns
+    n = p if rows.is_read_once else rows.n_rows
     k = min(n, p, plan.n_components if isinstance(plan.n_components, int) else p)
     if solver == "covariance_eigh":
         what, entries = f"PCA by the {p:,}×{p:,} covariance matrix", 2 * p * (p + k)
