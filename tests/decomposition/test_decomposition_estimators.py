@@ -10,7 +10,7 @@ from tests.decomposition.helpers import WINE, aligned, factor_data
 from tests.support.estimators import run_check
 
 
-@pytest.mark.filterwarnings("ignore:.*too many factors")
+@pytest.mark.filterwarnings("ignore:.*too many factors", "ignore:The PCA model is singular")
 @parametrize_with_checks(
     [
         PCA(),

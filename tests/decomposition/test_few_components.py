@@ -123,7 +123,7 @@ def test_a_huge_column_neither_drowns_sparse_rows_nor_makes_them_dense(monkeypat
     result, expected = mvarray.pca(sparse.csr_array(X), count), exact(X)[0]
     rtol = 64 * EPS * np.sqrt(expected[0] / expected[count])  # as for the reference's SVD
     assert_allclose(result.explained_variance, expected[:count], rtol)
-    assert_allclose(result.noise_variance, expected[count:].mean(), rtol)
+    assert_allclose(result.noise_variance, expected[count:].sum() / (shape[1] - count), rtol)
 
 
 def test_a_direct_solver_takes_over_where_the_iteration_has_no_room(monkeypatch):
