@@ -32,7 +32,7 @@ class Eigenpairs(torch.autograd.Function):
         ctx.save_for_forward(*output)
 
     @staticmethod
-    def backward(  # type: ignore[override]
+    def backward(
         ctx: Any, of_values: Tensor | None, of_vectors: Tensor | None
     ) -> tuple[Tensor | None, None]:
         values, vectors = ctx.saved_tensors
@@ -48,7 +48,7 @@ class Eigenpairs(torch.autograd.Function):
         return vectors @ inner @ vectors.mT, None
 
     @staticmethod
-    def jvp(ctx: Any, change: Tensor, _: None) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def jvp(ctx: Any, change: Tensor, _: None) -> tuple[Tensor, Tensor]:
         values, vectors = ctx.saved_tensors
         inner = vectors.mT @ change @ vectors
         turns = _over_gaps(inner, values, _diagonal(values))

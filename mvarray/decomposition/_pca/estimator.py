@@ -180,7 +180,7 @@ class PCA(LatentTransformer):
         with self._fitting(X, sample_weight) as rows:
             result, sample = fit(rows, sample_weight, self.precomputed, self.n_samples, plan)
             can_continue = not (self.precomputed or sample.moments.is_diagonal or rows.has_gaps)
-            vars(self).pop("_pairs", None)
+            self._pairs = None
             self._moments = rows.to_home(sample.moments) if can_continue else None
             return self._set_attributes(rows.to_home(result))
 
@@ -339,6 +339,7 @@ class PCA(LatentTransformer):
                 f'partial_fit cannot take rows with gaps under missing="{plan.gaps.missing}". Pass '
                 'missing="pairwise", or give fit all the pieces: EM reads them several times.'
             )
+        earlier: Pairs | None
         if self._pairs:
             self._check_same_place("partial_fit", rows, self._pairs[0])
             earlier = Pairs(*rows.from_home(self._pairs))
