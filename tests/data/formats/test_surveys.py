@@ -129,6 +129,12 @@ def test_a_gap_in_the_first_row_does_not_hide_a_header_of_numbers():
         read(text(",2019,2020\n1,1.5,2\n2,3,7\n"))
 
 
+def test_write_table_with_tabs_and_no_quotation_marks():
+    rows = ["q1 q2 q3 note", "1 1 2 3 so", "2 NA 5 1 ", "3 3 1 2 z", "4 4 7 2 "]
+    expected = [[1, 2, 3], [NAN, 5, 1], [3, 1, 2], [4, 7, 2]]
+    check(text("\n".join(rows).replace(" ", "\t").replace("so", "so so")), expected)
+
+
 def test_a_row_of_dashes_below_the_header():
     with pytest.warns(UserWarning, match="line 2 has no numbers. If it is a row of units"):
         read(text("a,b\n-,-\n1,2\n"))

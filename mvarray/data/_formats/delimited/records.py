@@ -82,7 +82,11 @@ def find_separator(text: Text) -> str:
     # Spaces also stand inside text, so they need better evidence.
     if " " in scores and len(scores) > 1:
         last = samples[" "][-1].cells
-        if not all(is_number(cell) or is_missing(cell) for cell in last):
+        # Read as spaces, tabs lose their empty cells.
+        has_tabs = "\t" in scores and scores["\t"][2] >= scores[" "][2]
+        are_tabs_enough = has_tabs and samples["\t"][0] == samples[" "][0]
+        is_tabbed = are_tabs_enough and any(cells[-1] for _, cells in samples["\t"][1:])
+        if is_tabbed or not all(is_number(cell) or is_missing(cell) for cell in last):
             del scores[" "]
     return max(scores, key=scores.__getitem__, default=",")
 
