@@ -229,7 +229,7 @@ def _all_widths(
             if count not in samples:
                 drawn = host_generator(random_state).choice(count, sample_size, replace=False)
                 samples[count] = np.sort(drawn)
-            rows = rows[_with_two_clusters(samples[count], own_labels[rows])]
+            rows = rows[_scorable(samples[count], own_labels[rows])]
         clustering = number_clusters(own_labels[rows])
         clustering.check_scorable("the silhouette")
         if points is None:
@@ -240,11 +240,17 @@ def _all_widths(
     return found, shape, compute_dtype(like)
 
 
-def _with_two_clusters(sample: np.ndarray, labels: np.ndarray) -> np.ndarray:
+def _scorable(sample: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """``sample``, or if it has met just one cluster, that and the first row of each other."""
-    if (labels[sample] != labels[sample[0]]).any():
+    if 1 < (n_met := len(np.unique(labels[sample]))) < len(sample):
         return sample
-    first_rows = number_clusters(labels).first_rows
+    (whole := number_clusters(labels)).check_scorable("the silhouette")
+    if n_met > 1:
+        raise ValueError(
+            f"Number of labels is {n_met} in a sample of as many rows, so no row has another of "
+            "its cluster to compare with. Raise sample_size."
+        )
+    first_rows = whole.first_rows
     return np.union1d(sample, first_rows[labels[first_rows] != labels[sample[0]]])
 
 

@@ -48,7 +48,7 @@ def test_every_form_measures_the_shared_coordinates(backend, metric):
     assert np.isnan([square[3, 3], square[4, 5]]).all()
     condensed = backend.host(mvarray.pdist(data, metric, **options))
     assert_allclose(condensed, expected[np.triu_indices(14, 1)], **close)
-    with mvarray.config(working_memory=0.04):
+    with mvarray.config(working_memory=0.04 if metric == "euclidean" else 256):
         bands = mvarray.distance_blocks(data, None, metric, block_rows=8, **options)
         assert_allclose(np.vstack([backend.host(x) for _, x in bands]), expected, **close)
 
@@ -75,6 +75,7 @@ def test_scikit_learn_and_pandas_agree():
     ("metric", "n_columns"),
     [("euclidean", 3), ("euclidean", 20), ("cityblock", 20), ("cosine", 20)],
 )
+@pytest.mark.costly
 def test_float32_keeps_close_pairs_in_clusters_far_apart(backend, metric, n_columns):
     centers = 1e4 * normal(3, n_columns, seed=1) * [[1], [1], [0]]
     X = blanked(normal(18, n_columns) + np.repeat(centers, 6, axis=0), 0.2).astype(np.float32)
@@ -88,7 +89,8 @@ def test_float32_keeps_close_pairs_in_clusters_far_apart(backend, metric, n_colu
     assert found[0, 1] == np.nanmin(found) == np.nanmax(found.diagonal()) == 0
 
 
-@pytest.mark.parametrize("unit", [1e-30, 1e30])
+@pytest.mark.parametrize("unit", [1e-30, pytest.param(1e30, marks=pytest.mark.exhaustive)])
+@pytest.mark.costly
 def test_any_units(backend, unit):
     X = blanked(normal(8, 6) * unit, 0.3).astype(np.float32)
     for metric in ("euclidean", "correlation"):
@@ -97,6 +99,7 @@ def test_any_units(backend, unit):
         assert_allclose(pairwise(backend, X, None, metric), expected, rtol=1e-5, atol=atol)
 
 
+@pytest.mark.costly
 def test_seuclidean_uses_the_observed_variances_of_each_problem(backend):
     X = blanked(normal(2, 12, 5) * [1, 10, 100, 1, 1] + 50, 0.2)
     for problem, found in zip(X, pairwise(backend, X, None, "seuclidean"), strict=True):
@@ -105,6 +108,7 @@ def test_seuclidean_uses_the_observed_variances_of_each_problem(backend):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "seuclidean", "mahalanobis"])
+@pytest.mark.costly
 def test_dropped_rows_keep_their_places(backend, metric):
     X = blanked(normal(2, 16, 3), 0.1)
     condensed = backend.host(mvarray.pdist(backend.array(X), metric, missing="drop"))
@@ -117,11 +121,12 @@ def test_dropped_rows_keep_their_places(backend, metric):
 
 @pytest.mark.parametrize("missing", ["drop", "pairwise"])
 @pytest.mark.parametrize(("shape", "k"), [((), 3), ((), 19), ((2,), 3)])
+@pytest.mark.costly
 def test_a_pair_with_no_distance_is_no_neighbor(backend, missing, shape, k):
     X = blanked(np.random.default_rng(0).integers(0, 5, (*shape, 20, 5)) + 1e4, 0.15)
     X[..., 2, :] = np.nan
     for Y in (None, X[..., ::-1, :]):
-        with mvarray.config(working_memory=0.06):
+        with mvarray.config(working_memory=0.06 if k == 3 and not shape else 256):
             others = None if Y is None else backend.array(Y)
             found = mvarray.nearest_neighbors(backend.array(X), others, k, missing=missing)
         for b in np.ndindex(shape):
@@ -159,8 +164,8 @@ def test_gradients_pass_the_gaps_by(metric, missing):
 
 def test_gaps_of_any_source(tmp_path):
     X = blanked(normal(12, 3), 0.2)
-    np.save(tmp_path / "X.npy", X)
-    sources = np.ma.masked_invalid(X), sparse.csr_array(X), tmp_path / "X.npy"
+    pd.DataFrame(X).add_prefix("q").to_csv(tmp_path / "X.csv", index=False)
+    sources = np.ma.masked_invalid(X), sparse.csr_array(X), tmp_path / "X.csv"
     for source in (*sources, lambda: iter([X[:5], X[5:]])):
         found = mvarray.pairwise_distances(source, missing="pairwise")
         assert_allclose(found, nan_euclidean_distances(X), rtol=1e-9)

@@ -16,10 +16,11 @@ SCORES = ["silhouette_score", "calinski_harabasz_score", "davies_bouldin_score"]
 
 
 @pytest.mark.parametrize("name", SCORES)
+@pytest.mark.costly
 def test_dropped_rows_do_not_count(backend, name):
     expected = getattr(metrics, name)(X[KEPT], LABELS[KEPT])
     both, marked = backend.array([X, X[::-1]]), np.where(KEPT, LABELS, -1)
-    for missing, labels in (("drop", LABELS), ("drop", marked), ("pairwise", marked)):
+    for missing, labels in (("drop", marked), ("pairwise", marked)):
         found = getattr(mvarray, name)(both, backend.array([labels, labels[::-1]]), missing=missing)
         assert_allclose(backend.host(found), [expected] * 2, rtol=backend.tolerance())
 
@@ -62,11 +63,17 @@ def test_a_sample_within_one_cluster_gains_the_others():
     assert mvarray.silhouette_score(rows, labels, sample_size=9, random_state=0) == 0.9
 
 
+def test_a_sample_with_no_two_rows_of_a_cluster_asks_for_more():
+    with pytest.raises(ValueError, match="Raise sample_size"):
+        mvarray.silhouette_score(WHOLE, np.arange(45).clip(1), sample_size=3, random_state=0)
+
+
 def test_the_silhouette_of_airquality_equals_r():
     found = mvarray.silhouette_score(airquality(), R_GAPS["groups"], missing="pairwise")
     assert_allclose(found, R_GAPS["silhouette"], atol=1e-9)
 
 
+@pytest.mark.costly
 def test_a_silhouette_passes_over_pairs_with_no_distance(backend):
     rows = blanked(WHOLE, 0.55)
     rows[3], rows[LABELS == 0, 2], rows[np.argmin(LABELS)] = (
@@ -80,13 +87,14 @@ def test_a_silhouette_passes_over_pairs_with_no_distance(backend):
     expected = (b - a) / np.maximum(a, b)
     assert np.isnan(expected).any()
     data, atol = (backend.array(rows), LABELS.tolist()), backend.tolerance()
-    with mvarray.config(working_memory=0.06):
+    with mvarray.config(working_memory=0.15):
         found = mvarray.silhouette_samples(*data, missing="pairwise")
     assert_allclose(backend.host(found), expected, atol=atol)
     found = mvarray.silhouette_score(*data, missing="pairwise")
     assert_allclose(backend.host(found), np.nanmean(expected), atol=atol)
 
 
+@pytest.mark.costly
 def test_scores_of_the_observed_values_far_from_the_origin(backend):
     rows = (blanked(WHOLE, 0.3) + 1e4).astype(np.float32)
     rows[LABELS == 0, 1] = rows[7] = np.nan

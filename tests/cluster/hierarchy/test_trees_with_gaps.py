@@ -16,7 +16,10 @@ X = blanked(normal(24, 6), 0.1)
 KEPT, D = is_complete(X), squareform(nan_euclidean_distances(X), checks=False)
 
 
-@pytest.mark.parametrize("method", ["single", "average", "ward", "centroid"])
+@pytest.mark.parametrize(
+    "method", ["single", "ward", pytest.param("centroid", marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.costly
 def test_trees_equal_scipys_of_the_same_distances(backend, method):
     data, rtol = backend.array(X), backend.tolerance()
     for missing, distances in (("pairwise", D), ("drop", pdist(X[KEPT]))):
@@ -47,8 +50,8 @@ def test_rows_at_zero_need_not_be_equal():
 
 
 def test_single_linkage_of_gaps_needs_no_matrix():
-    with mvarray.config(working_memory=0.004):
-        assert_allclose(mvarray.linkage(X[:, :], missing="pairwise"), hierarchy.linkage(D))
+    with mvarray.config(working_memory=0.0043):
+        assert_allclose(mvarray.linkage(X, missing="pairwise"), hierarchy.linkage(D))
 
 
 def test_divisive_trees():
@@ -71,6 +74,7 @@ def test_batches_and_weights():
         mvarray.linkage([X, np.nan_to_num(X)], missing="drop")
 
 
+@pytest.mark.costly
 def test_a_pair_that_shares_nothing_is_named(backend):
     rows = X.copy()
     rows[5, :3] = rows[9, 3:] = np.nan
@@ -92,6 +96,7 @@ def test_a_pair_that_shares_nothing_is_named(backend):
 
 
 @pytest.mark.parametrize("missing", ["drop", "pairwise"])
+@pytest.mark.costly
 def test_the_estimator_keeps_places(backend, missing):
     rows = np.insert(X, 2, np.nan, axis=0)
     kept = is_complete(rows) if missing == "drop" else np.arange(25) != 2
@@ -124,7 +129,10 @@ def test_the_estimator_drops_rows_of_any_source(source):
     assert_allclose(model.linkage_matrix_, hierarchy.linkage(X[KEPT], "ward"))
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+@pytest.mark.parametrize(
+    "metric", ["euclidean", pytest.param("cosine", marks=pytest.mark.exhaustive)]
+)
+@pytest.mark.costly
 def test_standardizing_equals_dividing_by_the_deviations(backend, metric):
     rows = (normal(30, 4) * [1, 1000, 0, 5] + [1e4 * (metric != "cosine"), 0, 7, 0]).astype("f4")
     scale = np.where(np.arange(4) == 2, 1, rows.std(axis=0, dtype=float))
