@@ -121,6 +121,19 @@ def test_the_noise_in_an_indefinite_matrix_does_not_reach_imputed_values():
     assert np.linalg.eigvalsh(model.get_precision())[-1] == pytest.approx(-1 / least)
 
 
+def test_very_wide_rows_give_their_leading_components():
+    whole, X = factor_data(30, 300, 2), holed(30, 300, 0.2)
+    with pytest.warns(UserWarning, match="smoothed"):
+        model = mvarray.PCA(2, missing="pairwise").fit(X)
+    S = pd.DataFrame(X).cov().to_numpy()
+    assert_allclose(
+        np.abs(model.components_ @ np.linalg.eigh(S)[1][:, :-3:-1]), np.eye(2), atol=1e-9
+    )
+    assert np.trace(model.get_covariance()) == pytest.approx(np.trace(S))
+    assert np.linalg.eigvalsh(pd.DataFrame(X).corr()).clip(max=0).mean() < -0.25
+    assert np.std((model.impute(X) - whole)[np.isnan(X)]) < 1.2  # the noise has 1.04
+
+
 def test_an_iterator_serves_one_pass():
     expected = R_VALUES["airquality"]["pairwise"]["covariance"]
     for fit in (mvarray.PCA(missing="pairwise").fit, mvarray.PCA(missing="pairwise").partial_fit):

@@ -23,7 +23,7 @@ def assemble(
     plan: Plan,
     doubt: Array | None = None,
 ) -> PCAResult:
-    """``doubt`` (b, 1) is the least variance that the density takes from a smoothed matrix."""
+    """For a smoothed matrix, the density holds each variance and the rest at ``doubt`` (b, 1)."""
     rows, wide = sample.rows, scaling.factor.dtype
     xp, p = namespace(rows.like), rows.n_columns
     variances = cast(spectrum.variances, wide)
@@ -53,16 +53,19 @@ def assemble(
         left_over = spectrum.rest + xp.sum(beyond, axis=1, keepdims=True)
     # The eigenvalues beyond the rank count too, as zeros, so that the model keeps the trace.
     has_rest = counts < np.minimum(effective_rows, p)
-    noise = left_over * from_host((has_rest / np.maximum(p - counts, 1))[:, None], total)
+    n_left = np.maximum(p - counts, 1)[:, None]
+    noise = left_over * from_host(has_rest[:, None] / n_left, total)
 
     # Below these floors a variance is rounding error: whitening drops it, the density keeps to it.
     column_floors = _rounding_variances(sample, scaling, columns)
     floors = solver_floor + (column_floors[:, None, :] @ cast(axes, wide) ** 2)[:, 0, :]
     noise_floor = solver_floor + xp.sum(column_floors, axis=1, keepdims=True) / p
     least = is_constant * epsilon(rows.like) ** 2
-    least = least if doubt is None else least + doubt
     model_noise = xp.maximum(noise, noise_floor + least)
     model_variances = xp.maximum(variances, floors + least)
+    if doubt is not None:
+        model_variances = xp.maximum(model_variances, doubt)
+        model_noise = xp.maximum(model_noise, doubt / from_host(n_left, total, wide))
     if kept is not None:
         model_variances = xp.where(kept, model_variances, model_noise)
     if k == p:

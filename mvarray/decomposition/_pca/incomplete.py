@@ -1,6 +1,7 @@
 """What rows with gaps change in a principal component analysis."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,10 @@ import numpy as np
 from mvarray._reporting import warn
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows, Summary, add_summaries
+from mvarray.decomposition._pca.plan import Plan
 from mvarray.decomposition._pca.solvers import Spectrum
+from mvarray.decomposition._sample import Sample, sample_of, settle_indefinite
+from mvarray.stats._estimates import incomplete_moments
 from mvarray.stats._incomplete.pairs import Pairs
 from mvarray.stats._moments import Moments
 from mvarray.stats._scaling import Scaling
@@ -23,6 +27,16 @@ def check_likelihood_is_bounded(rows: Rows) -> None:
             f"{rows.n_columns:,} columns, so the likelihood of its covariances has no maximum. "
             'Pass missing="pairwise", or use fewer columns.'
         )
+
+
+def wide_pairwise_sample(rows: Rows, plan: Plan) -> Sample:
+    """With few rows any pairwise matrix is far from definite, and its leading components hold."""
+    found = incomplete_moments(rows, plan.gaps, 1, standardize=plan.standardize)
+    sample = replace(sample_of(rows, found), is_estimated=True)
+    try:
+        return settle_indefinite(sample, "keep", "X")
+    except ValueError:
+        return replace(sample, is_indefinite=True)
 
 
 def nearest_spectrum(rows: Rows, scaling: Scaling, count: int) -> tuple[Spectrum, Array]:
