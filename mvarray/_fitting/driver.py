@@ -54,7 +54,7 @@ def best_run(
                 best = run if progress.best is None else _better(method, progress.best, run)
                 progress.finish_run(best)
     best = progress.best
-    return best if n_init == 1 else _with_length(best, int(to_host(best.n_iter).max()))
+    return best if progress.n_runs == 1 else _with_length(best, int(to_host(best.n_iter).max()))
 
 
 def warn_if_unconverged(method: Method[Any, Any], run: AnyRun, max_iter: int) -> None:

@@ -12,6 +12,7 @@ from mvarray._batches import restore_batch
 from mvarray._options import check_count
 from mvarray._random import host_generator
 from mvarray._types import RandomState
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import (
@@ -33,6 +34,7 @@ class Density(ABC):
 
     weights: Array
     """(b, k)"""
+    n_columns: int
 
     @abstractmethod
     def log_joint(self, X: Array) -> Array:
@@ -89,6 +91,10 @@ class Density(ABC):
         self, n_samples: int, random_state: RandomState, batch_shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
         n_samples = check_count("n_samples", n_samples)
+        n_bytes = 8 * self.weights.shape[0] * n_samples * (self.n_columns + 1)
+        check_memory(
+            f"A sample of {n_samples:,} rows", n_bytes, np.empty(0), "Draw fewer at a time."
+        )
         rng, draw = host_generator(random_state), self.sampler()
         rows, labels = [], []
         for problem, weights in enumerate(to_host(self.weights).astype(np.float64)):

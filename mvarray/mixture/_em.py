@@ -12,10 +12,10 @@ from mvarray._fitting.method import Method
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
-from mvarray_backends.arrays import Array, epsilon, namespace, to_host
+from mvarray_backends.arrays import Array, epsilon, namespace, to_host, to_host_together
 
 Labelling: TypeAlias = Callable[[Block], Array]
-"""A partition, as the labels (b, rows) of any block."""
+"""A partition, as the labels (b, rows) of any block. Noise has −1."""
 
 
 @stored_as("EM summary")
@@ -51,7 +51,7 @@ class Start(NamedTuple):
     weights: Array
     parameters: Any
     earlier: Any = -np.inf
-    """The log-likelihood one step before, if this continues a fit."""
+    """The objective one step before, if this continues a fit."""
 
 
 @stored_as("EM state")
@@ -63,11 +63,13 @@ class State(NamedTuple):
     summary: Summary
     """The E-step at these weights and parameters."""
     history: np.ndarray
-    """(b, 1 + iterations): the log-likelihood at the start and after each iteration."""
+    """(b, 1 + iterations): the objective at the start and after each iteration."""
     gain: np.ndarray
-    """(b,): the latest change of the log-likelihood."""
+    """(b,): the latest change of the objective."""
     n_iter: np.ndarray
     converged: np.ndarray
+    trail: Any = ()
+    """What an accelerated fit remembers of its latest steps."""
 
     @property
     def n_steps(self) -> int:
@@ -118,12 +120,9 @@ class EM(Method[State, Run]):
 
     def start(self, start: Start) -> State:
         weights, parameters, earlier = start
-        summary, log_likelihood = self._expect(weights, parameters)
-        n_iter = np.zeros(len(log_likelihood), np.int64)
-        gain = log_likelihood - earlier
-        return State(
-            weights, parameters, summary, log_likelihood[:, None], gain, n_iter, n_iter > 0
-        )
+        summary, objective = self._expect(weights, parameters)
+        n_iter, gain = np.zeros(len(objective), np.int64), objective - earlier
+        return State(weights, parameters, summary, objective[:, None], gain, n_iter, n_iter > 0)
 
     def step(self, state: State) -> State:
         """An M-step, then an E-step. Problems that have converged stay as they are."""
@@ -132,46 +131,48 @@ class EM(Method[State, Run]):
         weights, parameters = select(
             state.converged, (state.weights, state.parameters), (weights, parameters)
         )
-        summary, log_likelihood = self._expect(weights, parameters)
+        summary, objective = self._expect(weights, parameters)
         return State(
             weights,
             parameters,
             summary,
-            history=np.concatenate([state.history, log_likelihood[:, None]], axis=1),
-            gain=log_likelihood - state.history[:, -1],
+            history=np.concatenate([state.history, objective[:, None]], axis=1),
+            gain=objective - state.history[:, -1],
             n_iter=state.n_iter + ~state.converged,
             # As in scikit-learn, one more M-step follows the gain that is small enough.
             converged=state.converged | (np.abs(state.gain) < self.tol * self.total_weight),
         )
 
     def finish(self, state: State) -> Run:
-        empty = to_host(state.weights) < epsilon(self.rows.like) ** 1.5
-        collapsed = to_host(self.components.collapsed(state.summary, state.parameters))
+        collapsed = self.components.collapsed(state.summary, state.parameters)
+        weights = state.weights[:, : collapsed.shape[1]]  # noise may well be empty
+        empty, collapsed = to_host_together(weights < epsilon(self.rows.like) ** 1.5, collapsed)
         return Run(state, empty, collapsed & ~empty)
 
     def improves(self, new: Run, best: Run) -> np.ndarray:
-        """The higher likelihood wins, but a degenerate run never beats a sound one."""
+        """The higher objective wins, but a degenerate run never beats a sound one."""
         higher = new.state.history[:, -1] > best.state.history[:, -1]
         return np.where(new.degenerate == best.degenerate, higher, best.degenerate)
 
     def figures(self, state: State) -> dict[str, float]:
         return {"log_likelihood": float(state.history[:, -1].mean())}
 
+    def objective(self, summary: Summary, parameters: Any) -> Array:
+        """What no step lowers (b,). A prior adds its log-density."""
+        return summary.log_likelihood
+
     def _expect(self, weights: Array, parameters: Any) -> tuple[Summary, np.ndarray]:
-        summary = self._summary(self.components, weights, parameters)
-        log_likelihood = to_host(summary.log_likelihood).astype(np.float64)
-        if np.count_nonzero(broken := ~np.isfinite(log_likelihood)):
+        with np.errstate(divide="ignore"):
+            log_weights = namespace(weights).log(weights)
+        summary = self.rows.reduce(partial(self.components.summarize, log_weights, parameters))
+        objective = to_host(self.objective(summary, parameters)).astype(np.float64)
+        if np.count_nonzero(broken := ~np.isfinite(objective)):
             raise ValueError(
-                f"The log-likelihood is {log_likelihood[broken][0]}"
+                f"The log-likelihood is {objective[broken][0]}"
                 f"{self.rows.name_problems(broken)}. Check that every row of X has a "
                 "density under some component, and that the start suits the data."
             )
-        return summary, log_likelihood
-
-    def _summary(self, components: Components, weights: Array, parameters: Any) -> Summary:
-        with np.errstate(divide="ignore"):
-            log_weights = namespace(weights).log(weights)
-        return self.rows.reduce(partial(components.summarize, log_weights, parameters))
+        return summary, objective
 
 
 def proportions(counts: Array) -> Array:

@@ -116,8 +116,8 @@ class FamilyComponents:
 
 
 class FamilyDensity(Density):
-    def __init__(self, family: AnyFamily, weights: Array, parameters: Any) -> None:
-        self.family, self.weights = family, weights
+    def __init__(self, family: AnyFamily, weights: Array, parameters: Any, n_columns: int) -> None:
+        self.family, self.weights, self.n_columns = family, weights, n_columns
         self.log_weights = log_of(widened(weights))
         self.parameters = map_leaves(widened, parameters)
 

@@ -82,7 +82,7 @@ class MixtureResult(FittedMixture):
         weights, parameters = map_leaves(
             lambda x: flatten_batch(x, x.ndim - batch_axes), (self.weights, self.parameters)
         )
-        return FamilyDensity(self.family, weights, parameters)
+        return FamilyDensity(self.family, weights, parameters, self.n_features)
 
     def _n_columns(self) -> int:
         return self.n_features
@@ -128,7 +128,8 @@ def fit_mixture(
     parameters_init : array (..., k, ...) or tuple of such arrays, optional
         Starting parameters with all the batch axes of ``X``, such as an earlier result's.
     n_init : int, default 1
-        Restarts. The highest likelihood wins, but a degenerate fit never beats a sound one.
+        Restarts, at most 100,000. The highest likelihood wins, but a degenerate fit never beats a
+        sound one.
     max_iter : int, default 100
         The most iterations of one run. 0 gives the start itself.
     tol : float, default 1e-3
@@ -207,9 +208,10 @@ def fit_mixture(
     fitted_weights, parameters = map_leaves(
         lambda x: cast(x, rows.like.dtype), (run.state.weights, run.state.parameters)
     )
-    density = FamilyDensity(family, fitted_weights, parameters)
+    density = FamilyDensity(family, fitted_weights, parameters, rows.n_columns)
     result = MixtureResult(
         **shared_fields(em, run, density, k - 1 + family.n_parameters(k, rows.n_columns)),
+        weights=rows.restore(fitted_weights),
         parameters=map_leaves(rows.restore, parameters),
         family=family,
         n_features=rows.n_columns,

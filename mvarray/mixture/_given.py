@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mvarray._options import check_count, check_number
+from mvarray._options import MOST_REPEATS, check_count, check_number
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.block import Block
@@ -17,6 +17,7 @@ from mvarray_backends.arrays import (
     detach,
     from_host,
     full,
+    join,
     namespace,
     to_host,
     widest_float,
@@ -34,7 +35,7 @@ class Effort:
     tol: float
 
     def __post_init__(self) -> None:
-        check_count("n_init", self.n_init)
+        check_count("n_init", self.n_init, most=MOST_REPEATS)
         check_count("max_iter", self.max_iter, least=0)
         check_number("tol", self.tol)
 
@@ -72,15 +73,22 @@ def given_array(value: Any, name: str, rows: Rows) -> Array:
     return array
 
 
-def given_weights(value: Any, rows: Rows, n_components: int) -> Array | None:
+def given_weights(
+    value: Any, rows: Rows, n_components: int, *, has_noise: bool = False
+) -> Array | None:
+    """Weights (b, k) that sum to 1. With ``has_noise``, what they leave comes as one more."""
     if value is None:
         return None
     array = given_array(value, "weights_init", rows)
     weights = broadcast_to_batch(array, "weights_init", rows.batch_shape, (n_components,))
     on_host = to_host(weights)
-    wrong = (on_host < 0).any(axis=1) | (np.abs(on_host.sum(axis=1) - 1) > _WEIGHT_SUM_SLACK)
-    if wrong.any():
+    left = 1 - on_host.sum(axis=1, keepdims=True)
+    excess = -left if has_noise else np.abs(left)
+    if (wrong := ((on_host < 0) | (excess > _WEIGHT_SUM_SLACK)).any(axis=1)).any():
         raise ValueError(
-            f"weights_init must not be negative and must sum to 1, but holds {on_host[wrong][0]}."
+            f"weights_init must not be negative and must sum to {'at most ' * has_noise}1, "
+            f"but holds {on_host[wrong][0]}."
         )
+    if has_noise:
+        weights = join([weights, from_host(left * (left > _WEIGHT_SUM_SLACK), weights)], axis=1)
     return proportions(weights)

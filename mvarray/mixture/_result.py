@@ -42,7 +42,7 @@ class FittedMixture(ABC):
         Returns
         -------
         array (..., m)
-            Each row's most probable component.
+            Each row's most probable component, with −1 for noise.
         """
         return self._density().labels(self._rows(X))
 
@@ -57,7 +57,7 @@ class FittedMixture(ABC):
         Returns
         -------
         array (..., m, k)
-            The posterior probabilities.
+            The posterior probabilities. A fit with noise has one more column, the last, for it.
         """
         return self._density().posteriors(self._rows(X, keep_gradients=True))
 
@@ -110,7 +110,7 @@ class FittedMixture(ABC):
         rows : array (..., n_samples, p)
             In the order of their components.
         labels : array (..., n_samples)
-            Each row's component.
+            Each row's component, with −1 for noise.
         """
         return self._density().sample(n_samples, random_state, tuple(self.weights.shape[:-1]))
 
@@ -156,7 +156,7 @@ def run_scores(em: EM, run: Run, n_parameters: int) -> dict[str, Array]:
 
 
 def shared_fields(em: EM, run: Run, density: Density, n_parameters: int) -> dict[str, Any]:
-    """The fields of ``FittedMixture``. The labels come from what ``predict`` will use."""
+    """``FittedMixture``'s fields but ``weights``. The labels come from what ``predict`` uses."""
     rows, state = em.rows, run.state
     scores = run_scores(em, run, n_parameters)
     on_host = {
@@ -166,7 +166,6 @@ def shared_fields(em: EM, run: Run, density: Density, n_parameters: int) -> dict
         "history": run.history,
     }
     return {
-        "weights": rows.restore(density.weights),
         "labels": density.labels(rows),
         "n_parameters": n_parameters,
         "feature_names": rows.column_names,

@@ -14,9 +14,10 @@ from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
 from mvarray.cluster._kmeans.starts.options import Starts
 from mvarray.cluster._kmeans.starts.seeding import random_partition
+from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling
-from mvarray_backends.arrays import Array
+from mvarray_backends.arrays import Array, full, index_dtype
 
 MixtureInit: TypeAlias = Literal["kmeans", "k-means++", "random_from_data", "random"]
 INITS = get_args(MixtureInit)
@@ -35,27 +36,42 @@ def partitioner(
     check_choice("init", init, INITS)
     check_choice("The family's metric", metric, METRICS)
     if init_labels is not None:
-        given = _listed(check_init_labels(init_labels, rows, k))
+        given = listed(check_init_labels(init_labels, rows, k))
         return lambda _: given
+    if k == 1:
+        return lambda _: _all_together
     if init == "random":
-        return lambda rng: _listed(random_partition(rows, k, rng))
+        return lambda rng: listed(random_partition(rows, k, rng))
     return partial(_around_centers, rows, k, init, metric)
 
 
-def _listed(labels: Array) -> Labelling:
+def listed(labels: Array) -> Labelling:
     return lambda block: labels[:, block.span]
 
 
-def _around_centers(
-    rows: Rows, k: int, init: MixtureInit, metric: str, rng: np.random.Generator
-) -> Labelling:
+def find_centers(
+    rows: Rows, k: int, init: MixtureInit, metric: str, rng: np.random.Generator, tries: int = 1
+) -> tuple[Geometry, Array]:
+    """Centres in the geometry's working units. k-means keeps the best of ``tries``."""
     geometry = Geometry.of(rows, metric)
     starts = Starts(k, 1, "random" if init == "random_from_data" else "k-means++")
     draw = partial(starts.draw, rows, geometry, rng)
     if init == "kmeans":  # not through kmeans(), whose warnings name options that a mixture lacks
         lloyd = Lloyd.of(rows, geometry, k, _KMEANS_TOL)
-        centers = best_run(lloyd, draw, max_iter=_KMEANS_MAX_ITER).centers
+        run = best_run(lloyd, draw, max_iter=_KMEANS_MAX_ITER, n_init=tries, draw_starts=draw)
+        centers = run.centers
     else:
         centers = draw().centers
     rows.forget()
+    return geometry, centers
+
+
+def _around_centers(
+    rows: Rows, k: int, init: MixtureInit, metric: str, rng: np.random.Generator
+) -> Labelling:
+    geometry, centers = find_centers(rows, k, init, metric, rng)
     return lambda block: geometry.nearest(block, centers)[0]
+
+
+def _all_together(block: Block) -> Array:
+    return full(block.values.shape[:2], 0, block.values, index_dtype(block.values))

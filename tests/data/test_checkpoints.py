@@ -33,6 +33,12 @@ FITS = {
     "mixture": lambda X, **options: mvarray.gaussian_mixture(
         X, 3, n_init=3, covariance_type="VVE", **options
     ),
+    "noise": lambda X, **options: mvarray.gaussian_mixture(
+        X, 2, n_init=2, noise=True, prior="default", tol=1e-2, **options
+    ),
+    "reseeded and accelerated": lambda X, **options: mvarray.gaussian_mixture(
+        X, 2, init_labels=[0] * 150, covariance_type="tied", tol=1e-8, max_iter=500, **options
+    ),
     "family": lambda X, **options: mvarray.fit_mixture(
         X, 3, family=mvarray.VonMisesFisher(), n_init=3, **options
     ),
@@ -161,6 +167,15 @@ def test_another_generator_or_function_is_refused(name, first, second, tmp_path)
     mvarray.kmeans(X, 2, checkpoint=tmp_path / "progress", **{name: first})
     with pytest.raises(ValueError, match=f"belongs to another fit: {name}"):
         mvarray.kmeans(X, 2, checkpoint=tmp_path / "progress", **{name: second})
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("prior", "default"), ("noise", True), ("accelerate", False)]
+)
+def test_a_mixture_with_another_option_is_refused(name, value, tmp_path):
+    mvarray.gaussian_mixture(X, 1, checkpoint=tmp_path / "progress")
+    with pytest.raises(ValueError, match=f"belongs to another fit: {name}"):
+        mvarray.gaussian_mixture(X, 1, checkpoint=tmp_path / "progress", **{name: value})
 
 
 class Spheres(mvarray.MixtureFamily):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mvarray
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.statistics import summarize
-from mvarray.mixture._gaussian.fit import GaussianEM
+from mvarray.mixture._gaussian.em import GaussianEM
 from tests.support.datasets import blobs
 
 X = np.stack([blobs(90, 3, 5, spread=2, seed=seed)[0] for seed in (1, 2)])

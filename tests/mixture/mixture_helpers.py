@@ -81,3 +81,33 @@ def assert_finite(backend, result):
 def assert_same_partition(found, expected):
     pairs = set(zip(found.tolist(), expected.tolist(), strict=True))
     assert len(pairs) == len(set(found.tolist())) == len(set(expected.tolist()))
+
+
+def assert_matches_mclust(backend, X, labels, model, expected, **options):
+    """EM from ``labels`` ends at mclust's figures, and its history never falls."""
+    tol = backend.tolerance(1e-13, 2e-7)
+    options |= {"covariance_type": model, "init_labels": labels, "reg_covar": 0}
+    result = fit(backend, X, 3, tol=tol, max_iter=2000, **options)
+    # Parameters settle as the square root of tol, over how fast EM converges.
+    slack = {"float64": 2e-5, "float32": 1e-2}
+    weights = backend.host(result.weights)
+    if options.get("noise"):
+        weights = np.append(weights, backend.host(result.noise_weight))
+    np.testing.assert_allclose(weights, expected["weights"], atol=backend.tolerance(**slack))
+    assert_close(
+        backend,
+        result.means[:, : min(2, X.shape[1])],
+        np.reshape(expected["means"], (3, -1)),
+        **slack,
+    )
+    covariances = matrices(backend, result)[:, :2, :2].ravel()
+    np.testing.assert_allclose(
+        covariances, expected["covariances"], atol=backend.tolerance(**slack) * covariances.max()
+    )
+    for name in ("log_likelihood", "bic"):
+        assert_close(backend, getattr(result, name), float(expected[name]), 1e-6, 3e-4)
+    # mclust's EEI leaves the means 0.01 / n of their distance short of the mode.
+    is_exact = model != "EEI" or "prior" not in options
+    fall = backend.tolerance(1e-9, 1e-3) if is_exact else 1e-3
+    assert np.diff(backend.host(result.history)).min() > -fall
+    return result

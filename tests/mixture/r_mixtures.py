@@ -10,3 +10,5 @@ from pathlib import Path
 R_MIXTURES = json.loads(Path(__file__).with_suffix(".json").read_text())
 CODES = list(R_MIXTURES["iris"])
 NAMES = ["full", "tied", "diag", "spherical"]
+R_OPTIONS = json.loads(Path(__file__).with_name("r_mixture_options.json").read_text())
+"""The same with ``priorControl()`` or with ``Vinv``, from tests/r_values/mixture_options.R."""

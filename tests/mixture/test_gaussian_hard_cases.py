@@ -183,7 +183,7 @@ def test_fewer_distinct_rows_than_components(backend, model):
     assert_same_partition(backend.host(result.labels), np.arange(60) // 20)
 
 
-def test_an_empty_component_is_reported(backend):
+def test_an_empty_component_that_could_only_collapse_is_reported(backend):
     X, means = np.array([[0.0], [1], [10], [11]]), np.array([[0.0], [10], [99]])
     result = degenerate_fit(backend, X, 3, "Component 2 is empty", means_init=means)
     assert_close(backend, result.weights, np.array([0.5, 0.5, 0]))

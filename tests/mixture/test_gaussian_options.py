@@ -189,6 +189,8 @@ def test_progress_is_shown_on_request(capsys):
         ({"tol": None}, TypeError, "tol must be"),
         ({"max_iter": -1}, ValueError, "max_iter must be"),
         ({"n_init": 0}, ValueError, "n_init must be"),
+        ({"n_init": 10**12}, ValueError, "n_init must be at most 100,000"),
+        ({"accelerate": "no"}, TypeError, "accelerate must be"),
         ({"init_labels": [0, 1]}, ValueError, r"init_labels must have shape \(150,\)"),
         ({"init_labels": [2] * 150}, ValueError, "init_labels must lie from 0 to 1"),
         ({"weights_init": [0.5, 0.6]}, ValueError, "weights_init .* sum to 1"),

@@ -62,6 +62,20 @@ def test_no_array_of_rows_by_components_is_made(kernels, covariance_type):
     assert peak < 4 * 2**20 + 3 * labels.nbytes
 
 
+@pytest.mark.parametrize("model", ["full", "tied", "VVI"])
+def test_matrices_that_cannot_fit_are_refused(model):
+    X = np.zeros((4, 10**6), np.float32)
+    with pytest.raises(MemoryError, match=r"1,000,000×1,000,000 needs .* 'diag'"):
+        mvarray.gaussian_mixture(X, 2, covariance_type=model)
+    with pytest.raises(MemoryError, match="'diag'"):
+        mvarray.select_mixture(X, 2, covariance_types=["diag", model])
+
+
+def test_a_sample_that_cannot_fit_is_refused():
+    with pytest.raises(MemoryError, match="Draw fewer"):
+        mvarray.gaussian_mixture(iris()[0], 1).sample(10**13)
+
+
 def test_the_bits_do_not_depend_on_the_threads():
     X = blobs(30_000, 8, 5, spread=1)[0].astype(np.float32)
     found = set()

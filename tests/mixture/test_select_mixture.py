@@ -1,10 +1,13 @@
+from functools import partial
+from itertools import repeat
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
 from sklearn.exceptions import ConvergenceWarning
 
-from mvarray import select_mixture
+from mvarray import GaussianMixture, gaussian_mixture, sampling_weights, select_mixture
 from tests.mixture.mixture_helpers import assert_close, assert_same_partition, log_likelihood
 from tests.mixture.r_mixtures import CODES, R_MIXTURES
 from tests.support.datasets import blobs, iris
@@ -80,6 +83,21 @@ def test_weights_are_repeats(backend):
     assert_close(backend, weighted.table["bic"], repeated.table["bic"])
 
 
+def test_weights_that_are_shares_are_named():
+    X, shares = np.random.default_rng(0).normal(size=(400, 2)), np.full(400, 1 / 400)
+    options = {"covariance_types": ["VVV"], "random_state": 0}
+    model = GaussianMixture().fit(X, sample_weight=shares)
+    for call in (
+        partial(select_mixture, n_components=1, **options),
+        partial(gaussian_mixture, n_components=1, prior="default"),
+        *(model.bic, model.aic, model.icl),
+    ):
+        with pytest.warns(Warning, match="sampling_weights"):
+            call(X, sample_weight=shares)
+    found = select_mixture(X, [1, 2], sample_weight=sampling_weights(shares), **options)
+    assert found.best_index == 0
+
+
 def test_unfinished_fits_warn_once(capsys):
     with pytest.warns(ConvergenceWarning, match="2 of 2 fits") as caught:
         select_mixture(iris()[0], [2, 3], covariance_types="full", max_iter=1, verbose=True)
@@ -95,6 +113,9 @@ def test_unfinished_fits_warn_once(capsys):
         (np.eye(5), {"n_components": [2, 6]}, "n_components = 6"),
         (np.eye(5), {"covariance_types": ["EII", "XYZ"]}, "covariance_types must be one of"),
         (np.eye(5), {"criterion": "cv"}, "criterion must be one of"),
+        (np.eye(5), {"n_components": range(1, 10**10)}, "at most 100,000 values"),
+        (np.eye(5), {"covariance_types": repeat("EII")}, "at most 100,000 values"),
+        (np.eye(5), {"n_init": 10**12}, "n_init must be at most 100,000"),
         (np.ones((2, 5, 2)), {}, "2D array"),
     ],
 )

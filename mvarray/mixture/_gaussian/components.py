@@ -11,8 +11,10 @@ from mvarray._batches import select, trailing
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._storage.records import stored_as
+from mvarray.mixture._density import Density
 from mvarray.mixture._em import Labelling, Summary, proportions
 from mvarray.mixture._gaussian.axes import principal_axes
+from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import (
     Factors,
     diagonal_of,
@@ -25,6 +27,13 @@ from mvarray.mixture._gaussian.factors import (
     unwhiten,
 )
 from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
+from mvarray.mixture._gaussian.noise import (
+    Noise,
+    NoisyDensity,
+    with_flat_gaussian,
+    without_flat_gaussian,
+)
+from mvarray.mixture._gaussian.prior import Prior
 from mvarray.mixture._gaussian.units import Units
 from mvarray_backends.arrays import (
     Array,
@@ -32,6 +41,7 @@ from mvarray_backends.arrays import (
     compute_dtype,
     epsilon,
     full,
+    join,
     namespace,
     on_accelerator,
 )
@@ -62,19 +72,27 @@ class Gaussians(NamedTuple):
 class GaussianComponents:
     model: Model
     units: Units
+    prior: Prior | None = None
+    noise: Noise | None = None
+    """With it, weights and counts have k + 1 entries."""
 
     def summarize(self, log_weights: Array, parameters: Gaussians, block: Block) -> Summary:
-        means, n_columns = parameters.means, parameters.means.shape[2]
-        offsets = log_weights + n_columns / 2 * (self._log_unit - parameters.factors.log_volumes)
+        means, whiteners = frames = parameters.means, self.whiteners(parameters)
+        log_peaks = means.shape[2] / 2 * (self._log_unit - parameters.factors.log_volumes)
+        if self.noise is not None:
+            log_peaks = namespace(means).broadcast_to(log_peaks, means.shape[:2])
+            log_peaks = join([log_peaks, -self.noise.log_volume[:, None]], axis=1)
+            frames = with_flat_gaussian(*frames)
         log_likelihood, classified, moments = self._in_given_weights(
             gaussian_e_step(
                 block.values,
-                means,
-                self.whiteners(parameters),
-                cast(offsets, means.dtype),
+                *frames,
+                cast(log_weights + log_peaks, means.dtype),
                 weights=self._ordinary_weights(block),
             )
         )
+        if self.noise is not None:
+            moments = without_flat_gaussian(moments, whiteners)
         return Summary(log_likelihood, classified, moments[0], moments[1:])
 
     def maximize(self, summary: Summary, parameters: Gaussians) -> Gaussians:
@@ -86,20 +104,26 @@ class GaussianComponents:
         xp = namespace(rows.like)
 
         def moments_about(gaussians: Gaussians) -> Any:
-            means, whiteners = gaussians.means, self.whiteners(gaussians)
+            whiteners = self.whiteners(gaussians)
+            frames = gaussians.means, whiteners
+            frames = frames if self.noise is None else with_flat_gaussian(*frames)
 
             def summarize(block: Block) -> Any:
                 weights, own = self._ordinary_weights(block), labels(block)
-                return labelled_moments(block.values, means, whiteners, own, weights=weights)
+                own = own if self.noise is None else own % (n_components + 1)
+                return labelled_moments(block.values, *frames, own, weights=weights)
 
-            return self._in_given_weights(rows.reduce(summarize))
+            moments = self._in_given_weights(rows.reduce(summarize))
+            return moments if self.noise is None else without_flat_gaussian(moments, whiteners)
 
         # The means come first, so that the scatters can be summed about them.
         overall = cast(self.units.mean, compute_dtype(rows.like))[:, None, :]
         means = xp.broadcast_to(overall, (rows.n_problems, n_components, rows.n_columns))
         rough = replace(self, model=Model("V", "V", "I")).spheres(means)
         counts, *moments = moments_about(rough)
-        spheres = self.spheres(self._means_and_scatters(counts, moments, rough)[0])
+        spheres = self.spheres(
+            self._means_and_scatters(counts[:, :n_components], moments, rough)[0]
+        )
         counts, *moments = moments_about(spheres)
         return counts, self._maximize(counts, moments, spheres, first=True)
 
@@ -127,6 +151,13 @@ class GaussianComponents:
         whiteners = parameters.factors.whiteners
         return cast(whiteners * trailing(self.units.scale, whiteners), parameters.means.dtype)
 
+    def density(self, weights: Array, parameters: Gaussians) -> Density:
+        k = parameters.means.shape[1]
+        gaussians = GaussianDensity(weights[:, :k], parameters.means, self.whiteners(parameters))
+        return (
+            gaussians if self.noise is None else NoisyDensity(gaussians, weights[:, k], self.noise)
+        )
+
     def collapsed(self, summary: Summary, parameters: Gaussians) -> Array:
         """Whether the floor is most of the variance in some direction."""
         xp = namespace(summary.counts)
@@ -153,7 +184,12 @@ class GaussianComponents:
 
     def _maximize(self, counts: Array, moments: Any, old: Gaussians, *, first: bool) -> Gaussians:
         xp, model, floor = namespace(counts), self.model, old.floor
+        if self.noise is not None:  # which may leave the Gaussians no rows at all
+            counts = counts[:, :-1]
+            counts = xp.where(xp.any(counts > 0, axis=1, keepdims=True), counts, epsilon(counts))
         means, scatters = self._means_and_scatters(counts, moments, old)
+        if self.prior is not None:
+            counts, means, scatters = self.prior.update(counts, means, scatters)
         # Scatters that come pooled are those of one component with all the rows.
         shares = proportions(counts) if scatters.shape[1] > 1 else xp.ones_like(counts[:, :1])
         variances = diagonal_of(scatters)

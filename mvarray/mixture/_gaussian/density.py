@@ -19,6 +19,7 @@ class GaussianDensity(Density):
     def __init__(self, weights: Array, means: Array, whiteners: Array) -> None:
         xp, wide = namespace(means), widest_float(means)
         self.weights, self.means, self.whiteners = weights, means, whiteners
+        self.n_columns = means.shape[2]
         log_scales = xp.log(cast(diagonal_of(whiteners), wide)) - math.log(2 * math.pi) / 2
         self.offsets = log_of(cast(weights, wide)) + xp.sum(log_scales, axis=2)
 

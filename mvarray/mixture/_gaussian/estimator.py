@@ -3,21 +3,18 @@
 from typing import Any, Literal, Self
 
 import numpy as np
-from sklearn.base import DensityMixin
-from sklearn.utils.validation import check_is_fitted
 
-from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_count
 from mvarray._public import public_class
-from mvarray._types import ArrayLike, Data, Device, Out, Path, RandomState, Weights
+from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
 from mvarray.data._rows.protocol import Rows
-from mvarray.mixture._density import criteria
-from mvarray.mixture._gaussian.density import GaussianDensity
-from mvarray.mixture._gaussian.factors import as_upper, times_transpose
-from mvarray.mixture._gaussian.fit import GaussianFit, fit_from_options
-from mvarray.mixture._gaussian.layout import from_public, public_shape
-from mvarray.mixture._gaussian.models import CovarianceType, model_named
+from mvarray.mixture._gaussian.factors import times_transpose
+from mvarray.mixture._gaussian.fit import fit_from_options
+from mvarray.mixture._gaussian.models import CovarianceType
+from mvarray.mixture._gaussian.outcome import GaussianFit
+from mvarray.mixture._gaussian.prior import MixturePrior
+from mvarray.mixture._gaussian.scoring import GaussianScoring
 from mvarray.mixture._gaussian.start import Given
 from mvarray.mixture._given import Effort, check_n_components
 from mvarray.mixture._starts import INITS, MixtureInit
@@ -25,7 +22,7 @@ from mvarray_backends.arrays import Array
 
 
 @public_class
-class GaussianMixture(DensityMixin, Estimator):
+class GaussianMixture(GaussianScoring):
     """A Gaussian mixture with scikit-learn's interface and fourteen covariance models.
 
     Parameters
@@ -40,7 +37,8 @@ class GaussianMixture(DensityMixin, Estimator):
         What is added to each variance. "auto" is 10⁻⁶ of that variable's variance, or of its
         pooled variance within components once that is smaller.
     n_init : int, default 1
-        Restarts. The highest likelihood wins, but a degenerate fit never beats a sound one.
+        Restarts, at most 100,000. The highest likelihood wins, but a degenerate fit never beats a
+        sound one. From 2 on, the last third of the k-means starts see whitened rows.
     max_iter : int, default 100
         The most iterations of one run. 0 gives the start itself.
     tol : float, default 1e-3
@@ -49,9 +47,10 @@ class GaussianMixture(DensityMixin, Estimator):
         The partition that the first M-step sees: that of k-means, the nearest of k-means++ seeds,
         the nearest of random rows, or a random one.
     init_labels : integer array (n,), optional
-        A partition to use instead.
+        A partition to use instead. With ``noise``, −1 marks the rows that start there.
     weights_init : array (k,), optional
-        Starting weights. Whatever is not given of the start comes from the partition.
+        Starting weights. Whatever is not given of the start comes from the partition. With
+        ``noise``, that starts with what they leave of 1, or with 0.05 if they leave nothing.
     means_init : array (k, p), optional
         Starting means. Without ``init_labels``, the partition is then by nearest mean.
     precisions_init : array shaped like precisions_, optional
@@ -68,17 +67,32 @@ class GaussianMixture(DensityMixin, Estimator):
         Keep the progress in this file. After a kill, the same call resumes from it.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    prior : "default", optional
+        Maximise the posterior under mclust's conjugate prior, which keeps components from
+        collapsing. VEE, EVE, VVE and EVV have none.
+    noise : bool or float, default False
+        Add a uniform component for outliers, with label −1. Its density is one over this volume,
+        or with True over that of the data's bounding box.
+    accelerate : bool, default True
+        If ``tol`` is above 0 and below 1e-3, extrapolate once 20 iterations have passed. The
+        likelihood still never falls. With False, every iteration is plain EM.
 
     Attributes
     ----------
     weights_ : array (k,)
-        The components' shares, which sum to 1.
+        The Gaussians' shares, which sum to 1 with ``noise_weight_``.
     means_ : array (k, p)
         The components' centres.
     covariances_, precisions_, precisions_cholesky_ : arrays
         (k,) for "spherical", (k, p) for "diag", (p, p) for "tied", and otherwise (k, p, p).
     labels_ : array (n,)
-        Each row's most probable component.
+        Each row's most probable component, with −1 for noise.
+    noise_weight_ : float
+        The share of the uniform component, or 0 without one.
+    noise_log_volume_ : float or None
+        Minus that component's log-density.
+    noise_bounds_ : array (2, p) or None
+        The lowest and highest corner of the box that ``sample`` draws noise from.
     converged_ : bool
         Whether ``tol`` ended the best run.
     degenerate_ : bool
@@ -90,9 +104,9 @@ class GaussianMixture(DensityMixin, Estimator):
     log_likelihood_ : float
         The weighted sum over rows, at the fitted parameters.
     history_ : array (n_iter_,)
-        That sum after each iteration.
+        That sum after each iteration, plus the log-density of any prior.
     lower_bound_ : float
-        As in scikit-learn, the mean log-likelihood before the last iteration.
+        As in scikit-learn, that per unit of weight, before the last iteration.
     lower_bounds_ : tuple of n_iter_ floats
         The same before each iteration.
     n_features_in_ : int
@@ -108,6 +122,12 @@ class GaussianMixture(DensityMixin, Estimator):
     Celeux, G. and Govaert, G. (1995). Gaussian parsimonious clustering models. Pattern Recognition
     28.
 
+    Fraley, C. and Raftery, A. E. (2007). Bayesian regularization for normal mixture estimation and
+    model-based clustering. Journal of Classification 24.
+
+    Varadhan, R. and Roland, C. (2008). Simple and globally convergent methods for accelerating the
+    convergence of any EM algorithm. Scandinavian Journal of Statistics 35.
+
     Examples
     --------
     >>> import mvarray
@@ -117,6 +137,11 @@ class GaussianMixture(DensityMixin, Estimator):
     >>> model.predict([[18], [3]]).tolist()
     [1, 0]
     """
+
+    # For models from before these parameters.
+    prior: MixturePrior | None = None
+    noise: bool | float | None = False
+    accelerate: bool = True
 
     def __init__(
         self,
@@ -138,6 +163,9 @@ class GaussianMixture(DensityMixin, Estimator):
         verbose_interval: int = 10,
         checkpoint: Path | None = None,
         device: Device | None = None,
+        prior: MixturePrior | None = None,
+        noise: bool | float | None = False,
+        accelerate: bool = True,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -156,6 +184,9 @@ class GaussianMixture(DensityMixin, Estimator):
         self.verbose_interval = verbose_interval
         self.checkpoint = checkpoint
         self.device = device
+        self.prior = prior
+        self.noise = noise
+        self.accelerate = accelerate
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Fit the mixture by EM.
@@ -195,6 +226,9 @@ class GaussianMixture(DensityMixin, Estimator):
                 covariance_type=self.covariance_type,
                 init=init,
                 reg_covar=self.reg_covar,
+                prior=self.prior,
+                noise=self.noise,
+                accelerate=self.accelerate,
                 random_state=self.random_state,
                 checkpoint=self.checkpoint,
                 verbose=self.verbose,
@@ -222,184 +256,6 @@ class GaussianMixture(DensityMixin, Estimator):
         """
         return self.fit(X, sample_weight=sample_weight).labels_
 
-    def predict(self, X: Data, *, out: Out | None = None) -> Array:
-        """Label rows.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        out : array or path, optional
-            A memory map, or a new ``.npy`` file, that takes the result block by block.
-
-        Returns
-        -------
-        array (n,)
-            Each row's most probable component.
-        """
-        rows = self._rows_to_apply("predict", "means_", X)
-        return self._density(rows).labels(rows, out)
-
-    def predict_proba(self, X: Data, *, out: Out | None = None) -> Array:
-        """Share rows among the components.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        out : array or path, optional
-            A memory map, or a new ``.npy`` file, that takes the result block by block.
-
-        Returns
-        -------
-        array (n, k)
-            The posterior probabilities.
-        """
-        rows = self._rows_to_apply("predict_proba", "means_", X, keep_gradients=True)
-        return self._density(rows).posteriors(rows, out)
-
-    def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
-        """Evaluate the mixture's density.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        out : array or path, optional
-            A memory map, or a new ``.npy`` file, that takes the result block by block.
-
-        Returns
-        -------
-        array (n,)
-            The log-density at each row.
-        """
-        rows = self._rows_to_apply("score_samples", "means_", X, keep_gradients=True)
-        return self._density(rows).log_densities(rows, out)
-
-    def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:
-        """How well the mixture fits these rows. Higher is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        y : ignored
-            Accepted for pipelines.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            The mean log-density.
-        """
-        rows = self._rows_to_apply("score", "means_", X, sample_weight)
-        weight, log_likelihood, _ = self._density(rows).totals(rows)
-        return float(log_likelihood[0] / weight[0])
-
-    def bic(self, X: Data, sample_weight: Weights | None = None) -> float:
-        """The Bayesian information criterion (Schwarz 1978). Lower is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            d log n − 2L, for d parameters and the log-likelihood L.
-        """
-        return self._criterion("bic", X, sample_weight)
-
-    def aic(self, X: Data, sample_weight: Weights | None = None) -> float:
-        """Akaike's (1974) information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            2d − 2L, for d parameters and the log-likelihood L.
-        """
-        return self._criterion("aic", X, sample_weight)
-
-    def icl(self, X: Data, sample_weight: Weights | None = None) -> float:
-        """The integrated completed likelihood (Biernacki et al. 2000). Lower is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            BIC minus twice the summed log posteriors of the predicted labels.
-        """
-        return self._criterion("icl", X, sample_weight)
-
-    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
-        """Draw rows from the mixture, by ``random_state``.
-
-        Parameters
-        ----------
-        n_samples : int, default 1
-            How many rows to draw.
-
-        Returns
-        -------
-        rows : array (n_samples, p)
-            In the order of their components.
-        labels : array (n_samples,)
-            Each row's component.
-        """
-        check_is_fitted(self, "means_")
-        # As in scikit-learn, draws follow covariances_, which people assign or edit themselves.
-        self._check_fitted_shapes(*self.means_.shape, name="covariances_")
-        covariances = from_public(
-            self.covariances_[None, ...], self.covariance_type, self.means_[None, ...]
-        )
-        fitted = self._density() if hasattr(self, "precisions_cholesky_") else None
-        if fitted is not None and fitted.has_covariances(covariances):
-            density = fitted
-        else:
-            density = GaussianDensity.from_covariances(self.weights_, self.means_, covariances)
-        return density.sample(n_samples, self.random_state, ())
-
-    def _criterion(self, name: str, X: Any, sample_weight: Any) -> float:
-        rows = self._rows_to_apply(name, "means_", X, sample_weight)
-        n_parameters = model_named(self.covariance_type).n_parameters(*self.means_.shape)
-        return float(criteria(n_parameters, *self._density(rows).totals(rows))[name][0])
-
-    def _density(self, rows: Rows | None = None) -> GaussianDensity:
-        self._check_fitted_shapes(*self.means_.shape)
-        factors = self.precisions_cholesky_
-        # People assign lower factors, which scikit-learn accepts. The kernels read upper ones.
-        if not model_named(self.covariance_type).is_diagonal:
-            factors = as_upper(factors)
-        fitted = self.weights_, self.means_, factors
-        fitted = fitted if rows is None else rows.from_home(fitted)
-        return GaussianDensity.from_public(*fitted, self.covariance_type)
-
-    def _check_fitted_shapes(self, k: int, p: int, *, name: str = "precisions_cholesky_") -> None:
-        found = tuple(self.means_.shape), tuple(getattr(self, name).shape)
-        if found != ((k, p), public_shape(self.covariance_type, k, p)):
-            raise ValueError(
-                f"The fitted means_ and {name} have shapes {found[0]} and {found[1]}, which do "
-                f"not suit {k} components, {p} features and covariance_type="
-                f"{self.covariance_type!r}. Fit again with warm_start=False."
-            )
-
     def _given_start(self, rows: Rows) -> Given:
         def moved(name: str) -> Any:
             value = getattr(self, name)
@@ -420,6 +276,7 @@ class GaussianMixture(DensityMixin, Estimator):
             self.means_,
             precisions_cholesky=self.precisions_cholesky_,
             earlier_score=self.lower_bound_,
+            noise_weight=self.noise_weight_ or None,
         )
 
     def _keep(self, fit: GaussianFit) -> None:
@@ -428,11 +285,18 @@ class GaussianMixture(DensityMixin, Estimator):
         self.covariances_ = result.covariances
         self.precisions_cholesky_ = result.precisions_cholesky
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            precisions = times_transpose(fit.components.whiteners(state.parameters))
+            precisions = times_transpose(fit.em.components.whiteners(state.parameters))
         self.precisions_ = fit.em.rows.to_home(fit.to_public(precisions)[0, ...])
         self.labels_, self.history_ = result.labels, result.history
         self.converged_, self.degenerate_ = bool(state.converged[0]), bool(fit.run.degenerate[0])
         self.n_iter_, self.n_parameters_ = int(state.n_iter[0]), result.n_parameters
-        self.log_likelihood_ = float(state.history[0, -1])
+        has_prior = fit.em.components.prior is not None
+        last = state.summary.log_likelihood if has_prior else state.history[:, -1]
+        self.log_likelihood_ = float(last[0])
+        if result.noise_log_volume is not None:
+            self.noise_weight_, self.noise_bounds_ = float(result.noise_weight), result.noise_bounds
+            self.noise_log_volume_ = float(result.noise_log_volume)
+        elif self.noise_bounds_ is not None:  # left from an earlier fit
+            del self.noise_weight_, self.noise_bounds_, self.noise_log_volume_
         self.lower_bounds_ = tuple((state.history[0, :-1] / fit.em.total_weight[0]).tolist())
         self.lower_bound_ = self.lower_bounds_[-1] if self.lower_bounds_ else -np.inf

@@ -6,6 +6,7 @@ from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.data._sources import as_rows
 from mvarray.mixture._gaussian.fit import fit_from_options
 from mvarray.mixture._gaussian.models import CovarianceType
+from mvarray.mixture._gaussian.prior import MixturePrior
 from mvarray.mixture._gaussian.result import GaussianMixtureResult
 from mvarray.mixture._gaussian.start import Given
 from mvarray.mixture._given import Effort, check_n_components
@@ -32,6 +33,9 @@ def gaussian_mixture(
     verbose: bool | int = False,
     checkpoint: Path | None = None,
     device: Device | None = None,
+    prior: MixturePrior | None = None,
+    noise: bool | float | None = False,
+    accelerate: bool = True,
 ) -> GaussianMixtureResult:
     """Fit a mixture of ``n_components`` Gaussians by EM.
 
@@ -50,9 +54,10 @@ def gaussian_mixture(
         The partition that the first M-step sees: that of k-means, the nearest of k-means++ seeds,
         the nearest of random rows, or a random one.
     init_labels : integer array (..., n), optional
-        A partition to use instead.
+        A partition to use instead. With ``noise``, −1 marks the rows that start there.
     weights_init : array (..., k), optional
-        Starting weights. Whatever is not given of the start comes from the partition.
+        Starting weights. Whatever is not given of the start comes from the partition. With
+        ``noise``, that starts with what they leave of 1, or with 0.05 if they leave nothing.
     means_init : array (..., k, p), optional
         Starting means. Without ``init_labels``, the partition is then by nearest mean.
     covariances_init : array shaped like the result's covariances, optional
@@ -63,7 +68,8 @@ def gaussian_mixture(
         What is added to each variance. "auto" is 10⁻⁶ of that variable's variance, or of its
         pooled variance within components once that is smaller.
     n_init : int, default 1
-        Restarts. The highest likelihood wins, but a degenerate fit never beats a sound one.
+        Restarts, at most 100,000. The highest likelihood wins, but a degenerate fit never beats a
+        sound one. From 2 on, the last third of the k-means starts see whitened rows.
     max_iter : int, default 100
         The most iterations of one run. 0 gives the start itself.
     tol : float, default 1e-3
@@ -78,6 +84,15 @@ def gaussian_mixture(
         Keep the progress in this file. After a kill, the same call resumes from it.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    prior : "default", optional
+        Maximise the posterior under mclust's conjugate prior, which keeps components from
+        collapsing. VEE, EVE, VVE and EVV have none.
+    noise : bool or float, default False
+        Add a uniform component for outliers, with label −1. Its density is one over this volume,
+        or with True over that of the data's bounding box.
+    accelerate : bool, default True
+        If ``tol`` is above 0 and below 1e-3, extrapolate once 20 iterations have passed. The
+        likelihood still never falls. With False, every iteration is plain EM.
 
     Returns
     -------
@@ -91,6 +106,12 @@ def gaussian_mixture(
 
     Celeux, G. and Govaert, G. (1995). Gaussian parsimonious clustering models. Pattern Recognition
     28.
+
+    Fraley, C. and Raftery, A. E. (2007). Bayesian regularization for normal mixture estimation and
+    model-based clustering. Journal of Classification 24.
+
+    Varadhan, R. and Roland, C. (2008). Simple and globally convergent methods for accelerating the
+    convergence of any EM algorithm. Scandinavian Journal of Statistics 35.
 
     Examples
     --------
@@ -113,6 +134,9 @@ def gaussian_mixture(
         covariance_type=covariance_type,
         init=init,
         reg_covar=reg_covar,
+        prior=prior,
+        noise=noise,
+        accelerate=accelerate,
         random_state=random_state,
         checkpoint=checkpoint,
         verbose=verbose,

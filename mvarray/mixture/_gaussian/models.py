@@ -44,12 +44,16 @@ class Model(NamedTuple):
     def needs_common_axes(self) -> bool:
         return self.orientation == "E" and self.shape == "V"
 
-    def n_parameters(self, n_components: int, n_features: int) -> int:
-        """The free parameters of a mixture: weights, means and covariances."""
+    def n_parameters(self, n_components: int, n_features: int, has_noise: bool) -> int:
+        """The free parameters of a mixture: weights, means and covariances.
+
+        As in mclust, noise has two: its weight and its volume.
+        """
         k, p = n_components, n_features
         copies = {"I": 0, "E": 1, "V": k}
         sizes = (1, p - 1, p * (p - 1) // 2)
-        return k - 1 + k * p + sum(copies[part] * n for part, n in zip(self, sizes, strict=True))
+        covariances = sum(copies[part] * n for part, n in zip(self, sizes, strict=True))
+        return k - 1 + k * p + covariances + 2 * has_noise
 
 
 def model_named(covariance_type: Any, name: str = "covariance_type") -> Model:

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
+from mvarray._batches import flatten_batch
 from mvarray._public import result_class
 from mvarray.mixture._density import Density
 from mvarray.mixture._gaussian.density import GaussianDensity
+from mvarray.mixture._gaussian.noise import Noise, NoisyDensity
 from mvarray.mixture._result import FittedMixture
 from mvarray_backends.arrays import Array
 
@@ -17,7 +19,7 @@ class GaussianMixtureResult(FittedMixture):
     Attributes
     ----------
     weights : array (..., k)
-        The components' shares, which sum to 1.
+        The Gaussians' shares, which sum to 1 with ``noise_weight``.
     means : array (..., k, p)
         The components' centres.
     covariances : array
@@ -28,7 +30,7 @@ class GaussianMixtureResult(FittedMixture):
     covariance_type : str
         As it was given.
     labels : array (..., n)
-        Each row's most probable component.
+        Each row's most probable component, with −1 for noise.
     log_likelihood : array (...)
         The weighted sum over rows, at the returned parameters.
     n_parameters : int
@@ -40,9 +42,16 @@ class GaussianMixtureResult(FittedMixture):
     degenerate : array (...)
         Whether a component is empty or has collapsed.
     history : array (..., iterations)
-        The log-likelihood after each iteration. A problem that stops early repeats its last.
+        The log-likelihood after each iteration, plus the log-density of any prior. A problem that
+        stops early repeats its last.
     feature_names : tuple of p strings, or None
         The columns of a frame.
+    noise_weight : array (...), or 0.0 without noise
+        The share of the uniform component.
+    noise_log_volume : array (...), or None without noise
+        Minus that component's log-density.
+    noise_bounds : array (..., 2, p), or None without noise
+        The lowest and highest corner of the box that ``sample`` draws noise from.
 
     Examples
     --------
@@ -58,11 +67,18 @@ class GaussianMixtureResult(FittedMixture):
     covariances: Array
     precisions_cholesky: Array
     covariance_type: str
+    noise_weight: Array = 0.0
+    noise_log_volume: Array | None = None
+    noise_bounds: Array | None = None
 
     def _density(self) -> Density:
-        return GaussianDensity.from_public(
+        gaussians = GaussianDensity.from_public(
             self.weights, self.means, self.precisions_cholesky, self.covariance_type
         )
+        if self.noise_bounds is None:
+            return gaussians
+        noise = Noise(flatten_batch(self.noise_log_volume, 0), flatten_batch(self.noise_bounds))
+        return NoisyDensity(gaussians, flatten_batch(self.noise_weight, 0), noise)
 
     def _n_columns(self) -> int:
         return self.means.shape[-1]

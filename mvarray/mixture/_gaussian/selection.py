@@ -1,31 +1,37 @@
 """Choose the number of components and the covariance model."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Literal, TypeAlias, cast, get_args
 
-from mvarray._options import check_choice
+from mvarray._fitting.driver import best_run
+from mvarray._fitting.progress import Progress
+from mvarray._options import MOST_REPEATS, check_choice
 from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar, warn_convergence
 from mvarray._types import Data, Device, RandomState, Weights
 from mvarray.data._sources import as_rows
-from mvarray.mixture._gaussian.fit import (
-    COLLAPSE_REMEDY,
-    GaussianFit,
-    fit_gaussians,
-)
+from mvarray.mixture._gaussian.em import ProjectingEM
+from mvarray.mixture._gaussian.fit import fit_gaussians
 from mvarray.mixture._gaussian.models import CODES, CovarianceType, model_named
+from mvarray.mixture._gaussian.outcome import COLLAPSE_REMEDY, GaussianFit
+from mvarray.mixture._gaussian.partitions import Partitions
+from mvarray.mixture._gaussian.prior import CODES_WITH_PRIOR, MixturePrior
+from mvarray.mixture._gaussian.problem import Problem
 from mvarray.mixture._gaussian.result import GaussianMixtureResult
 from mvarray.mixture._gaussian.start import Given
-from mvarray.mixture._gaussian.units import measure
 from mvarray.mixture._given import Effort, check_n_components
 from mvarray.mixture._result import run_scores
-from mvarray.mixture._starts import MixtureInit, partitioner
-from mvarray_backends.arrays import epsilon, from_host
+from mvarray.mixture._starts import MixtureInit, listed
+from mvarray.stats._weights import warn_if_shares
+from mvarray_backends.arrays import epsilon, from_host, to_host_together
 
 Criterion: TypeAlias = Literal["bic", "aic", "icl"]
 _MOST_DEFAULT_COMPONENTS = 9
+_REFINEMENT = 1e-3
+_MOST_KEPT_LABELS = 2**22  # beyond that, each model finds the rows' nearest centres again
 
 
 @result_class
@@ -65,17 +71,19 @@ def select_mixture(
     X: Data,
     n_components: int | Iterable[int] | None = None,
     *,
-    covariance_types: CovarianceType | Iterable[CovarianceType] = CODES,
+    covariance_types: CovarianceType | Iterable[CovarianceType] | None = None,
     criterion: Criterion = "bic",
     init: MixtureInit = "kmeans",
     reg_covar: float | Literal["auto"] = "auto",
-    n_init: int = 1,
-    max_iter: int = 300,
+    n_init: int | None = None,
+    max_iter: int = 1000,
     tol: float = 1e-5,
     sample_weight: Weights | None = None,
     random_state: RandomState = None,
     verbose: bool | int = False,
     device: Device | None = None,
+    prior: MixturePrior | None = None,
+    noise: bool | float | None = False,
 ) -> MixtureSelection:
     """Fit a Gaussian mixture for every count and covariance model, and pick the best.
 
@@ -87,7 +95,8 @@ def select_mixture(
         The counts to try. A bare count is the only one (in ``choose_k`` it is the largest). The
         default is 1 to 9, or to n if that is less.
     covariance_types : str or iterable of str, optional
-        The models to try, as in ``gaussian_mixture``. The default is all fourteen.
+        The models to try, as in ``gaussian_mixture``. The default is all fourteen, or with a
+        ``prior`` the ten that have one.
     criterion : {"bic", "aic", "icl"}, default "bic"
         The lowest wins, and the first of those that are equal to within rounding.
     init : {"kmeans", "k-means++", "random_from_data", "random"}, default "kmeans"
@@ -96,21 +105,30 @@ def select_mixture(
     reg_covar : float or "auto", default "auto"
         What is added to each variance. "auto" is 10⁻⁶ of that variable's variance, or of its
         pooled variance within components once that is smaller.
-    n_init : int, default 1
-        Restarts. The highest likelihood wins, but a degenerate fit never beats a sound one.
-    max_iter : int, default 300
+    n_init : int, optional
+        Restarts, at most 100,000. The highest likelihood wins, but a degenerate fit never beats a
+        sound one. From 2 on, the last third of the k-means starts see whitened rows. The default
+        is 2, or 1 for a single column.
+    max_iter : int, default 1000
         The most iterations of one run. 0 gives the start itself.
     tol : float, default 1e-5
-        Stop when the log-likelihood per unit of weight changes by less than this. It is
-        smaller than for one fit, as the criteria compare sums over all rows.
+        Stop when the log-likelihood per unit of weight is projected to lie within this of its
+        maximum. The best fit goes on to a thousandth of that, so that its parameters settle too.
     sample_weight : array (n,), optional
-        How many times each row counts.
+        How many times each row counts. Their sum is the sample size, so pass shares or survey
+        weights through ``sampling_weights``.
     random_state : int, Generator or RandomState, optional
         The source of the starts. A seed gives the same ones on every backend.
     verbose : bool, default False
         Show a progress bar.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    prior : "default", optional
+        Maximise the posterior under mclust's conjugate prior, which keeps components from
+        collapsing. VEE, EVE, VVE and EVV have none.
+    noise : bool or float, default False
+        Add a uniform component for outliers, with label −1. Its density is one over this volume,
+        or with True over that of the data's bounding box.
 
     Returns
     -------
@@ -136,31 +154,33 @@ def select_mixture(
     ('EII', 2)
     """
     criterion = check_choice("criterion", criterion, get_args(Criterion))
-    rows, effort = (
-        as_rows(X, sample_weight, device=device, batched=False),
-        Effort(n_init, max_iter, tol),
-    )
+    rows = as_rows(X, sample_weight, device=device, batched=False)
+    effort = Effort(min(2, rows.n_columns) if n_init is None else n_init, max_iter, tol)
     if n_components is None:
         n_components = range(1, min(_MOST_DEFAULT_COMPONENTS, rows.n_rows) + 1)
-    counts = [check_n_components(k, rows) for k in _listed("n_components", n_components)]
-    types = _listed("covariance_types", covariance_types)
+    counts = [check_n_components(k, rows) for k in _values_to_try("n_components", n_components)]
+    if covariance_types is None:
+        covariance_types = CODES if prior is None else CODES_WITH_PRIOR
+    types = _values_to_try("covariance_types", covariance_types)
     for covariance_type in types:
         model_named(covariance_type, "Each of covariance_types")
-    units = measure(rows, reg_covar)
+    problem = Problem(rows, max(counts), types, reg_covar, prior, noise)
+    if prior is None:  # which has warned already
+        warn_if_shares(rows, criterion.upper(), problem.units.total_weight)
 
     entries: list[dict[str, Any]] = []
     best, best_index, to_beat = None, 0, float("inf")
     with progress_bar(bool(verbose), "mixtures", len(counts) * len(types)) as advance:
         for k in counts:
-            partition, rng = partitioner(rows, k, init, None), host_generator(random_state)
-            partitions = [partition(rng) for _ in range(n_init)]
-            for covariance_type in types:
-                draw = iter(partitions).__next__
-                fit = fit_gaussians(rows, k, covariance_type, units, Given(), draw, effort)
-                entries.append(entry := _entry(k, fit))
+            for fit in _fits(problem, k, types, init, effort, random_state):
+                entry = _entry(fit)
                 if not entry["degenerate"] and entry[criterion] < to_beat:
-                    best, best_index = fit, len(entries) - 1
-                    to_beat = entry[criterion] - 16 * epsilon(rows.like) * abs(entry[criterion])
+                    if (further := _refined(fit)) is not fit:
+                        fit, entry = further, _entry(further)
+                    if entry[criterion] < to_beat:  # ICL can rise on the way
+                        best, best_index = fit, len(entries)
+                        to_beat = entry[criterion] - 16 * epsilon(rows.like) * abs(entry[criterion])
+                entries.append(entry)
                 advance()
     if best is None:
         raise ValueError(f"Every fit to X is degenerate. {COLLAPSE_REMEDY}")
@@ -176,19 +196,60 @@ def select_mixture(
     return MixtureSelection(rows.to_home(table), best.result(), best_index, criterion)
 
 
-def _listed(name: str, value: Any) -> list[Any]:
-    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+def _values_to_try(name: str, value: Any) -> list[Any]:
+    is_several = isinstance(value, Iterable) and not isinstance(value, str)
+    values = list(islice(value, MOST_REPEATS + 1)) if is_several else [value]
     if not values:
         raise ValueError(f"{name} is empty. Give at least one value to try.")
+    if len(values) > MOST_REPEATS:
+        raise ValueError(f"{name} must hold at most {MOST_REPEATS:,} values. Try fewer.")
     return values
 
 
-def _entry(n_components: int, fit: GaussianFit) -> dict[str, Any]:
+def _fits(
+    problem: Problem,
+    k: int,
+    types: list[str],
+    init: MixtureInit,
+    effort: Effort,
+    random_state: RandomState,
+) -> Iterator[GaussianFit]:
+    """Those of all ``types`` with k components, from the same partitions."""
+    rows, rng = problem.rows, host_generator(random_state)
+    partitions = Partitions(rows, k, init, effort.n_init, bool(problem.noise))
+    drawn = [partitions.draw(index, rng) for index in range(partitions.count)]
+    if (block := rows.resident()) and len(drawn) * rows.n_rows <= _MOST_KEPT_LABELS:
+        drawn = [listed(labels(block)) for labels in drawn]
+    for name in types:
+        components, weight = problem.components(name, k), problem.units.total_weight
+        em = ProjectingEM(rows, components, weight, 0.0, k, distance=effort.tol)
+        draw = iter(drawn).__next__
+        yield fit_gaussians(em, name, Given(), draw, len(drawn), effort.max_iter, Progress())
+
+
+def _refined(fit: GaussianFit) -> GaussianFit:
+    """``fit``, taken on for the iterations that it has left, unless that spoils it.
+
+    Parameters settle only as the square root of what the likelihood has left to gain.
+    """
+    state, progress = fit.run.state, Progress()
+    em = cast(ProjectingEM, fit.em)
+    if state.n_steps == fit.max_iter or em.has_arrived(state)[0]:
+        return fit
+    progress.record(state._replace(converged=~state.converged))
+    em = replace(em, distance=_REFINEMENT * em.distance)
+    run = best_run(em, lambda: None, max_iter=fit.max_iter, progress=progress)
+    run = run._replace(state=run.state._replace(converged=state.converged))
+    return fit if run.degenerate[0] else replace(fit, run=run)
+
+
+def _entry(fit: GaussianFit) -> dict[str, Any]:
     scores = run_scores(fit.em, fit.run, fit.n_parameters)
+    on_host = to_host_together(*scores.values())
     return {
-        "n_components": n_components,
+        "n_components": fit.em.n_components,
         "n_parameters": fit.n_parameters,
-        **{name: float(value[0]) for name, value in scores.items()},
+        **{name: float(value[0]) for name, value in zip(scores, on_host, strict=True)},
         "n_iter": fit.run.state.n_iter[0],
         "converged": fit.run.state.converged[0],
         "degenerate": fit.run.degenerate[0],

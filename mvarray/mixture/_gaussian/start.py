@@ -17,9 +17,11 @@ from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose
 from mvarray.mixture._gaussian.layout import from_public, public_shape
+from mvarray.mixture._gaussian.noise import FIRST_SHARE
+from mvarray.mixture._gaussian.partitions import Partitions
 from mvarray.mixture._gaussian.units import Units
 from mvarray.mixture._given import given_array, given_weights
-from mvarray_backends.arrays import Array, cast, full, namespace, to_host
+from mvarray_backends.arrays import Array, cast, full, join, namespace, to_host
 
 _ASYMMETRY = 1e-3
 
@@ -36,6 +38,8 @@ class Given:
     labels: Any = None
     earlier_score: float = -np.inf
     """The mean log-likelihood one step before, when a fit continues."""
+    noise_weight: float | None = None
+    """That of a fit which continues. It can be too small to show in the sum of the others."""
 
     def moved_to(self, like: Array) -> "Given":
         named = {f"{name}_init": value for name, value in vars(self).items()}
@@ -60,8 +64,8 @@ def gaussian_starter(
     draw_partition: Callable[[], Labelling],
 ) -> Callable[[], Start]:
     """Check what is ``given``, and give the function that draws one restart's start."""
-    xp, units = namespace(rows.like), components.units
-    weights = given_weights(given.weights, rows, k)
+    xp, units, has_noise = namespace(rows.like), components.units, components.noise is not None
+    weights = _given_shares(given, rows, k, has_noise)
     covariances = _given_covariances(given, covariance_type, rows, k, units)
     earlier = given.earlier_score * units.total_weight
     means = None
@@ -70,12 +74,13 @@ def gaussian_starter(
         means = broadcast_to_batch(means, "means_init", rows.batch_shape, (k, rows.n_columns))
         if weights is not None and covariances is not None:
             return lambda: Start(weights, components.at(means, covariances), earlier)
-        if given.labels is None:
+        if given.labels is None and has_noise:
+            draw_partition = partial(Partitions(rows, k, "kmeans", 1, True).trimmed_around, means)
+        elif given.labels is None:
             draw_partition = partial(_nearest_means, means, units)
 
     def draw() -> Start:
-        counts, gaussians = components.from_labels(rows, draw_partition(), k)
-        shares = proportions(counts)
+        shares, gaussians, _ = partition_start(rows, components, draw_partition(), k)
         if means is not None:
             gaussians = gaussians._replace(means=means)
             shares = proportions(xp.where(shares > 0, shares, 1 / k))  # a weight of 0 stays 0
@@ -84,6 +89,30 @@ def gaussian_starter(
         return Start(shares if weights is None else weights, gaussians, earlier)
 
     return draw
+
+
+def partition_start(rows: Rows, components: GaussianComponents, labels: Labelling, k: int) -> Start:
+    counts, gaussians = components.from_labels(rows, labels, k)
+    shares = proportions(counts)
+    return Start(shares if components.noise is None else _with_some_noise(shares), gaussians)
+
+
+def _given_shares(given: Given, rows: Rows, k: int, has_noise: bool) -> Array | None:
+    weights = given_weights(given.weights, rows, k, has_noise=has_noise or bool(given.noise_weight))
+    if weights is None:
+        return None
+    if not has_noise:
+        return proportions(weights[:, :k]) if given.noise_weight else weights
+    if given.noise_weight:
+        last = full((rows.n_problems, 1), given.noise_weight, weights)
+        return proportions(join([weights[:, :k], last], axis=1))
+    return _with_some_noise(weights)
+
+
+def _with_some_noise(weights: Array) -> Array:
+    last = weights[:, -1:]
+    last = namespace(weights).where(last > 0, last, FIRST_SHARE / (1 - FIRST_SHARE))
+    return proportions(join([weights[:, :-1], last], axis=1))
 
 
 def _nearest_means(means: Array, units: Units) -> Labelling:

@@ -11,7 +11,7 @@ from mvarray._options import check_choice, check_number
 from mvarray._reporting import name_problems
 from mvarray.data._rows.protocol import Rows
 from mvarray.stats._moments import moments
-from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
+from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host, to_host_together
 
 RELATIVE_FLOOR = 1e-6
 # A reg_covar above this share of a variable's variance is smoothing, and no sign of a collapse.
@@ -67,9 +67,9 @@ def measure(rows: Rows, reg_covar: Any) -> Units:
     limits, eps = namespace(rows.like).finfo(rows.like.dtype), epsilon(rows.like)
     _refuse(rows, rows.largest > float(limits.max) / 4, "large that differences overflow")
     found = moments(rows, diagonal=True)
+    by_column = to_host_together(found.mean, found.unit, found.variances_in_units)
     weight, mean, unit, variances = (
-        to_host(part).astype(np.float64)
-        for part in (found.weight, found.mean, found.unit, found.variances_in_units)
+        part.astype(np.float64) for part in (to_host(found.weight), *by_column)
     )
     deviations = np.sqrt(variances) * unit
     # Constant data have no spread, so their size stands in for it.

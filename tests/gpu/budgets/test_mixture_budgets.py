@@ -49,6 +49,19 @@ def test_an_iteration_costs_the_same_for_more_rows_and_components(cuda, model):
     assert large.largest_float64 <= 17_001 * (P if model == "directions" else 3)
 
 
+def test_accelerated_iterations_keep_to_the_same_budget(cuda, monkeypatch):
+    monkeypatch.setattr("mvarray.mixture._gaussian.fit._PLAIN_STEPS", 0)
+    X, options = noise(cuda, 600), {"init_labels": [0, 1, 2] * 200, "tol": 1e-12}
+    with unconverged_allowed():
+        with counted() as start:
+            mvarray.gaussian_mixture(X, 3, max_iter=0, **options)
+        with counted() as cycle:
+            mvarray.gaussian_mixture(X, 3, max_iter=3, **options)
+    assert cycle.launches - start.launches <= 3 * 150
+    assert cycle.host_reads - start.host_reads <= 3 * 2
+    assert cycle.blocking_uploads == start.blocking_uploads
+
+
 @pytest.mark.parametrize("model", ["full", "diag"])
 def test_scoring_is_one_tile_in_float32(cuda, model):
     X = noise(cuda, 17_001)

@@ -1,0 +1,224 @@
+"""What the Gaussian mixture estimator says about rows, once it has its fitted attributes."""
+
+from typing import Any
+
+from sklearn.base import DensityMixin
+from sklearn.utils.validation import check_is_fitted
+
+from mvarray._estimator import Estimator
+from mvarray._types import Data, Out, RandomState, Weights
+from mvarray.data._rows.protocol import Rows
+from mvarray.mixture._density import Density, criteria
+from mvarray.mixture._gaussian.density import GaussianDensity
+from mvarray.mixture._gaussian.factors import as_upper
+from mvarray.mixture._gaussian.layout import from_public, public_shape
+from mvarray.mixture._gaussian.models import CovarianceType, model_named
+from mvarray.mixture._gaussian.noise import Noise, NoisyDensity
+from mvarray.stats._weights import warn_if_shares
+from mvarray_backends.arrays import Array, full, to_host, widest_float
+
+
+class GaussianScoring(DensityMixin, Estimator):
+    covariance_type: CovarianceType
+    random_state: RandomState
+    weights_: Array
+    means_: Array
+    covariances_: Array
+    precisions_cholesky_: Array
+    # Only a fit with noise sets these.
+    noise_weight_: float = 0.0
+    noise_log_volume_: float | None = None
+    noise_bounds_: Array | None = None
+
+    def predict(self, X: Data, *, out: Out | None = None) -> Array:
+        """Label rows.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n,)
+            Each row's most probable component, with −1 for noise.
+        """
+        rows = self._rows_to_apply("predict", "means_", X)
+        return self._density(rows).labels(rows, out)
+
+    def predict_proba(self, X: Data, *, out: Out | None = None) -> Array:
+        """Share rows among the components.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n, k)
+            The posterior probabilities. A fit with noise has one more column, the last, for it.
+        """
+        rows = self._rows_to_apply("predict_proba", "means_", X, keep_gradients=True)
+        return self._density(rows).posteriors(rows, out)
+
+    def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
+        """Evaluate the mixture's density.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        out : array or path, optional
+            A memory map, or a new ``.npy`` file, that takes the result block by block.
+
+        Returns
+        -------
+        array (n,)
+            The log-density at each row.
+        """
+        rows = self._rows_to_apply("score_samples", "means_", X, keep_gradients=True)
+        return self._density(rows).log_densities(rows, out)
+
+    def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:
+        """How well the mixture fits these rows. Higher is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        y : ignored
+            Accepted for pipelines.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            The mean log-density.
+        """
+        rows = self._rows_to_apply("score", "means_", X, sample_weight)
+        weight, log_likelihood, _ = self._density(rows).totals(rows)
+        return float(log_likelihood[0] / weight[0])
+
+    def bic(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """The Bayesian information criterion (Schwarz 1978). Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            d log n − 2L, for d parameters and the log-likelihood L.
+        """
+        return self._criterion("bic", X, sample_weight)
+
+    def aic(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """Akaike's (1974) information criterion. Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            2d − 2L, for d parameters and the log-likelihood L.
+        """
+        return self._criterion("aic", X, sample_weight)
+
+    def icl(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """The integrated completed likelihood (Biernacki et al. 2000). Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            BIC minus twice the summed log posteriors of the predicted labels.
+        """
+        return self._criterion("icl", X, sample_weight)
+
+    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
+        """Draw rows from the mixture, by ``random_state``.
+
+        Parameters
+        ----------
+        n_samples : int, default 1
+            How many rows to draw.
+
+        Returns
+        -------
+        rows : array (n_samples, p)
+            In the order of their components.
+        labels : array (n_samples,)
+            Each row's component, with −1 for noise.
+        """
+        check_is_fitted(self, "means_")
+        # As in scikit-learn, draws follow covariances_, which people assign or edit themselves.
+        self._check_fitted_shapes(*self.means_.shape, name="covariances_")
+        covariances = from_public(
+            self.covariances_[None, ...], self.covariance_type, self.means_[None, ...]
+        )
+        fitted = self._gaussians() if hasattr(self, "precisions_cholesky_") else None
+        if fitted is not None and fitted.has_covariances(covariances):
+            density = fitted
+        else:
+            density = GaussianDensity.from_covariances(self.weights_, self.means_, covariances)
+        return self._with_noise(density).sample(n_samples, self.random_state, ())
+
+    def _criterion(self, name: str, X: Any, sample_weight: Any) -> float:
+        rows = self._rows_to_apply(name, "means_", X, sample_weight)
+        weight, *totals = self._density(rows).totals(rows)
+        warn_if_shares(rows, name.upper(), to_host(weight))
+        (k, p), has_noise = self.means_.shape, self.noise_bounds_ is not None
+        n_parameters = model_named(self.covariance_type).n_parameters(k, p, has_noise)
+        return float(criteria(n_parameters, weight, *totals)[name][0])
+
+    def _density(self, rows: Rows) -> Density:
+        return self._with_noise(self._gaussians(rows))
+
+    def _with_noise(self, gaussians: GaussianDensity) -> Density:
+        if self.noise_bounds_ is None or self.noise_log_volume_ is None:
+            return gaussians
+        weight, log_volume = (
+            full((1,), value, gaussians.means, widest_float(gaussians.means))
+            for value in (self.noise_weight_, self.noise_log_volume_)
+        )
+        return NoisyDensity(gaussians, weight, Noise(log_volume, self.noise_bounds_[None, ...]))
+
+    def _gaussians(self, rows: Rows | None = None) -> GaussianDensity:
+        self._check_fitted_shapes(*self.means_.shape)
+        factors = self.precisions_cholesky_
+        # People assign lower factors, which scikit-learn accepts. The kernels read upper ones.
+        if not model_named(self.covariance_type).is_diagonal:
+            factors = as_upper(factors)
+        fitted = self.weights_, self.means_, factors
+        fitted = fitted if rows is None else rows.from_home(fitted)
+        return GaussianDensity.from_public(*fitted, self.covariance_type)
+
+    def _check_fitted_shapes(self, k: int, p: int, *, name: str = "precisions_cholesky_") -> None:
+        found = tuple(self.means_.shape), tuple(getattr(self, name).shape)
+        if found != ((k, p), public_shape(self.covariance_type, k, p)):
+            raise ValueError(
+                f"The fitted means_ and {name} have shapes {found[0]} and {found[1]}, which do "
+                f"not suit {k} components, {p} features and covariance_type="
+                f"{self.covariance_type!r}. Fit again with warm_start=False."
+            )
