@@ -1,29 +1,34 @@
 """Sweep the number of k-means clusters, and choose one."""
 
+import itertools
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._options import check_choice, check_count
+from mvarray._options import MOST_REPEATS, check_choice, check_count
 from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar
+from mvarray._text import listed
 from mvarray._types import Data, RandomState
 from mvarray.cluster._gap import first_plateau, gap_statistic
-from mvarray.cluster._kmeans.function import Algorithm, kmeans
+from mvarray.cluster._kmeans.fitting import Algorithm
+from mvarray.cluster._kmeans.function import kmeans
 from mvarray.cluster._kmeans.geometry import METRICS, KMeansMetric
 from mvarray.cluster._kmeans.result import KMeansResult
+from mvarray.cluster._kmeans.space import Space
 from mvarray.cluster._knee import depths_below_chord, knee
+from mvarray.cluster._sweep_scores import CompleteScores, GappedScores
+from mvarray.data._checks.gaps import Gaps, MissingPairwise, check_missing
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import check_finite
+from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import draw_seed
-from mvarray.data._sources import gathered
-from mvarray.metrics._compactness import variance_ratio
-from mvarray.metrics._partition import Partition, as_partitions
+from mvarray.data._sources import as_rows, gathered
 from mvarray.metrics._silhouette import silhouette_score
 from mvarray_backends.arrays import Array, cast, compute_dtype, detach, epsilon, from_host, to_host
 from mvarray_backends.portable.directions import unit_rows
@@ -81,6 +86,8 @@ def choose_k(
     n_references: int = 10,
     random_state: RandomState = None,
     verbose: bool | int = False,
+    missing: MissingPairwise = "raise",
+    standardize: bool = False,
 ) -> KSelection:
     """Fit k-means with each of several counts, score the fits, and choose one.
 
@@ -100,7 +107,7 @@ def choose_k(
     algorithm : str, default "lloyd"
         As in ``kmeans``.
     n_init : int, default 5
-        The restarts for each count.
+        The restarts for each count, up to 100,000.
     max_iter : int, default 300
         As in ``kmeans``.
     tol : float, default 1e-4
@@ -108,11 +115,15 @@ def choose_k(
     sample_size : int, optional
         Take silhouettes of this many rows, the same for every count.
     n_references : int, default 10
-        How many uniform data sets the gap statistic compares with.
+        How many uniform data sets the gap statistic compares with, up to 100,000.
     random_state : int, Generator or RandomState, optional
         The source of the starts, the sample and the references.
     verbose : bool, default False
         Show a progress bar.
+    missing : {"raise", "drop", "pairwise"}, default "raise"
+        As in ``kmeans``. The scores use the same rows and values as the fits.
+    standardize : bool, default False
+        As in ``kmeans``. The scores are in standard units too.
 
     Returns
     -------
@@ -137,31 +148,31 @@ def choose_k(
         check_choice("method", method, get_args(KMethod)),
         check_choice("metric", metric, METRICS),
     )
-    n_references = check_count("n_references", n_references, least=2)
-    values, names = gathered(X)
-    X = detach(as_matrices(values, batched=False))
-    check_finite(X, "X", names)
-    counts = _counts(n_clusters, method, X.shape[0])
-    seed = draw_seed(host_generator(random_state))
-    fit = partial(
-        kmeans, algorithm=algorithm, n_init=n_init, max_iter=max_iter, tol=tol, random_state=seed
-    )
-    scored = cast(unit_rows(X[None, ...])[0][0, ...], compute_dtype(X)) if metric == "cosine" else X
-    whole = _partition(scored, np.zeros(X.shape[0], int).tolist())
-    if (total := float(whole.within_sum())) == 0:
+    n_references = check_count("n_references", n_references, least=2, most=MOST_REPEATS)
+    rows = _rows_in_memory(X, check_missing(missing, get_args(MissingPairwise)))
+    seen = Space.of(rows, metric, missing, standardize).rows
+    X = seen.whole().values[0, ...]
+    scores = _scores(X, seen, metric)
+    counts = _counts(n_clusters, method, scores.n_rows)
+    if scores.total == 0:
         raise ValueError("All rows of X are equal, so there is no number of clusters to choose.")
+    seed = draw_seed(host_generator(random_state))
+    options = {"algorithm": algorithm, "n_init": n_init, "max_iter": max_iter, "tol": tol}
+    fit: Any = partial(kmeans, random_state=seed, missing=missing, **options)  # type: ignore[arg-type]
 
-    judge: Callable[[Partition, Array], float] = {
-        "silhouette": lambda _, labels: float(
-            silhouette_score(X, labels, metric=metric, sample_size=sample_size, random_state=seed)
-        ),
-        "calinski_harabasz": lambda partition, _: _variance_ratio(partition),
-    }.get(method, lambda partition, _: float(partition.within_sum()) / total)
+    def judge(labels: Array) -> float:
+        if method == "silhouette":
+            sampling: Any = {"sample_size": sample_size, "random_state": seed}
+            return float(silhouette_score(X, labels, metric=metric, missing=missing, **sampling))
+        if method == "calinski_harabasz":
+            return scores.variance_ratio(labels)
+        return scores.within(labels) / scores.total
+
     fits, values = [], []
     with progress_bar(bool(verbose), "choose_k", len(counts)) as advance:
         for count in counts.tolist():
-            fits.append(fit(X, count, metric=metric))
-            values.append(judge(_partition(scored, fits[-1].labels), fits[-1].labels))
+            fits.append(fit(rows, count, metric=metric, standardize=standardize))
+            values.append(judge(rows.omitted.select(fits[-1].labels)))
             advance()
 
     columns = {"n_clusters": counts, "inertia": np.array([to_host(one.inertia) for one in fits])}
@@ -175,19 +186,28 @@ def choose_k(
                 knee(counts, log_shares),
             )
         else:
-            gaps = gap_statistic(whole, counts, log_shares, fit, n_references, seed)
+            gaps = gap_statistic(scores.box(), X, counts, log_shares, fit, n_references, seed)
             (columns["score"], columns["standard_error"]), best = gaps, first_plateau(*gaps)
     table = {name: from_host(column, X) for name, column in columns.items()}
     return KSelection(table, int(counts[best]), fits[best], best, method)
 
 
-def _partition(X: Array, labels: Any) -> Partition:
-    return next(as_partitions(X, labels)[0])
+def _rows_in_memory(X: Data, gaps: Gaps) -> Rows:
+    values, names = gathered(X, gaps=gaps)
+    values = detach(as_matrices(values, batched=False))
+    if names:  # for an error to name its column
+        check_finite(values, "X", names, gaps=gaps)
+    rows = as_rows(values, gaps=gaps)
+    rows.column_names = names
+    return rows
 
 
-def _variance_ratio(partition: Partition) -> float:
-    # scikit-learn's 1 for clusters with no spread would lose to every worse partition.
-    return float(variance_ratio(partition)) if float(partition.within_sum()) > 0 else np.inf
+def _scores(X: Array, rows: Rows, metric: str) -> CompleteScores | GappedScores:
+    if rows.has_gaps:
+        return GappedScores(X, float(rows.largest[0]))
+    if metric == "cosine":
+        X = cast(unit_rows(X[None, ...])[0][0, ...], compute_dtype(X))
+    return CompleteScores(X)
 
 
 def _counts(n_clusters: Any, method: str, n_rows: int) -> np.ndarray:
@@ -198,11 +218,18 @@ def _counts(n_clusters: Any, method: str, n_rows: int) -> np.ndarray:
         n_clusters = range(least, check_count("n_clusters", n_clusters, least=least) + 1)
     elif hasattr(n_clusters, "shape"):
         n_clusters = to_host(n_clusters).tolist()
-    counts = sorted({check_count(f"n_clusters for {method}", k, least=least) for k in n_clusters})
+    given = list(itertools.islice(n_clusters, MOST_REPEATS + 1))
+    counts = sorted({check_count(f"n_clusters for {method}", k, least=least) for k in given})
     needed = 3 if method == "elbow" else 1
+    if len(given) > MOST_REPEATS:
+        raise ValueError(
+            f"n_clusters gives more than {MOST_REPEATS:,} counts, each of which takes a fit. Pass "
+            f"a few, below the {n_rows} rows of X."
+        )
     if len(counts) < needed or counts[-1] >= n_rows:
         raise ValueError(
             f"The {method} method needs at least {needed} count(s) below the {n_rows} rows of X, "
-            f"but n_clusters gives {counts}. Pass other counts, or more rows."
+            f"but n_clusters gives [{listed(list(map(str, counts)))}]. Pass other counts, or more "
+            "rows."
         )
     return np.array(counts)

@@ -59,10 +59,10 @@ class ClusterSummary:
     Examples
     --------
     >>> import mvarray
-    >>> import numpy as np
-    >>> summary = mvarray.ClusterSummary(np.array([1.0, 3.0]), np.array([[20.0], [60.0]]))
-    >>> summary.shares.tolist()
-    [0.25, 0.75]
+    >>> X = [[20, 1000], [22, 3000], [60, 2000], [62, 6000]]
+    >>> summary = mvarray.kmeans(X, 2, init_labels=[0, 0, 1, 1], standardize=True).summary()
+    >>> summary.sizes.tolist(), summary.means.round().tolist()
+    ([2.0, 2.0], [[21.0, 2000.0], [61.0, 4000.0]])
     """
 
     sizes: Array

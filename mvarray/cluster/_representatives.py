@@ -6,24 +6,25 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mvarray._batches import flatten_batch
 from mvarray._options import check_count
 from mvarray._types import Data
 from mvarray.cluster._kmeans.assignment import Assignment
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.result import KMeansResult
+from mvarray.cluster._kmeans.result import KMeansResult, assignment_of
+from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.block import Block
-from mvarray.data._sources import rows_for_fit
 from mvarray_backends.arrays import (
     Array,
     cast,
     compute_dtype,
     from_host,
     item_bytes,
+    namespace,
     on_accelerator,
     to_host,
 )
 from mvarray_backends.portable.matrix_tiles import working_bytes
+from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.tiles import spans
 
 _SORTING_BYTES = 64  # for each row
@@ -50,7 +51,9 @@ def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) ->
     ----------
     X : array (..., m, p), file or source of blocks
         The rows to choose from, which need not be those of the fit. Each belongs to the cluster
-        that ``fit.predict`` gives it. Under the cosine metric a row of zeros is never chosen.
+        that ``fit.predict`` gives it. Under the cosine metric a row of zeros is never chosen,
+        nor is a row with label −1. Other rows with gaps are ranked by their mean squared
+        difference over the observed coordinates.
     fit : KMeansResult, KMeans or MiniBatchKMeans
         The centres, and the metric that they were fitted under.
     n : int, default 1
@@ -73,12 +76,14 @@ def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) ->
     n = check_count("n", n)
     assignment = _assignment(X, fit)
     rows, geometry, centers = assignment.rows, assignment.geometry, assignment.centers
+    n_bytes, has_gaps = 8 * n * centers.shape[0] * centers.shape[1], rows.has_gaps
+    check_memory(f"A table of n={n} rows a cluster", n_bytes, np.empty(0), "Ask for fewer.")
 
     def merge(a: _Members, b: _Members) -> _Members:
         return _nearest(_Members(*map(np.concatenate, zip(a, b, strict=True))), n)
 
     def summarize(block: Block) -> _Members:
-        parts = _members(block, geometry, centers)
+        parts = _members(block, geometry, centers, has_gaps)
         return functools.reduce(merge, parts, _nearest(next(parts), n))
 
     best = rows.reduce(summarize, merge)
@@ -89,11 +94,7 @@ def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) ->
 
 def _assignment(X: Data, fit: Any) -> Assignment:
     if isinstance(fit, KMeansResult):
-        batch_shape = tuple(fit.centers.shape[:-2])
-        metric, names = fit._metric, fit._feature_names  # type: ignore[attr-defined]
-        rows = rows_for_fit(X, fit.centers, batch_shape, names)
-        rows.check_shape(batch_shape, fit.centers.shape[-1])
-        return Assignment(rows, flatten_batch(fit.centers), metric)
+        return assignment_of(fit, X, sparse=False)
     if not hasattr(fit, "_assign"):  # by name, as functions do not import estimators
         kind = type(fit)
         raise TypeError(
@@ -103,17 +104,26 @@ def _assignment(X: Data, fit: Any) -> Assignment:
     return fit._assign(fit._rows_to_apply("predict", "cluster_centers_", X))
 
 
-def _members(block: Block, geometry: Geometry, centers: Array) -> Iterator[_Members]:
+def _members(
+    block: Block, geometry: Geometry, centers: Array, has_gaps: bool
+) -> Iterator[_Members]:
     n_problems, n_clusters, n_columns = centers.shape
     row_bytes = n_problems * (n_columns * item_bytes(centers) + _SORTING_BYTES)
     for span in spans(block.values.shape[1], working_bytes(centers) // (4 * row_bytes)):
         values = block.values[:, span, :]
+        if has_gaps:
+            counts, xp = to_host(observed_counts(values)), namespace(values)
+            values = values if geometry.has_gaps else xp.where(xp.isnan(values), 0.0, values)
         # A GPU's search is faster on narrow rows as they are stored.
         as_stored = on_accelerator(values) and compute_dtype(values) == centers.dtype
         part = Block(values if as_stored else cast(values, centers.dtype))
         labels, squares = map(to_host, geometry.nearest(part, centers))
         weights = geometry.weights(part)
-        problems, places = np.nonzero(np.ones_like(labels) if weights is None else to_host(weights))
+        is_member = np.ones(labels.shape, bool) if weights is None else to_host(weights) > 0
+        if has_gaps:
+            is_member &= counts >= (1 if geometry.has_gaps else n_columns)
+            squares = squares / np.maximum(counts, 1)
+        problems, places = np.nonzero(is_member)
         yield _Members(
             problems * n_clusters + labels[problems, places],
             squares[problems, places],

@@ -86,3 +86,40 @@ def test_given_counts_a_sample_and_a_progress_bar(capsys):
 def test_errors(X, options, message):
     with pytest.raises(ValueError, match=message):
         mvarray.choose_k(X, **options)
+
+
+def test_a_sample_that_misses_a_cluster():
+    X = np.r_[np.random.default_rng(0).normal(size=(1000, 2)), [[999, 999]]]
+    assert mvarray.choose_k(X, 4, sample_size=100, random_state=0).n_clusters == 2
+
+
+def in_mixed_units_with_gaps():
+    X, truth = blobs(90, 6, 3, spread=0)
+    X += 12 * (truth[:, None] == np.arange(6) % 3)  # alike in all columns, so clusters stay round
+    X[np.random.default_rng(0).random(X.shape) < 0.05] = np.nan
+    X[7] = np.nan
+    return X * [1e4, 1, 1, 1e-3, 1, 1], truth
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_dropped_and_standardized_rows_are_scored_as_they_are_fitted(method):
+    X = in_mixed_units_with_gaps()[0]
+    complete = X[~np.isnan(X).any(axis=1)]
+    found = mvarray.choose_k(X, 4, method=method, missing="drop", standardize=True, **QUICK)
+    expected = mvarray.choose_k(complete / complete.std(axis=0), 4, method=method, **QUICK)
+    assert_allclose(found.table["score"], expected.table["score"], atol=1e-9)
+    assert (found.best.labels == -1).sum() == len(X) - len(complete)
+
+
+@pytest.mark.costly
+@pytest.mark.parametrize("method", METHODS)
+def test_pairwise_gaps(backend, method):
+    X, truth = in_mixed_units_with_gaps()
+    options = {"method": method, "missing": "pairwise", "standardize": True, **QUICK}
+    chosen = mvarray.choose_k(backend.array(X), 4, **options)
+    labels = backend.host(chosen.best.labels)
+    assert sklearn.adjusted_rand_score(labels[labels >= 0], np.delete(truth, 7)) == 1
+    if method == "calinski_harabasz":  # in standard units, each observed value adds 1 to the total
+        within, total = backend.host(chosen.best.inertia), np.isfinite(X).sum()
+        expected = (total - within) / 2 / (within / 86)
+        assert_allclose(backend.host(chosen.table["score"])[1], expected, rtol=1e-4)

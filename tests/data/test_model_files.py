@@ -84,7 +84,7 @@ def test_format_1_still_opens(name):
     """The files and their answers on iris were written by the release that began format 1."""
     model = mvarray.load(FORMAT_1 / f"{name}.safetensors")
     answers = json.loads((FORMAT_1 / "answers.json").read_text())[name]
-    assert vars(model).keys() >= vars(ALL[name]().fit(iris()[0])).keys()
+    assert set(dir(model)) >= vars(ALL[name]().fit(iris()[0])).keys()
     assert answers
     for method, expected in answers.items():
         assert_allclose(getattr(model, method)(iris()[0][::30]), expected, atol=1e-9)

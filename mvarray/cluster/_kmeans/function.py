@@ -1,35 +1,24 @@
-"""The ``kmeans`` function: from the options to a method and its starts, and on to the result."""
+"""The ``kmeans`` function: from the caller's options to a plan, a fit and its result."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Literal, get_args
 
-import numpy as np
-
-from mvarray._fitting.driver import best_run, warn_if_unconverged
+from mvarray._fitting.driver import best_run
 from mvarray._fitting.progress import Progress
 from mvarray._options import check_choice, check_count, check_flag, check_number
-from mvarray._reporting import name_problems, warn_convergence
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
-from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort, Stages, exact_is_cheap
-from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
+from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort
 from mvarray.cluster._kmeans.algorithms.bounded.sizes import check_sizes
-from mvarray.cluster._kmeans.algorithms.relocation import Relocation
-from mvarray.cluster._kmeans.algorithms.two_level import TwoLevel
-from mvarray.cluster._kmeans.algorithms.used_columns import lloyd_on_used_columns
-from mvarray.cluster._kmeans.geometry import METRICS, Geometry, KMeansMetric
+from mvarray.cluster._kmeans.assembly import assemble
+from mvarray.cluster._kmeans.fitting import LLOYD, Algorithm, Job, Plan
+from mvarray.cluster._kmeans.geometry import METRICS, KMeansMetric
 from mvarray.cluster._kmeans.result import KMeansResult
-from mvarray.cluster._kmeans.starts.options import Init, Start, Starts, check_starts
-from mvarray.cluster._kmeans.training import assign_every_row, estimated_inertia, training_rows
-from mvarray.data._checks.convert import move_options
+from mvarray.cluster._kmeans.space import Space
+from mvarray.cluster._kmeans.starts.options import Init, check_starts
+from mvarray.data._checks.convert import is_scipy_sparse, move_options
+from mvarray.data._checks.gaps import MissingPairwise, check_missing
 from mvarray.data._rows.array import sparse_block
-from mvarray.data._rows.block import Block
-from mvarray.data._rows.protocol import Rows
+from mvarray.data._rows.compact import compacted
 from mvarray.data._sources import as_rows, dense_rows
-from mvarray_backends.arrays import Array, join, to_host
-
-Algorithm: TypeAlias = Literal["lloyd", "elkan", "macqueen", "hartigan", "two-level", "auto"]
-_LLOYD = ("lloyd", "elkan")
 
 
 def kmeans(
@@ -54,6 +43,8 @@ def kmeans(
     compute_labels: bool = True,
     size_min: int | None = None,
     size_max: int | None = None,
+    missing: MissingPairwise = "raise",
+    standardize: bool = False,
 ) -> KMeansResult:
     """Split rows into clusters that have the least sum of squared distances to their centres.
 
@@ -72,7 +63,8 @@ def kmeans(
     min_distance : float, optional
         How far apart the rows of ``"spaced"`` lie. By default it is chosen from the data.
     n_init : int or "auto", default "auto"
-        How many runs to keep the best of. ``"auto"`` is 1 for k-means++ or a given start, else 10.
+        How many runs to keep the best of, up to 100,000. ``"auto"`` is 1 for k-means++ or a given
+        start, else 10.
     algorithm : {"lloyd", "auto", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
         ``"auto"`` is Lloyd's while n × p × k is at most 2³³, and beyond that an approximate method
         that is many times faster. ``"elkan"`` means ``"lloyd"``, which prunes by itself.
@@ -108,6 +100,14 @@ def kmeans(
         nearest centre, and the inertia is that of the labels. ``predict`` still gives the nearest
         centre. They need ``"lloyd"`` or ``"auto"``, and refuse weights, batches, Dask,
         ``train_size`` and ``compute_labels=False``.
+    missing : {"raise", "drop", "pairwise"}, default "raise"
+        What to do about NaN. ``"drop"`` fits the complete rows, and labels the others −1. Under
+        ``"pairwise"`` a row's cost sums over its observed coordinates, and a centre's coordinate
+        is the mean of those observed. That needs the Euclidean metric, Lloyd's algorithm
+        and no bounds on the sizes.
+    standardize : bool, default False
+        Divide each column by its standard deviation. Centres and given starts stay in the
+        data's own units, while the inertia and distances are in standard units.
 
     Returns
     -------
@@ -144,13 +144,16 @@ def kmeans(
     compute_labels = check_flag("compute_labels", compute_labels)
     check_choice("metric", metric, METRICS)
     max_iter, tol = check_count("max_iter", max_iter), check_number("tol", tol)
-    rows = as_rows(X, sample_weight, device=device, sparse=True)
+    gaps = check_missing(missing, get_args(MissingPairwise))
+    if missing == "drop" and not is_scipy_sparse(X):
+        X, sample_weight = compacted(as_rows(X, sample_weight, gaps=gaps)), None
+    rows = as_rows(X, sample_weight, device=device, sparse=True, gaps=gaps)
     if sparse_block(rows):
         is_plain = size_min is None and size_max is None and not callable(init)
         # A checkpoint of "auto" may hold the approximate method's state.
         if is_plain and algorithm == "auto" and checkpoint is None:
             algorithm = "lloyd"
-        if not is_plain or algorithm not in _LLOYD:
+        if not is_plain or algorithm not in LLOYD:
             rows = dense_rows(rows)
     if device is not None:
         init, init_labels = move_options(rows.like, init=init, init_labels=init_labels)
@@ -160,122 +163,28 @@ def kmeans(
     sizes = check_sizes(
         rows, starts.n_clusters, size_min, size_max, algorithm, train_size, compute_labels
     )
-    geometry = Geometry.of(rows, metric, starts.centers)
     if train_size is not None:
         check_count("train_size", train_size, least=starts.n_clusters)
-    if algorithm == "auto" and (
-        rows.batch_shape or exact_is_cheap(rows, starts.n_clusters, train_size)
-    ):
-        algorithm = "lloyd"
-    options = starts.as_options()
-    options.update(
-        algorithm=algorithm, metric=metric, max_iter=max_iter, tol=tol, train_size=train_size
-    )
-    if algorithm == "auto":
-        options.update(effort=effort, compute_labels=compute_labels)
-    options.update(size_min=size_min, size_max=size_max)
+    space = Space.of(rows, metric, missing, standardize)
+    plan = Plan(
+        space.starts(starts), algorithm, max_iter, tol, train_size, effort, compute_labels, sizes
+    ).suited_to(rows)
+    geometry, options = space.geometry(plan.starts), plan.as_options()
+    options.update(metric=metric, size_min=size_min, size_max=size_max)
+    # A checkpoint that lacks an option has None for it.
+    options.update(missing=None if gaps.are_refused else missing, standardize=standardize or None)
     progress = Progress.open(checkpoint, rows, random_state, options)
     try:
-        training = training_rows(rows, starts, algorithm, train_size, progress)
-        exactly = compute_labels and training is rows and sizes is None
-        method, draw = _method(
-            algorithm, training, geometry, starts, tol, effort, exactly, progress
+        job = Job(space.rows, geometry, plan, progress)
+        best = best_run(
+            job.method,
+            job.draw_start,
+            max_iter=max_iter,
+            n_init=starts.count,
+            progress=progress,
+            verbose=verbose,
+            draw_starts=job.draw_starts,
         )
-        best = partial(
-            best_run, max_iter=max_iter, n_init=starts.count, progress=progress, verbose=verbose
-        )
-        if sizes is None:
-            several = partial(starts.draw, training, geometry, progress.rng)
-            run, labels = (
-                best(method, draw, draw_starts=several if algorithm in _LLOYD else None),
-                None,
-            )
-        else:
-            # It needs SciPy, whose import takes longer than a small fit.
-            from mvarray.cluster._kmeans.algorithms.bounded.method import Bounded
-
-            run, labels = best(
-                Bounded.of(method, sizes, starts, effort, max_iter, progress.seed), draw
-            )
-        inertia = run.history[:, -1]
-        if training is not rows or algorithm == "two-level":
-            if compute_labels:
-                centers, summary = assign_every_row(rows, geometry, run.centers)
-                run, inertia = run._replace(centers=centers, totals=summary.totals), summary.inertia
-            else:
-                inertia = estimated_inertia(rows, geometry, run.centers, progress.seed)
-            if training is rows:
-                run = run.with_history(join([run.history[:, :-1], inertia[:, None]], axis=1))
-        if not np.isfinite(to_host(run.centers)).all():
-            raise ValueError("The weighted sums overflow. Divide sample_weight by a constant.")
-        warn_if_unconverged(method, run, max_iter)
-        _warn_of_unused_centers(run, rows.batch_shape)
-        if labels is not None:
-            labels = rows.restore(labels)
-        elif compute_labels:
-            labels = _nearest_labels(rows, geometry, run.centers)
-        return rows.to_home(_result(rows, geometry, run, inertia, metric, labels))
+        return assemble(space, geometry, job.conclude(best), missing, compute_labels)
     finally:
-        rows.forget()
-
-
-def _method(
-    algorithm: Algorithm,
-    rows: Rows,
-    geometry: Geometry,
-    starts: Starts,
-    tol: float,
-    effort: Effort,
-    exactly: bool,
-    progress: Progress,
-) -> tuple[KMeansMethod[Any], Callable[[], Start | None]]:
-    """The method, and what draws its starts."""
-    k, rng = starts.n_clusters, progress.rng
-    if algorithm == "auto":
-        stages = Stages.of(rows, geometry, starts, effort, exactly, progress.seed, rng)
-        return stages, stages.draw_start
-    if algorithm == "two-level":
-        return TwoLevel(rows, geometry, k, rng), lambda: None
-    draw = partial(starts.draw, rows, geometry, rng)
-    if algorithm in ("macqueen", "hartigan"):
-        return Relocation(rows, geometry, count_shift=algorithm == "hartigan"), draw
-    return lloyd_on_used_columns(rows, geometry, starts, tol, progress.is_stored), draw
-
-
-def _nearest_labels(rows: Rows, geometry: Geometry, centers: Array) -> Array:
-    def labels(block: Block) -> Array:
-        # A block that the fit has left no state gets none, as no other pass follows.
-        return geometry.nearest(block, centers, remember=block.cache.search is not None)[0]
-
-    return rows.collect(labels)
-
-
-def _result(
-    rows: Rows,
-    geometry: Geometry,
-    run: KMeansRun,
-    inertia: Array,
-    metric: KMeansMetric,
-    labels: Array | None,
-) -> KMeansResult:
-    both = geometry.reported_inertia(join([run.history, inertia[:, None]], axis=1), rows.like)
-    return KMeansResult(
-        centers=rows.restore(geometry.to_data_units(run.centers)),
-        labels=labels,
-        inertia=rows.restore(both[:, -1]),
-        n_iter=rows.restore(run.n_iter),
-        converged=rows.restore(run.converged),
-        history=rows.restore(both[:, :-1]),
-        _metric=metric,
-        _feature_names=rows.column_names,
-    )
-
-
-def _warn_of_unused_centers(run: KMeansRun, batch_shape: tuple[int, ...]) -> None:
-    n_used, n_clusters = to_host(run.totals > 0).sum(axis=1), run.centers.shape[1]
-    if (short := n_used < n_clusters).any() and (short := short & to_host(run.converged)).any():
-        warn_convergence(
-            f"Number of distinct clusters ({n_used[short][0]}) found smaller than n_clusters "
-            f"({n_clusters}){name_problems(short, batch_shape)}: X has too few distinct "
-            "rows. Ask for fewer clusters."
-        )
+        space.rows.forget()

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias, get_args
+from typing import ClassVar, Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -20,9 +20,16 @@ from mvarray_backends.arrays import (
     tracks_gradients,
 )
 from mvarray_backends.portable.byte_products import spares_float64
+from mvarray_backends.portable.clusters import cluster_statistics
+from mvarray_backends.portable.euclidean import squared_distances
 from mvarray_backends.portable.magnitude import inverse_row_norms, largest_magnitude
 from mvarray_backends.portable.nearest import nearest_center
-from mvarray_backends.portable.segments import cluster_means, move_centers, squared_shift
+from mvarray_backends.portable.segments import (
+    cluster_means,
+    move_centers,
+    segment_sums,
+    squared_shift,
+)
 from mvarray_backends.search_state import SearchState
 from mvarray_backends.sparse.values import dense
 from mvarray_backends.tiles import read_rows
@@ -37,6 +44,8 @@ class Geometry:
     spherical: bool
     scale: np.ndarray
     """The power of two (b,) that each problem is multiplied by."""
+
+    has_gaps: ClassVar[bool] = False
 
     @classmethod
     def of(
@@ -93,6 +102,18 @@ class Geometry:
         """The same for a primitive, which takes sparse rows as they are."""
         return read_rows(block.values, slice(None), self.row_scale(block))
 
+    def completed(self, block: Block, centers: Array) -> Array:
+        """``points``, with any gaps filled from each row's nearest of ``centers``."""
+        return self.points(block)
+
+    def residuals(self, block: Block, points: Array) -> Array:
+        """Each row less its own of ``points`` (b, n, p)."""
+        return self.points(block) - points
+
+    def squares(self, block: Block, points: Array) -> Array:
+        """The squared distances (b, n, m) from a small block to ``points`` (b, m, p)."""
+        return squared_distances(self.read(block), points)
+
     def keeps_bytes(self, block: Block, centers: Array) -> bool:
         """Whether to measure the block by ``byte_centers``, and not as float64 ``points``."""
         if not spares_float64(block.values) or self.is_scaled:
@@ -109,6 +130,22 @@ class Geometry:
         if self.spherical:  # only rounding would tell a zero row's centres apart
             labels = namespace(labels).where(row_scale != 0, labels, 0)
         return labels, squares
+
+    def statistics(
+        self, block: Block, centers: Array, state: SearchState | None
+    ) -> tuple[Array, Array, Array, Array]:
+        weights, row_scale = self.weights(block), self.row_scale(block)
+        return cluster_statistics(
+            block.values, centers, weights=weights, row_scale=row_scale, state=state
+        )
+
+    def sums(self, block: Block, labels: Array, origins: Array) -> tuple[Array, Array]:
+        """Each cluster's sums around ``origins``, and its weight."""
+        weights, row_scale = self.weights(block), self.row_scale(block)
+        return segment_sums(block.values, labels, origins, weights=weights, row_scale=row_scale)
+
+    def means(self, origins: Array, sums: Array, totals: Array) -> Array:
+        return cluster_means(origins, sums, totals)
 
     def project(self, means: Array, fallback: Array) -> Array:
         """The centres for these means: on the sphere their directions, or ``fallback`` for 0."""
@@ -154,7 +191,7 @@ def _check_range(rows: Rows, largest: np.ndarray, scale: np.ndarray, like: Array
         read_rows(rows.take(np.tile(indices, (rows.n_problems, 1))).values, slice(None))
     )
     least = 128 * np.sqrt(float(namespace(like).finfo(like.dtype).smallest_normal))
-    for b, sizes in enumerate(np.abs(sample).max(axis=2).astype(np.float64)):
+    for b, sizes in enumerate(np.fmax.reduce(np.abs(sample), axis=2, initial=0).astype(np.float64)):
         if sizes.any() and (typical := np.median(sizes[sizes > 0])) * scale[b] < least:
             raise ValueError(
                 f"X or its centres reach {largest[b]:.3g}, while a typical row is about "

@@ -18,11 +18,11 @@ from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import draw_seed, host_weights, row_uniforms, sample_rows, top_rows
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, from_host
+from mvarray_backends.arrays import Array, from_host, to_host
 from mvarray_backends.search_state import SearchState
 
 _TWO_LEVEL_ROWS_PER_CLUSTER = 128
-_MOST_REFILLS = 3
+_MOST_REFILLS = 30  # one or two are usual, and a few more among duplicated rows
 _ROWS_TO_ESTIMATE_BY = 2**13
 
 
@@ -68,6 +68,13 @@ def assign_every_row(rows: Rows, geometry: Geometry, centers: Array) -> tuple[Ar
         if state.has_empty_cluster.any():
             state = lloyd.step(state._replace(running=state.has_empty_cluster))
     return state.centers, state.summary
+
+
+def have_twins(centers: Array) -> bool:
+    """Whether two of some problem's ``centers`` (b, k, p) are equal, and so have equal keys."""
+    host = to_host(centers)
+    keys = np.sort(np.einsum("bkp,p->bk", host, np.sqrt(np.arange(2.0, host.shape[2] + 2))))
+    return bool((keys[:, 1:] == keys[:, :-1]).any())
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Rows of a Dask array. A pass sends one function to the chunks and reduces the summaries."""
 
 import functools
+import operator
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,7 +16,7 @@ from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._rows import dask_tasks as tasks
 from mvarray.data._rows.block import Block, BlockCache, join_blocks, rows_within
 from mvarray.data._rows.complete import no_complete_row_error
-from mvarray.data._rows.omitted import Weightless
+from mvarray.data._rows.omitted import Removed, Weightless
 from mvarray.data._rows.protocol import Rows, Summary, add_summaries
 from mvarray_backends import scope, settings
 from mvarray_backends.arrays import Array, full, library, to_host
@@ -26,6 +27,7 @@ _FAN_IN = 8
 
 class DaskRows(Rows):
     is_distributed = True
+    _incomplete: "DaskRows | None" = None
 
     def __init__(self, X: Any, sample_weight: Any, name: str, gaps: Gaps = REFUSED) -> None:
         X = _whole_rows(X, name)
@@ -71,7 +73,23 @@ class DaskRows(Rows):
             raise no_complete_row_error(name)
         filled = da.where(complete[:, None], X, X[int(first)])
         found = DaskRows(filled, complete * (weights[0] if weights else 1.0), name)
-        found.omitted = Weightless(complete)
+        found.omitted, found._incomplete = Weightless(complete), self
+        return found
+
+    def compacted(self) -> "DaskRows":
+        """The outcome of ``complete``, with its weightless copies gone."""
+        if self._incomplete is None:
+            return self
+        X, *weights = self._incomplete._arrays
+        complete = ~da.isnan(X).any(axis=1)
+        kept = X[complete].compute_chunk_sizes()
+        lengths = kept.chunks[:1]
+        shares = [
+            da.map_blocks(operator.getitem, w, complete, chunks=lengths, meta=w._meta)
+            for w in weights
+        ]
+        found = DaskRows(kept, shares[0] if shares else None, "X")
+        found.omitted = _RemovedFromChunks(complete, lengths[0])
         return found
 
     def blocks(self) -> Iterator[Block]:
@@ -144,6 +162,26 @@ class DaskRows(Rows):
             )
             for span, parts in chunks
         ]
+
+
+class _RemovedFromChunks(Removed):
+    """A lazy result with one number for each row stays lazy."""
+
+    def __init__(self, complete: Any, lengths: tuple[int, ...]) -> None:
+        super().__init__(lambda: to_host(complete.compute()))
+        self._mask, self._lengths = complete, lengths
+
+    def put_back(self, result: Array, fill: float) -> Array:
+        if library(result) != "dask":
+            return super().put_back(result, fill)
+        parts = result.rechunk((self._lengths,))
+        return da.blockwise(
+            functools.partial(tasks.spread, fill=fill),
+            *("i", self._mask, "i", parts, "i"),
+            align_arrays=False,
+            adjust_chunks={"i": self._mask.chunks[0]},
+            meta=result._meta,
+        )
 
 
 def _whole_rows(X: Any, name: str) -> Any:

@@ -13,7 +13,7 @@ from mvarray.data._checks.gaps import Gaps
 from mvarray.data._checks.values import check_weight_values, survey_values
 from mvarray.data._rows.block import Block, BlockCache
 from mvarray_backends import scope, settings
-from mvarray_backends.arrays import Array, cast, compute_dtype, namespace
+from mvarray_backends.arrays import Array, cast, compute_dtype, full, namespace
 
 # The caches of this worker's chunks: {fit: {first row: (pass, cache)}}. A fit that is killed never
 # clears its own, so only the latest few fits are kept.
@@ -85,6 +85,13 @@ def merge_all(merge: Callable[[Any, Any], Any], like: Array | None, *summaries: 
 
 def first_problem(compute: Callable[[Block], Array], block: Block) -> Array:
     return compute(block)[0, ...]
+
+
+def spread(mask: Array, values: Array, fill: float) -> Array:
+    """``values`` in the places of ``mask``, and ``fill`` in the others."""
+    result = full(mask.shape, fill, values, values.dtype)
+    result[mask] = values
+    return result
 
 
 def survey(block: Block, name: str, gaps: Gaps) -> Survey:

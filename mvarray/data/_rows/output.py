@@ -24,6 +24,8 @@ def write_rows(pieces: Iterator[np.ndarray], n_rows: int, out: Any) -> np.ndarra
     for piece in pieces:
         if (largest := np.abs(piece).max().item()) > limit and np.isfinite(largest):
             raise ValueError(f"The result {largest} does not fit out's type {out.dtype}.")
+        if out.dtype.kind == "u" and piece.min() < 0:
+            raise ValueError(f"The label -1 does not fit out's type {out.dtype}. Use a signed one.")
         out[start : start + len(piece)] = piece
         start += len(piece)
     if isinstance(out, np.memmap):

@@ -1,7 +1,7 @@
 """Lloyd's algorithm: assign all rows, move all centres, and repeat."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar, NamedTuple, Self
 
@@ -13,7 +13,9 @@ from mvarray.cluster._kmeans.algorithms.empty_clusters import needs_refill, refi
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.cluster._kmeans.starts.options import Start
 from mvarray.cluster._kmeans.statistics import (
+    Spread,
     Summary,
+    column_spread,
     inertia_and_weight,
     partition_means,
     summarize,
@@ -56,12 +58,17 @@ class Lloyd(KMeansMethod[LloydState]):
     n_clusters: int
     tolerance: Array
     """(b,): the sum of the centres' squared shifts at which a problem has converged."""
+    spread: Spread | None = field(default=None, kw_only=True)
+    """What the tolerance came from, which a summary of the fit can use."""
 
     refills: ClassVar[bool] = True
 
     @classmethod
     def of(cls, rows: Rows, geometry: Geometry, n_clusters: int, tol: float = 0) -> Self:
-        return cls(rows, geometry, n_clusters, shift_tolerance(rows, geometry, tol))
+        if tol == 0 or (spread := column_spread(rows, geometry)) is None:
+            return cls(rows, geometry, n_clusters, shift_tolerance(rows, geometry, tol))
+        tolerance = namespace(spread.means).sum(spread.variances, axis=1) * (tol / rows.n_columns)
+        return cls(rows, geometry, n_clusters, tolerance, spread=spread)
 
     def start(self, start: Start) -> LloydState:
         centers, n_problems = start.centers, self.rows.n_problems

@@ -8,8 +8,18 @@ from mvarray._batches import select
 from mvarray.cluster._kmeans.algorithms.base import KMeansMethod, KMeansRun
 from mvarray.cluster._kmeans.starts.options import Start
 from mvarray.cluster._kmeans.statistics import partition_inertia, partition_sums, summarize
+from mvarray.cluster._kmeans.training import assign_every_row
 from mvarray.data._storage.records import stored_as
-from mvarray_backends.arrays import Array, cast, full, index_dtype, join, namespace, widest_float
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    full,
+    index_dtype,
+    join,
+    namespace,
+    to_host,
+    widest_float,
+)
 from mvarray_backends.portable.relocation import relocate_rows
 from mvarray_backends.portable.segments import cluster_means
 
@@ -40,8 +50,13 @@ class Relocation(KMeansMethod[RelocationState]):
     def start(self, start: Start) -> RelocationState:
         (centers, labels), rows, geometry = start, self.rows, self.geometry
         if labels is None:
-            labels = join([geometry.nearest(block, centers)[0] for block in rows.blocks()], axis=1)
-        means = cluster_means(centers, *partition_sums(rows, geometry, labels, centers))
+            labels = self._nearest(centers)
+        sums, totals = partition_sums(rows, geometry, labels, centers)
+        if start.labels is None and not to_host(totals).all():  # as when a row was drawn twice
+            centers = assign_every_row(rows, geometry, centers)[0]
+            labels = self._nearest(centers)
+            sums, totals = partition_sums(rows, geometry, labels, centers)
+        means = cluster_means(centers, sums, totals)
         history = full((rows.n_problems, 0), 0, centers, widest_float(centers))
         n_iter = full((rows.n_problems,), 0, centers, index_dtype(centers))
         return RelocationState(labels, means, centers, history, n_iter, n_iter == 0)
@@ -88,3 +103,6 @@ class Relocation(KMeansMethod[RelocationState]):
         final = self.rows.reduce(partial(summarize, geometry=self.geometry, centers=state.centers))
         history = join([state.history[:, :-1], final.inertia[:, None]], axis=1)
         return KMeansRun(state.centers, final.totals, history, state.n_iter, ~state.running)
+
+    def _nearest(self, centers: Array) -> Array:
+        return join([self.geometry.nearest(block, centers)[0] for block in self.rows.blocks()], 1)

@@ -1,15 +1,17 @@
 """The ``KMeans`` estimator."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from mvarray._public import public_class
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort
 from mvarray.cluster._kmeans.estimators.base import CentersModel
-from mvarray.cluster._kmeans.function import Algorithm, kmeans
+from mvarray.cluster._kmeans.fitting import Algorithm
+from mvarray.cluster._kmeans.function import kmeans
 from mvarray.cluster._kmeans.geometry import KMeansMetric
 from mvarray.cluster._kmeans.starts.options import Init
 from mvarray.data._checks.convert import move_options
+from mvarray.data._checks.gaps import MissingPairwise
 
 
 @public_class
@@ -28,7 +30,8 @@ class KMeans(CentersModel):
     min_distance : float, optional
         How far apart the rows of ``"spaced"`` lie. By default it is chosen from the data.
     n_init : int or "auto", default "auto"
-        How many runs to keep the best of. ``"auto"`` is 1 for k-means++ or a given start, else 10.
+        How many runs to keep the best of, up to 100,000. ``"auto"`` is 1 for k-means++ or a given
+        start, else 10.
     algorithm : {"lloyd", "auto", "elkan", "macqueen", "hartigan", "two-level"}, default "lloyd"
         ``"auto"`` is Lloyd's while n × p × k is at most 2³³, and beyond that an approximate method
         that is many times faster. ``"elkan"`` means ``"lloyd"``, which prunes by itself.
@@ -64,6 +67,14 @@ class KMeans(CentersModel):
         ``train_size`` and ``compute_labels=False``.
     copy_x : bool, default True
         No effect, as the input is never written to.
+    missing : {"raise", "drop", "pairwise"}, default "raise"
+        What to do about NaN. ``"drop"`` fits the complete rows, and labels the others −1. Under
+        ``"pairwise"`` a row's cost sums over its observed coordinates, and a centre's coordinate
+        is the mean of those observed. That needs the Euclidean metric, Lloyd's algorithm
+        and no bounds on the sizes.
+    standardize : bool, default False
+        Divide each column by its standard deviation. Centres and given starts stay in the
+        data's own units, while the inertia and distances are in standard units.
 
     Attributes
     ----------
@@ -71,7 +82,9 @@ class KMeans(CentersModel):
         The centres of the run of least inertia.
     labels_ : array (n,)
         Each row's nearest centre, unless the sizes are bounded. It is absent with
-        ``compute_labels=False``.
+        ``compute_labels=False``. A row that was dropped, or has nothing observed, has −1.
+    scale_ : array (p,) or None
+        With ``standardize=True``, what each column is divided by.
     inertia_ : float
         The weighted sum of squared distances from every row to its centre.
     n_iter_ : int
@@ -135,6 +148,8 @@ class KMeans(CentersModel):
         compute_labels: bool = True,
         size_min: int | None = None,
         size_max: int | None = None,
+        missing: MissingPairwise = "raise",
+        standardize: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -155,6 +170,8 @@ class KMeans(CentersModel):
         self.compute_labels = compute_labels
         self.size_min = size_min
         self.size_max = size_max
+        self.missing = missing
+        self.standardize = standardize
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Find the clusters.
@@ -175,7 +192,7 @@ class KMeans(CentersModel):
         """
         with self._fitting(X, sample_weight) as rows:
             init, labels = move_options(rows.like, init=self.init, init_labels=self.init_labels)
-            result = kmeans(
+            result: Any = kmeans(
                 rows,
                 self.n_clusters,
                 init=init,
@@ -194,6 +211,8 @@ class KMeans(CentersModel):
                 compute_labels=self.compute_labels,
                 size_min=self.size_min,
                 size_max=self.size_max,
+                missing=self.missing,
+                standardize=self.standardize,
             )
             self.cluster_centers_ = result.centers
             self.labels_ = result.labels
@@ -203,4 +222,6 @@ class KMeans(CentersModel):
             self.n_iter_ = int(result.n_iter)
             self.converged_ = bool(result.converged)
             self.history_ = result.history
+            self.scale_, self._origin = result.scale, result._origin
+            self._sizes, self._overall = result._sizes, result._overall
         return self

@@ -5,12 +5,13 @@ from typing import Literal, Self
 
 import numpy as np
 
+from mvarray._fitting.driver import best_run
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._public import public_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar, warn_convergence
 from mvarray._types import Data, Device, RandomState, Weights
-from mvarray.cluster._kmeans.algorithms.lloyd import shift_tolerance
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, shift_tolerance
 from mvarray.cluster._kmeans.algorithms.minibatch import (
     Plateau,
     RunningMeans,
@@ -19,14 +20,22 @@ from mvarray.cluster._kmeans.algorithms.minibatch import (
     reseed_starved,
 )
 from mvarray.cluster._kmeans.estimators.base import CentersModel
+from mvarray.cluster._kmeans.fitting import warn_of_unused_centers
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry, KMeansMetric
-from mvarray.cluster._kmeans.starts.options import Init, check_starts
-from mvarray.cluster._kmeans.statistics import inertia_and_weight
+from mvarray.cluster._kmeans.space import Space
+from mvarray.cluster._kmeans.starts.merged import merged_centers
+from mvarray.cluster._kmeans.starts.options import Init, Start, check_starts
+from mvarray.cluster._kmeans.starts.seeding import telling_sample
+from mvarray.cluster._kmeans.statistics import inertia_and_weight, summarize
+from mvarray.cluster._kmeans.training import assign_every_row, have_twins
 from mvarray.data._checks.convert import move_options
+from mvarray.data._checks.gaps import MissingPairwise
+from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
+from mvarray.data._rows.compact import compacted
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import draw_seed, sample_rows
-from mvarray_backends.arrays import full, widest_float
+from mvarray_backends.arrays import Array, full, to_host, widest_float
 
 _ROWS_PER_CENTER_BETWEEN_RESEEDS = 10
 
@@ -44,7 +53,7 @@ class MiniBatchKMeans(CentersModel):
     max_iter : int, default 100
         The most passes over the data.
     batch_size : int, default 1024
-        The rows of one step.
+        The rows of one step. With no more rows than that, ``fit`` is Lloyd's algorithm.
     verbose : bool, default False
         Show a progress bar.
     compute_labels : bool, default True
@@ -61,19 +70,30 @@ class MiniBatchKMeans(CentersModel):
     n_init : int or "auto", default "auto"
         Starts to choose the best of. ``"auto"`` is 1 for k-means++ or given centres, else 3.
     reassignment_ratio : float, default 0.01
-        A centre with under this share of the largest count moves to a poorly served row.
+        A centre with under this share of the largest count moves to a poorly served row, if that
+        is expected to lower the inertia.
     metric : {"euclidean", "cosine"}, default "euclidean"
         Under ``"cosine"``, rows and centres are scaled to unit length. A row of zeros gets label 0
         and counts for nothing.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    missing : {"raise", "drop", "pairwise"}, default "raise"
+        What to do about NaN. ``"drop"`` fits the complete rows, and labels the others −1. Under
+        ``"pairwise"`` a row's cost sums over its observed coordinates, and a centre's coordinate
+        is the mean of those observed. That needs the Euclidean metric.
+    standardize : bool, default False
+        Divide each column by its standard deviation, which ``partial_fit`` takes from its first
+        batch. Centres and given starts stay in the data's own units, while the inertia and
+        distances are in standard units.
 
     Attributes
     ----------
     cluster_centers_ : array (k, p)
         Each is the running mean of the rows that were assigned to it.
     labels_ : array (n,)
-        Each row's nearest centre.
+        Each row's nearest centre, or −1 if it was dropped or has nothing observed.
+    scale_ : array (p,) or None
+        With ``standardize=True``, what each column is divided by.
     inertia_ : float
         The weighted sum of squared distances from every row to its centre.
     n_iter_, n_steps_ : int
@@ -99,6 +119,8 @@ class MiniBatchKMeans(CentersModel):
     [[1.0], [12.0]]
     """
 
+    _observed: Array = None  # for older pickles
+
     def __init__(
         self,
         n_clusters: int = 8,
@@ -116,6 +138,8 @@ class MiniBatchKMeans(CentersModel):
         reassignment_ratio: float = 0.01,
         metric: KMeansMetric = "euclidean",
         device: Device | None = None,
+        missing: MissingPairwise = "raise",
+        standardize: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -131,6 +155,8 @@ class MiniBatchKMeans(CentersModel):
         self.reassignment_ratio = reassignment_ratio
         self.metric = metric
         self.device = device
+        self.missing = missing
+        self.standardize = standardize
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Find the clusters.
@@ -150,35 +176,34 @@ class MiniBatchKMeans(CentersModel):
             This estimator.
         """
         self._check_options()
-        with self._fitting(X, sample_weight) as rows:
-            rng = host_generator(self.random_state)
-            geometry, state = self._start(rows, rng)
-            tolerance = float(shift_tolerance(rows, geometry, self.tol)[0])
-            size = min(self.batch_size, rows.n_rows)
-            most_steps = self.max_iter * rows.n_rows // size
-            plateau = Plateau(min(1.0, 2 * size / (rows.n_rows + 1)), self.max_no_improvement)
-
-            self.converged_, batches = False, random_batches(rows, size, rng)
-            with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
-                while self.n_steps_ < most_steps and not self.converged_:
-                    state, mean_square, shift = self._step(next(batches), geometry, state)
-                    # The first step measures the start, which says nothing of progress.
-                    self.converged_ = self.n_steps_ > 1 and bool(
-                        plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
-                    )
-                    advance()
-            self.n_iter_ = math.ceil(self.n_steps_ * size / rows.n_rows)
+        with self._fitting(X, sample_weight) as given:
+            given, rng = compacted(given), host_generator(self.random_state)
+            space, geometry, state = self._start(given, rng)
+            rows = space.rows
+            if rows.n_rows <= self.batch_size:
+                state = self._fit_whole(sample_rows(rows, rows.n_rows, rng), geometry, state)
+            else:
+                state = self._fit_batches(rows, geometry, state, rng)
             if not self.converged_:
                 warn_convergence(
                     f"Mini-batch k-means was still improving after max_iter={self.max_iter} "
                     "passes. Raise max_iter or tol."
                 )
+            self._finish(given, space.to_data(geometry, state.centers), state)
+            sizes = to_host(state.counts if self._sizes is None else self._sizes)
+            if not sizes.all() and (self.reassignment_ratio > 0 or have_twins(state.centers)):
+                centers, summary = assign_every_row(rows, geometry, state.centers)
+                warn_of_unused_centers(summary.totals, np.ones(1, bool), ())
+                observed = summary.sums.counts if geometry.has_gaps else None
+                state = RunningMeans(centers, summary.totals, observed)
+                self._finish(given, space.to_data(geometry, centers), state)
             if not self.compute_labels:
                 sample = sample_rows(rows, 3 * self.batch_size, rng)
                 inertia = inertia_and_weight(sample, geometry, state.centers)[0]
                 of_sample = float(geometry.reported_inertia(inertia, rows.like)[0])
                 self.inertia_ = of_sample * rows.n_rows / sample.n_rows
-            return self._finish(rows, geometry, state)
+            rows.forget()
+        return self
 
     def partial_fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Take one step on a batch. The first batch needs ``n_clusters`` rows.
@@ -199,17 +224,21 @@ class MiniBatchKMeans(CentersModel):
         """
         self._check_options()
         continues = hasattr(self, "cluster_centers_")
-        with self._fitting(X, sample_weight, reset=not continues) as rows:
+        with self._fitting(X, sample_weight, reset=not continues) as given:
             if continues:
-                self._check_same_place("partial_fit", rows, self.cluster_centers_)
-                fitted = self._assign(rows, rows.like.dtype)
-                geometry = fitted.geometry
-                state = RunningMeans(fitted.centers, rows.from_home(self._counts))
+                self._check_same_place("partial_fit", given, self.cluster_centers_)
+                fitted = self._assign(given, given.like.dtype)
+                space, geometry = Space(fitted.rows, self.metric, fitted.standard), fitted.geometry
+                state = RunningMeans(
+                    fitted.centers, *given.from_home((self._counts, self._observed))
+                )
             else:
-                geometry, state = self._start(rows, host_generator(self.random_state))
-            for block in rows.blocks():
-                state, _, _ = self._step(block, geometry, state)
-            return self._finish(rows, geometry, state)
+                space, geometry, state = self._start(given, host_generator(self.random_state))
+            for block in space.rows.blocks():
+                state, _, _ = self._step(block, geometry, state, unseen_rows=0)
+            self._finish(given, space.to_data(geometry, state.centers), state)
+            self._sizes, self._overall, self._is_partial = self._counts[0, ...], None, True
+        return self
 
     def _check_options(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -222,37 +251,88 @@ class MiniBatchKMeans(CentersModel):
         if self.init_size is not None:
             check_count("init_size", self.init_size)
 
-    def _start(self, rows: Rows, rng: np.random.Generator) -> tuple[Geometry, RunningMeans]:
-        (init,) = move_options(rows.like, init=self.init)
-        starts = check_starts(rows, self.n_clusters, init, self.n_init, random_restarts=3)
-        geometry = Geometry.of(rows, self.metric, starts.centers)
-        size = self.init_size or 3 * self.batch_size
-        sample = sample_rows(rows, size if size >= self.n_clusters else 3 * self.n_clusters, rng)
-        drawn = [starts.draw(sample, geometry, rng).centers for _ in range(starts.count)]
-        centers = min(drawn, key=lambda own: float(inertia_and_weight(sample, geometry, own)[0][0]))
+    def _start(self, given: Rows, rng: np.random.Generator) -> tuple[Space, Geometry, RunningMeans]:
+        (init,) = move_options(given.like, init=self.init)
+        starts = check_starts(given, self.n_clusters, init, self.n_init, random_restarts=3)
+        space = Space.of(given, self.metric, self.missing, self.standardize)
+        rows, starts = space.rows, space.starts(starts)
+        geometry, size = space.geometry(starts), self.init_size or 3 * self.batch_size
+        size = size if size >= self.n_clusters else 3 * self.n_clusters
+        if starts.method == "k-means++" and size < rows.n_rows:
+            block = telling_sample(rows, geometry, self.n_clusters, size, rng, by_cluster=True)
+            sample: Rows = ArrayRows(block, (), rows.largest)
+        else:
+            sample = sample_rows(rows, size, rng)
+        centers, *others = (
+            merged_centers(sample, geometry, self.n_clusters, rng)
+            if starts.method == "k-means++"
+            else starts.draw(sample, geometry, rng).centers
+            for _ in range(starts.count)
+        )
+        if others:
+            centers = min(
+                centers, *others, key=lambda x: float(inertia_and_weight(sample, geometry, x)[0][0])
+            )
         self._seed, self.n_steps_, self._unchecked_rows = draw_seed(rng), 0, 0
+        self._origin, self.scale_ = _of_one_problem(given, space.standard) or (None, None)
+        self._overall = _of_one_problem(given, space.overall())
         counts = full((1, self.n_clusters), 0, centers, widest_float(centers))
-        return geometry, RunningMeans(centers, counts)
+        return space, geometry, RunningMeans(centers, counts)
+
+    def _fit_whole(self, rows: Rows, geometry: Geometry, state: RunningMeans) -> RunningMeans:
+        """Running means of one batch, met again and again, would creep to where Lloyd's jump."""
+        lloyd, start = Lloyd.of(rows, geometry, self.n_clusters, self.tol), Start(state.centers)
+        run = best_run(lloyd, lambda: start, max_iter=self.max_iter, verbose=self.verbose)
+        self.n_iter_ = self.n_steps_ = int(run.n_iter[0])
+        self.converged_, observed = bool(run.converged[0]), None
+        if geometry.has_gaps:
+            observed = summarize(rows.whole(), geometry, run.centers, remember=False).sums.counts
+        return RunningMeans(run.centers, run.totals, observed)
+
+    def _fit_batches(
+        self, rows: Rows, geometry: Geometry, state: RunningMeans, rng: np.random.Generator
+    ) -> RunningMeans:
+        tolerance, size = float(shift_tolerance(rows, geometry, self.tol)[0]), self.batch_size
+        most_steps = self.max_iter * rows.n_rows // size
+        plateau = Plateau(min(1.0, 2 * size / (rows.n_rows + 1)), self.max_no_improvement)
+        self.converged_, batches = False, random_batches(rows, size, rng)
+        with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
+            while self.n_steps_ < most_steps and not self.converged_:
+                state, mean_square, shift = self._step(
+                    next(batches), geometry, state, unseen_rows=1
+                )
+                # The first step measures the start, which says nothing of progress.
+                self.converged_ = self.n_steps_ > 1 and bool(
+                    plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
+                )
+                advance()
+        self.n_iter_ = math.ceil(self.n_steps_ * size / rows.n_rows)
+        return state
 
     def _step(
-        self, batch: Block, geometry: Geometry, state: RunningMeans
+        self, batch: Block, geometry: Geometry, state: RunningMeans, *, unseen_rows: int
     ) -> tuple[RunningMeans, float, float]:
         state, mean_square, shift = absorb(batch, geometry, state)
         self.n_steps_ += 1
         # Counts are compared only once there have been enough rows to feed every centre.
         self._unchecked_rows += batch.values.shape[1]
         if self._unchecked_rows >= _ROWS_PER_CENTER_BETWEEN_RESEEDS * self.n_clusters:
-            seed = [self._seed, self.n_steps_]
-            state = reseed_starved(batch, geometry, state, self.reassignment_ratio, seed)
+            seed, ratio = [self._seed, self.n_steps_], self.reassignment_ratio
+            state = reseed_starved(batch, geometry, state, ratio, seed, unseen_rows)
             self._unchecked_rows = 0
         return state, mean_square, shift
 
-    def _finish(self, rows: Rows, geometry: Geometry, state: RunningMeans) -> Self:
-        self.cluster_centers_ = rows.to_home(geometry.to_data_units(state.centers)[0, ...])
-        self._counts = rows.to_home(state.counts)
+    def _finish(self, given: Rows, centers: Array, state: RunningMeans) -> None:
+        self.cluster_centers_ = given.to_home(centers[0, ...])
+        self._counts, self._observed = given.to_home((state.counts, state.observed))
+        self._sizes, self._is_partial = None, False
         if self.compute_labels:
-            self.labels_ = rows.collect(lambda block: geometry.nearest(block, state.centers)[0])
-            self.inertia_ = float(self._assign(rows).inertia()[0])
+            labels, inertia, sizes = self._assign(given).outcome()
+            self.labels_, self.inertia_ = given.omitted.put_back(labels, -1), float(inertia[0])
+            self._sizes = given.to_home(sizes[0, ...])
         elif hasattr(self, "labels_"):
             del self.labels_
-        return self
+
+
+def _of_one_problem(rows: Rows, pair: tuple[Array, Array] | None) -> tuple[Array, Array] | None:
+    return None if pair is None else rows.to_home((pair[0][0, ...], pair[1][0, ...]))

@@ -3,27 +3,43 @@
 import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
-from mvarray.cluster._kmeans.statistics import inertia_and_weight
+from mvarray.cluster._kmeans.statistics import inertia_and_weight, summarize
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import host_weights, row_uniforms, top_rows
 from mvarray_backends.arrays import Array, from_host, to_host
 
 
-def coreset(rows: Rows, geometry: Geometry, rough_centers: Array, size: int, seed: int) -> Block:
+def coreset(
+    rows: Rows, geometry: Geometry, rough_centers: Array, size: int, seed: int, by_cluster: bool
+) -> Block:
     """``size`` rows, weighted so that sums over them estimate sums over all rows without bias.
 
     Half of a row's chance is its share of the weight. The other half is its share of the inertia
-    around ``rough_centers``, so a small cluster far away is not missed.
+    around ``rough_centers``, so a small cluster far away is not missed. One that has a rough
+    centre of its own still is, unless ``by_cluster`` adds a third part, alike for each cluster.
     """
-    totals = inertia_and_weight(rows, geometry, rough_centers)
-    inertia, weight = (to_host(total).astype(float)[:, None] for total in totals)
+    if by_cluster:
+        summary = rows.reduce(
+            lambda block: summarize(block, geometry, rough_centers, remember=False)
+        )
+        inertia, sizes = (
+            to_host(x).astype(float) for x in (summary.inertia[:, None], summary.totals)
+        )
+        weight = sizes.sum(axis=1, keepdims=True)
+        rarity = weight / sizes.shape[1] / np.where(sizes > 0, sizes, np.inf)
+    else:
+        totals = inertia_and_weight(rows, geometry, rough_centers)
+        inertia, weight = (to_host(total).astype(float)[:, None] for total in totals)
     mean_square = np.divide(inertia, weight, out=np.ones_like(inertia), where=inertia > 0)
 
     def weights_and_chances(block: Block) -> tuple[np.ndarray, np.ndarray]:
-        squares = to_host(geometry.nearest(block, rough_centers)[1])
+        labels, squares = geometry.nearest(block, rough_centers)
+        factors = 1 + to_host(squares) / mean_square
+        if by_cluster:
+            factors += np.take_along_axis(rarity, to_host(labels), axis=1)
         weights = host_weights(Block(block.values, geometry.weights(block)))
-        return weights, weights * (1 + squares / mean_square)
+        return weights, weights * factors
 
     # Priority sampling: the top rows by chance / uniform, with the next priority as threshold.
     def priority(block: Block) -> np.ndarray:

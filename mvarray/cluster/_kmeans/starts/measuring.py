@@ -11,6 +11,7 @@ from mvarray_backends.portable.byte_products import (
 from mvarray_backends.portable.euclidean import squared_distances
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import working_bytes
+from mvarray_backends.portable.observed import observed_squares
 from mvarray_backends.sparse.values import stored_width
 from mvarray_backends.tiles import read_rows, spans
 
@@ -106,5 +107,18 @@ class _ByteRuler(Ruler):
         return namespace(squares).where(squares > self._noise, squares, 0.0)
 
 
-def ruler_for(values: Array, row_scale: Array | None) -> Ruler:
+class _GappedRuler(Ruler):
+    """Measures from rows whose gaps are filled to the same rows ``with_gaps``."""
+
+    def __init__(self, values: Array, with_gaps: Array) -> None:
+        super().__init__(values, None)
+        self._with_gaps = with_gaps
+
+    def table(self, chosen: Array, rows: slice) -> Array:
+        return observed_squares(self._with_gaps[:, rows, :], take_rows(self._values, chosen)).mT
+
+
+def ruler_for(values: Array, row_scale: Array | None, with_gaps: Array | None = None) -> Ruler:
+    if with_gaps is not None:
+        return _GappedRuler(values, with_gaps)
     return (_ByteRuler if spares_float64(values) else Ruler)(values, row_scale)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from mvarray.cluster._kmeans.starts.measuring import ruler_for
+from mvarray.cluster._kmeans.starts.measuring import Ruler, ruler_for
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.sampling import host_weights
 from mvarray_backends import settings
@@ -24,9 +24,16 @@ _GROWTH = 4  # a round plans this many times the steps that the last one managed
 
 
 def greedy_plusplus(
-    block: Block, row_scale: Array | None, n_clusters: int, seeds: list[int]
+    block: Block,
+    row_scale: Array | None,
+    n_clusters: int,
+    seeds: list[int],
+    with_gaps: Array | None = None,
 ) -> np.ndarray:
-    """The indices (b, seeds, k) of the chosen rows: those that each problem and seed get alone."""
+    """The indices (b, seeds, k) of the chosen rows: those that each problem and seed get alone.
+
+    If ``block`` has had its gaps filled, the costs are those of its values ``with_gaps``.
+    """
     n_problems, n_rows, _ = block.values.shape
     n_trials = 2 + int(math.log(n_clusters))
     # Fixed at 8 bytes a distance, so that the pool and the start are the same for every type.
@@ -37,7 +44,9 @@ def greedy_plusplus(
     for group in tiles(n_problems, run_bytes, block.values):
         weights = None if block.weights is None else block.weights[group, :]
         scale = None if row_scale is None else row_scale[group, :]
-        seeder = _Seeder(Block(block.values[group, ...], weights), scale, n_trials)
+        own = Block(block.values[group, ...], weights)
+        ruler = ruler_for(own.values, scale, None if with_gaps is None else with_gaps[group, ...])
+        seeder = _Seeder(own, ruler, n_trials)
         for some in tiles(len(seeds), 4 * (group.stop - group.start) * run_bytes, block.values):
             chosen[group, some] = seeder.choose(n_clusters, most_steps, seeds[some])
     return chosen
@@ -95,8 +104,8 @@ def _stable_order(keys: np.ndarray) -> np.ndarray:
 class _Seeder:
     """Its arrays have a line for each problem and seed, problem by problem."""
 
-    def __init__(self, block: Block, row_scale: Array | None, n_trials: int) -> None:
-        self._ruler, self._n_trials = ruler_for(block.values, row_scale), n_trials
+    def __init__(self, block: Block, ruler: Ruler, n_trials: int) -> None:
+        self._ruler, self._n_trials = ruler, n_trials
         self._sampler, self._n_problems = RowSampler(block), block.values.shape[0]
         self._weights = None
         if block.weights is not None:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray.cluster._kmeans.starts.measuring import ruler_for
+from mvarray.cluster._kmeans.starts.measuring import Ruler, ruler_for
 from mvarray.cluster._kmeans.starts.plusplus import RowSampler
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.sampling import host_weights
@@ -46,18 +46,24 @@ class _Lists(NamedTuple):
 
 
 def plusplus_in_rounds(
-    block: Block, row_scale: Array | None, n_clusters: int, seed: int
+    block: Block,
+    row_scale: Array | None,
+    n_clusters: int,
+    seed: int,
+    with_gaps: Array | None = None,
 ) -> np.ndarray:
     """The indices (b, k) of the chosen rows. Each problem gets those that it would get alone."""
     chosen = []
     for own in spans(block.values.shape[0], 1):
         weights = None if block.weights is None else block.weights[own, :]
         scale = None if row_scale is None else row_scale[own, :]
-        chosen.append(_choose(Block(block.values[own, ...], weights), scale, n_clusters, seed))
+        part = Block(block.values[own, ...], weights)
+        ruler = ruler_for(part.values, scale, None if with_gaps is None else with_gaps[own, ...])
+        chosen.append(_choose(part, ruler, n_clusters, seed))
     return np.array(chosen)
 
 
-def _choose(block: Block, row_scale: Array | None, n_clusters: int, seed: int) -> list[int]:
+def _choose(block: Block, ruler: Ruler, n_clusters: int, seed: int) -> list[int]:
     rng, sampler = np.random.default_rng(seed), RowSampler(block)
     n_trials, weights = 1 + int(math.log(n_clusters)), host_weights(block)[0]
     weights = weights / (weights.max() or 1)
@@ -66,7 +72,7 @@ def _choose(block: Block, row_scale: Array | None, n_clusters: int, seed: int) -
         settings.working_bytes() // _BYTES_PER_LISTED,
     )
     chosen = sampler.draw(None, rng.random(1))[0].tolist()
-    search = _Search(block, row_scale, chosen[0])
+    search = _Search(block, ruler, chosen[0])
     closest, most_steps = to_host(search.closest)[0, 0].astype(np.float64), _FIRST_STEPS
     while (missing := n_clusters - len(chosen)) and weights @ closest > 0:
         steps = min(
@@ -130,8 +136,8 @@ def _by_falling_gain(
 class _Search:
     """The passes over one problem's rows."""
 
-    def __init__(self, block: Block, row_scale: Array | None, first: int) -> None:
-        self._ruler, self._n_known = ruler_for(block.values, row_scale), 1
+    def __init__(self, block: Block, ruler: Ruler, first: int) -> None:
+        self._ruler, self._n_known = ruler, 1
         self.closest = self._ruler.squares(self._ruler.whole_table(np.array([[first]])))
         """(1, 1, n): squared distances from the known centres, and 0 for a row without weight."""
         if block.weights is not None:

@@ -1,7 +1,5 @@
 """The named starts. Each gives centres (b, k, p) in the geometry's units."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
@@ -19,8 +17,9 @@ from mvarray_backends.tiles import spans
 
 # Beyond this many rows, or as many as fill half the working memory, a start comes from a sample.
 _MOST_SEEDING_ROWS = 2**16
+_MOST_SEEDING_ROWS_WITH_GAPS = 2**14  # each costs several times as much
 _LEAST_SAMPLE = 2**8
-_SCOUTS = 2**12
+_SCOUTS, _SCOUTS_BY_CLUSTER = 2**12, 2**8
 _SAMPLE_PER_CLUSTER = 8
 _ROUGH_CENTERS = 32
 _MOST_CHOSEN_STEPWISE = 256
@@ -30,15 +29,27 @@ def plusplus_centers(
     rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator, count: int = 1
 ) -> Array:
     """``count`` starts, one after the other along the batch axis."""
-    size = _sample_size(rows, n_clusters)
+    most = _MOST_SEEDING_ROWS_WITH_GAPS if geometry.has_gaps else _MOST_SEEDING_ROWS
+    size = _sample_size(rows, n_clusters, most)
     if rows.n_rows <= size:
         return _plusplus(rows.whole(), geometry, n_clusters, rng, count)
-    starts = []
-    for _ in range(count):
-        rough = _rough_centers(rows, geometry, min(n_clusters, _ROUGH_CENTERS), size, rng)
-        block = coreset(rows, geometry, rough, size, draw_seed(rng))
-        starts.append(_plusplus(block, geometry, n_clusters, rng))
-    return join(starts, axis=0)
+    samples = (telling_sample(rows, geometry, n_clusters, size, rng) for _ in range(count))
+    return join([_plusplus(block, geometry, n_clusters, rng) for block in samples], axis=0)
+
+
+def telling_sample(
+    rows: Rows,
+    geometry: Geometry,
+    n_clusters: int,
+    size: int,
+    rng: np.random.Generator,
+    *,
+    by_cluster: bool = False,
+) -> Block:
+    """``size`` weighted rows, out of more, among which a small cluster far away is likely to be."""
+    scouts = min(size, _SCOUTS_BY_CLUSTER if by_cluster else _SCOUTS)
+    rough = _rough_centers(rows, geometry, min(n_clusters, _ROUGH_CENTERS), scouts, rng)
+    return coreset(rows, geometry, rough, size, draw_seed(rng), by_cluster)
 
 
 def random_centers(
@@ -54,12 +65,14 @@ def spaced_centers(
     rng: np.random.Generator,
     min_distance: float | None,
 ) -> Array:
-    shuffled = _shuffle(rows, geometry, _sample_size(rows, n_clusters), rng)
+    shuffled = _shuffle(rows, geometry, _sample_size(rows, n_clusters, _MOST_SEEDING_ROWS), rng)
     values, centers = rows.take(shuffled.indices).values, []
+    if geometry.has_gaps:
+        values = geometry.to_data_units(geometry.points(Block(values)))
     for b, scores in enumerate(shuffled.scores):
         count = max(n_clusters, int(np.isfinite(scores).sum()))
         own = Block(values[b : b + 1, :count, :])
-        own_geometry = replace(geometry, scale=geometry.scale[b : b + 1])
+        own_geometry = Geometry(geometry.spherical, geometry.scale[b : b + 1])
         distance = None if min_distance is None else min_distance * float(geometry.scale[b])
         chosen = spaced_rows(own, own_geometry, n_clusters, distance)
         if len(chosen) < n_clusters:
@@ -79,31 +92,62 @@ def random_partition(rows: Rows, n_clusters: int, rng: np.random.Generator) -> A
 
 
 def _rough_centers(
-    rows: Rows, geometry: Geometry, count: int, size: int, rng: np.random.Generator
+    rows: Rows, geometry: Geometry, count: int, n_scouts: int, rng: np.random.Generator
 ) -> Array:
-    scouts = rows.take(_shuffle(rows, geometry, min(size, _SCOUTS), rng).indices)
+    scouts = rows.take(_shuffle(rows, geometry, n_scouts, rng).indices)
     return _plusplus(Block(scouts.values), geometry, count, rng)
 
 
 def _plusplus(
     block: Block, geometry: Geometry, n_clusters: int, rng: np.random.Generator, count: int = 1
 ) -> Array:
-    weighted, row_scale = Block(block.values, geometry.weights(block)), geometry.row_scale(block)
-    seeds = [draw_seed(rng) for _ in range(count)]
-    if n_clusters <= _MOST_CHOSEN_STEPWISE:
-        chosen = greedy_plusplus(weighted, row_scale, n_clusters, seeds)
-    else:
-        chosen = np.stack(
-            [plusplus_in_rounds(weighted, row_scale, n_clusters, s) for s in seeds], 1
+    if geometry.has_gaps:
+        return join(
+            [_plusplus_with_gaps(block, geometry, n_clusters, rng) for _ in range(count)], 0
         )
-    indices = from_host(chosen.reshape(len(chosen), -1), block.values)
+    weighted, row_scale = Block(block.values, geometry.weights(block)), geometry.row_scale(block)
+    indices = _chosen(weighted, row_scale, n_clusters, [draw_seed(rng) for _ in range(count)])
     points = geometry.points(Block(take_rows(block.values, indices)))
     return join([points[:, own, :] for own in spans(count * n_clusters, n_clusters)], axis=0)
 
 
-def _sample_size(rows: Rows, n_clusters: int) -> int:
+def _plusplus_with_gaps(
+    block: Block, geometry: Geometry, n_clusters: int, rng: np.random.Generator
+) -> Array:
+    """A row filled with the columns' means may lie far from its own cluster, and serve it badly.
+
+    So such rows only start a finer partition, whose means then fill the gaps.
+    """
+    with_gaps, weights = geometry.read(block), geometry.weights(block)
+
+    def choose(points: Array, count: int) -> Array:
+        seeds = [draw_seed(rng)]
+        return take_rows(points, _chosen(Block(points, weights), None, count, seeds, with_gaps))
+
+    rough = choose(geometry.points(block), min(2 * n_clusters, with_gaps.shape[1]))
+    rough = geometry.means(rough, *geometry.statistics(block, rough, None)[:2])
+    return choose(geometry.completed(block, rough), n_clusters)
+
+
+def _chosen(
+    block: Block,
+    row_scale: Array | None,
+    n_clusters: int,
+    seeds: list[int],
+    with_gaps: Array | None = None,
+) -> Array:
+    """The indices (b, seeds × k) of the rows that k-means++ chooses."""
+    if n_clusters <= _MOST_CHOSEN_STEPWISE:
+        chosen = greedy_plusplus(block, row_scale, n_clusters, seeds, with_gaps)
+    else:
+        each = [plusplus_in_rounds(block, row_scale, n_clusters, s, with_gaps) for s in seeds]
+        chosen = np.stack(each, 1)
+    return from_host(chosen.reshape(len(chosen), -1), block.values)
+
+
+def _sample_size(rows: Rows, n_clusters: int, most: int) -> int:
     affordable = settings.working_bytes() // (8 * rows.n_columns)
-    return max(_SAMPLE_PER_CLUSTER * n_clusters, _LEAST_SAMPLE, min(affordable, _MOST_SEEDING_ROWS))
+    return max(_SAMPLE_PER_CLUSTER * n_clusters, _LEAST_SAMPLE, min(affordable, most))
 
 
 def _shuffle(rows: Rows, geometry: Geometry, count: int, rng: np.random.Generator) -> Ranking:
