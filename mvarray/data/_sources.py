@@ -12,6 +12,7 @@ from mvarray.data._checks.convert import (
     is_array,
     is_scipy_sparse,
     is_sparse,
+    lists_masked_arrays,
     move_argument,
 )
 from mvarray.data._checks.frames import check_same_names, column_names, is_frame
@@ -61,7 +62,7 @@ def as_rows(
         if device is None and can_stay_sparse(X):
             if move_weights and sample_weight is not None:
                 sample_weight = move_argument(sample_weight, "sample_weight", np.empty(0))
-            return sparse_rows(X, sample_weight, name)
+            return sparse_rows(X, sample_weight, name, gaps)
         X = _densified(X)
     X = opened(X, name)
     if isinstance(X, Rows):
@@ -97,9 +98,15 @@ def _ready(rows: Rows, name: str, device: Any, gaps: Gaps) -> Rows:
 
 def _gaps_as_nan(X: Any) -> Any:
     """A masked array with NaN for its masked entries. A sparse matrix with NaN is made dense."""
-    if isinstance(X, np.ma.MaskedArray):
-        return np.ma.filled(X if X.dtype.kind == "f" else X.astype(np.float64), np.nan)
-    return _densified(X) if is_scipy_sparse(X) and np.isnan(X.tocsr().data).any() else X
+    if is_scipy_sparse(X):
+        return _densified(X) if np.isnan(X.tocsr().data).any() else X
+    return [*map(_unmasked, X)] if lists_masked_arrays(X) else _unmasked(X)
+
+
+def _unmasked(X: Any) -> Any:
+    if not isinstance(X, np.ma.MaskedArray):
+        return X
+    return np.ma.filled(X.astype(np.float64) if X.dtype.kind in "biu" else X, np.nan)
 
 
 def rows_for_fit(
@@ -164,6 +171,8 @@ def _titled(read: Callable[[], Iterable[Any]], name: str, gaps: Gaps) -> Iterato
             continue
         if isinstance(item, Dataset):
             item.check_gaps(gaps)
+        elif not gaps.are_refused:
+            item = _unmasked(item)
         yield from item.shards() if isinstance(item, Dataset) else [Shard(title, item)]
 
 

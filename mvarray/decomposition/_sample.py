@@ -11,6 +11,7 @@ from mvarray._batches import select
 from mvarray._options import check_count, check_flag
 from mvarray._reporting import warn
 from mvarray._types import Data, Device, Weights
+from mvarray.data._checks.frames import with_ranked_categories
 from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.protocol import Rows
@@ -106,6 +107,7 @@ def read_sample(
         return _given_matrix(as_rows(X, device=device), n_samples, indefinite)
     if n_samples is not None:
         raise ValueError("n_samples describes a given matrix: pass precomputed=True, or omit it.")
+    X = X if correlation == "pearson" else with_ranked_categories(X)
     rows = as_rows(X, sample_weight, device=device, gaps=gaps)
     if not how.get("diagonal"):
         check_room(rows)
@@ -183,7 +185,8 @@ def settle_indefinite(
 
     if (gross := affected & _is_far_from_definite(R, values, sample, allowance)).any():
         remedy = (
-            'Too few rows stand behind its entries: use fewer columns, or missing="ml".'
+            "Too few rows stand behind its entries: use fewer columns, or Pearson's correlations "
+            'with missing="ml".'
             if sample.from_data
             else "Check its entries, or pass the nearest positive semi-definite matrix."
         )

@@ -7,16 +7,9 @@ import numpy as np
 
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
+from mvarray.stats._incomplete.pairs import observed_pairs, own
 from mvarray.stats._moments import Moments, merge_moments, moments, unit_for
-from mvarray_backends.arrays import (
-    Array,
-    cast,
-    full,
-    index_dtype,
-    namespace,
-    to_host,
-    widest_float,
-)
+from mvarray_backends.arrays import Array, cast, full, namespace, widest_float
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.segments import segment_sums
 from mvarray_backends.sparse.csr import cells, per_entry, sums_at
@@ -46,14 +39,8 @@ def measure_columns(rows: Rows) -> Columns:
         found = moments(rows, diagonal=True)
         counts = namespace(found.weight).broadcast_to(found.weight[:, None], found.unit.shape)
         return Columns(counts, found.mean, _deviations(found))
-    columns = Columns.of(rows.reduce(_as_one_group, merge_moments), (rows.n_problems, -1))
-    if (unseen := to_host(columns.counts == 0)).any():
-        column = int(np.argwhere(unseen)[0, 1])
-        raise ValueError(
-            f"Column {rows.column_names[column] if rows.column_names else column!r} of X is never "
-            f"observed{rows.name_problems(unseen[:, column])}. Drop the column."
-        )
-    return columns
+    pairs = observed_pairs(rows, diagonal=True)
+    return Columns(own(pairs.weight), pairs.columns.mean, _deviations(pairs.columns))
 
 
 def group_moments(block: Block, labels: Array, n_groups: int) -> Moments:
@@ -73,11 +60,6 @@ def group_moments(block: Block, labels: Array, n_groups: int) -> Moments:
 
 def _deviations(found: Moments) -> Array:
     return namespace(found.unit).sqrt(found.variances_in_units) * found.unit
-
-
-def _as_one_group(block: Block) -> Moments:
-    X = block.values
-    return group_moments(block, full(X.shape[:2], 0, X, index_dtype(X)), 1)
 
 
 def _of_tile(tile: Block, labels: Array, n_groups: int) -> Moments:
@@ -107,12 +89,12 @@ def _of_tile(tile: Block, labels: Array, n_groups: int) -> Moments:
 def _of_sparse(
     X: SparseValues, labels: np.ndarray, weights: np.ndarray | None, n_groups: int
 ) -> Moments:
-    matrix, own, shape = X.matrix, np.maximum(labels[0], 0), (1, n_groups, X.shape[2])
+    matrix, groups, shape = X.matrix, np.maximum(labels[0], 0), (1, n_groups, X.shape[2])
     weights = (labels[0] >= 0) * (1.0 if weights is None else weights.astype(np.float64))
-    places, shares = cells(matrix, own), per_entry(matrix, weights)
+    places, shares = cells(matrix, groups), per_entry(matrix, weights)
     unit = unit_for(np.full((1, 1, 1), np.abs(matrix.data).max(initial=0), np.float64))
     values = matrix.data / unit[0, 0]
-    counts = np.broadcast_to(sums_at(own, weights, n_groups)[None, :, None], shape)
+    counts = np.broadcast_to(sums_at(groups, weights, n_groups)[None, :, None], shape)
 
     def average(terms: np.ndarray | float) -> np.ndarray:
         sums = sums_at(places, shares * terms, counts.size).reshape(shape)

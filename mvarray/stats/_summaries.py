@@ -6,6 +6,7 @@ import numpy as np
 
 from mvarray._options import check_number
 from mvarray._types import Data, Device, Weights
+from mvarray.data._checks.frames import with_ranked_categories
 from mvarray.data._checks.gaps import Gaps, Missing, check_missing
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
@@ -185,7 +186,8 @@ def correlation(
     method : {"pearson", "spearman", "polychoric"}, default "pearson"
         Correlate the values, their ranks (ties share their mean rank), or the normal variables
         that are supposed to lie behind ordered categories, such as a survey's answers. For the
-        last two, ``shrinkage`` must be a number and no gradients flow.
+        last two, a frame may hold ordered or numeric categories, ``shrinkage`` must be a number,
+        and no gradients flow.
     missing : {"raise", "drop", "pairwise", "ml"}, default "raise"
         What to do about NaN: refuse it, use the complete rows, use the rows that have both columns
         with their own means and variances, or find the Gaussian maximum likelihood of all observed
@@ -220,6 +222,7 @@ def correlation(
     rule = check_shrinkage(shrinkage)
     gaps = check_missing(missing, _MISSING)
     method = check_correlation("method", method, gaps)
+    X = X if method == "pearson" else with_ranked_categories(X)
     rows = as_rows(X, sample_weight, device=device, keep_gradients=True, gaps=gaps)
     intensity: Array = rule
     if method != "pearson":

@@ -91,8 +91,9 @@ def check_enough_weight(
     if sizes.min() >= correction + 1:
         return sizes
     if (few := is_too_little(sizes, correction)).any():
+        which = " with no gap" if rows.omitted.has_any else ""
         raise ValueError(
-            f"X has {sizes[few][0]:g} sample(s){rows.name_problems(few)}, but more than "
+            f"X has {sizes[few][0]:g} sample(s){which}{rows.name_problems(few)}, but more than "
             f"{correction:g} are needed. {_REMEDY}{remedy}."
         )
     if (near := is_barely_enough(sizes, correction)).any():

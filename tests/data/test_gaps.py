@@ -1,11 +1,13 @@
 """Rows with NaN, from every kind of source."""
 
 import math
+import tracemalloc
 from functools import partial
 from typing import get_args
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
@@ -96,8 +98,8 @@ def test_each_problem_drops_its_own_rows(backend, shape):
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_dropping_every_row_is_refused(source):
-    X = np.where(np.eye(3) > 0, np.nan, 1.0)
-    with pytest.raises(ValueError, match="Every row of X has a missing value"):
+    X = np.where(np.eye(3)[[0, 1, 1, 2]] > 0, np.nan, 1.0)
+    with pytest.raises(ValueError, match=r"Every row of X has a missing.*Column 1 .* 2 of 4 rows"):
         _ = as_rows(SOURCES[source](X), gaps=DROP, sparse=True).n_rows
 
 
@@ -105,5 +107,43 @@ def test_the_refusal_names_the_choices_of_its_call():
     X = with_gaps(20, 3)
     with pytest.raises(ValueError, match=r'missing="drop".*missing="pairwise".*missing="ml"'):
         as_rows(X, gaps=RAISE)
+    with pytest.raises(ValueError, match='missing="drop"'):
+        as_rows(sparse.csr_array(X), gaps=RAISE, sparse=True)
     with pytest.raises(ValueError, match=r"replace the value\.$"):
         as_rows(X)
+
+
+def test_dropping_does_not_copy_a_large_map(tmp_path):
+    X = np.random.default_rng(0).normal(size=(40_000, 20))
+    X[::10, 3] = np.nan
+    np.save(tmp_path / "x.npy", X)
+    complete, places = X[~np.isnan(X[:, 3])], np.array([[35_999, 0, 7, 7]])
+    for source in (np.load(tmp_path / "x.npy", mmap_mode="r"), tmp_path / "x.npy"):
+        as_rows(source, gaps=DROP)  # for the modules that load on first use
+        tracemalloc.start()
+        try:
+            with mvarray.config(working_memory=1):
+                rows = as_rows(source, gaps=DROP)
+                sums = rows.reduce(lambda block: block.values.sum(axis=1))
+                some = rows.take(places).values
+            assert tracemalloc.get_traced_memory()[1] < X.nbytes / 3
+        finally:
+            tracemalloc.stop()
+        np.testing.assert_allclose(sums[0], complete.sum(axis=0), atol=1e-9)
+        np.testing.assert_array_equal(some, complete[places])
+
+
+def test_masks_count_in_lists_and_streams():
+    X = np.ma.masked_equal([[1, 2], [3, -99], [5, 6]], -99)
+    for source in (list(X), lambda: [X[:2], X[2:]]):
+        assert mvarray.mean(source, missing="pairwise").tolist() == [3, 4]
+        with pytest.raises(ValueError, match=r"masked entry at \[1, 1\].*missing="):
+            mvarray.mean(source)
+    assert mvarray.mean([X, X], missing="drop").tolist() == [[3, 4]] * 2
+
+
+def test_the_array_of_a_nullable_frame_has_gaps():
+    X = pd.DataFrame({"a": [1, None, 5], "b": [2, 4, None]}, dtype="Int64").to_numpy()
+    assert mvarray.mean(X, missing="pairwise").tolist() == [3, 3]
+    with pytest.raises(ValueError, match=r"1 sample\(s\) with no gap"):
+        mvarray.covariance(X, missing="drop")

@@ -217,3 +217,29 @@ def test_a_lazy_frame_must_be_collected():
     for name in ("mean", "PCA"):
         with pytest.raises(TypeError, match=r"X\.collect\(\)"):
             call(name, frame(pl).lazy())
+
+
+def test_ordered_categories_serve_the_methods_that_need_only_order():
+    steps, words = np.array([0, 2, 1, 1, np.nan, 0, 2]), ["low", "middle", "high"]
+    answers = [None if np.isnan(step) else words[int(step)] for step in steps]
+    numbers = pd.DataFrame({"a": steps, "b": [5, 9, 5, 7, 7, 7, 5], "c": [2, 0, 0, 1, 2, 1, 2]})
+    frame = numbers.assign(
+        a=pd.Categorical(answers, words, ordered=True),
+        b=pd.Categorical(numbers["b"], [9, 5, 7]),
+        c=pd.Categorical(2 - numbers["c"], [2, 1, 0], ordered=True),
+    ).set_axis([0] * 7)
+    enums = pl.from_pandas(numbers).with_columns(a=pl.Series(answers, dtype=pl.Enum(words)))
+    for table in (frame, enums):
+        found = mvarray.correlation(table, method="spearman", missing="pairwise")
+        np.testing.assert_allclose(found, numbers.corr("spearman"), atol=1e-14)
+    options = {"correlation": "spearman", "missing": "drop"}
+    assert mvarray.kmo(frame, **options) == mvarray.kmo(numbers, **options)
+    for table, remedy in [
+        (frame, r"cat\.codes\.where"),
+        (frame[["b"]], r"X\['b'\]\.astype\(float\)"),
+        (enums, "to_physical"),
+    ]:
+        with pytest.raises(ValueError, match=remedy):
+            mvarray.mean(table)
+    with pytest.raises(ValueError, match="Column 'a' of X is not numeric"):
+        mvarray.correlation(frame.assign(a=pd.Categorical(answers)), method="spearman")

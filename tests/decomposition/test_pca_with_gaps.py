@@ -150,7 +150,7 @@ def test_refusals_have_remedies(monkeypatch):
         mvarray.pca(AIR, 5, missing="pairwise")
     with pytest.raises(ValueError, match="missing must be one of"):
         mvarray.PCA(missing="mean").fit(AIR)
-    with pytest.raises(ValueError, match="Column 'Wind' of X has no observed value"):
+    with pytest.raises(ValueError, match="Column 'Wind' of X is never observed"):
         mvarray.pca(TABLES["airquality"].assign(Wind=np.nan), missing="ml")
     with pytest.raises(ValueError, match=r"partial_fit cannot take rows with gaps.*pairwise"):
         mvarray.PCA(missing="ml").partial_fit(AIR)
@@ -186,7 +186,7 @@ def test_pieces_equal_one_fit(backend, tmp_path, matrix, missing):
 
 def test_pieces_wait_for_every_pair():
     model = mvarray.PCA(missing="pairwise")
-    with pytest.warns(UserWarning, match="needs more.*Column 0 of X has no observed value"):
+    with pytest.warns(UserWarning, match="needs more.*Column 0 of X is never observed"):
         model.partial_fit(AIR[4:5])
     model = pickle.loads(pickle.dumps(model)).partial_fit(np.delete(AIR, 4, axis=0))
     assert_allclose(model.explained_variance_, R_VALUES["airquality"]["pairwise"]["covariance"])

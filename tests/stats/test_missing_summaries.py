@@ -219,7 +219,7 @@ def test_what_the_data_cannot_say_is_named():
     for missing in ("pairwise", "ml"):
         with pytest.raises(ValueError, match="'a' and 'b' of X are never observed together"):
             mvarray.covariance(frame, missing=missing)
-        with pytest.raises(ValueError, match="Column 'b' of X has no observed value"):
+        with pytest.raises(ValueError, match="Column 'b' of X is never observed"):
             mvarray.mean(frame, sample_weight=[1, 1, 0, 0], missing=missing)
     assert mvarray.mean(frame, missing="pairwise").tolist() == [1.5, 2, 1.75]
     with pytest.raises(ValueError, match="'c' and 'a' of X have no correlation"):

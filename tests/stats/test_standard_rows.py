@@ -85,3 +85,8 @@ def test_a_column_that_is_never_observed_is_named():
     frame = pd.DataFrame({"a": [1.0, 2, 3], "b": [np.nan, np.nan, 5]})
     with pytest.raises(ValueError, match="Column 'b' of X is never observed"):
         Standard.of(as_rows(frame, [1, 1, 0], gaps=ALLOWED))
+
+
+def test_a_far_row_of_little_weight_costs_the_scale_no_digits():
+    X, weights = np.array([[1.0], [3], [np.nan], [1e12]]), [1, 1, 1, 1e-40]
+    assert_allclose(Standard.of(as_rows(X, weights, gaps=ALLOWED)).scale, 1, rtol=1e-12)

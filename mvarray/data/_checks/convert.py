@@ -117,11 +117,23 @@ def is_scipy_sparse(value: Any) -> bool:
     return scipy_sparse is not None and scipy_sparse.issparse(value)
 
 
+def lists_masked_arrays(value: Any) -> bool:
+    """NumPy would join such a list without its masks."""
+    return isinstance(value, list | tuple) and np.ma.MaskedArray in map(type, value)
+
+
+def _first_masked(value: Any) -> list[int] | None:
+    if lists_masked_arrays(value):
+        places = enumerate(map(_first_masked, value))
+        return next(([i, *where] for i, where in places if where is not None), None)
+    return np.argwhere(np.ma.getmaskarray(value))[0].tolist() if np.ma.is_masked(value) else None
+
+
 def _as_numpy(value: Any, name: str) -> np.ndarray:
-    if type(value) is not np.ndarray and np.ma.is_masked(value):
-        where = np.argwhere(np.ma.getmaskarray(value))[0].tolist()
+    if type(value) is not np.ndarray and (where := _first_masked(value)) is not None:
         raise ValueError(
-            f"{name} has a masked entry at {where}. Drop such rows, or pass {name}.filled(value)."
+            f"{name} has a masked entry at {where}. Drop such rows, replace the entries with "
+            ".filled(value), or pass missing= if the call takes it."
         )
     try:
         array = np.asarray(value)
@@ -130,6 +142,8 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
     if array.dtype.kind == "O":
         if holds_vectors(array):
             return VectorColumn(name).from_objects(array)
+        if pandas := sys.modules.get("pandas"):  # whose NA is no float
+            array = np.where(pandas.isna(array), np.nan, array)
         try:
             return array.astype(np.float64)
         except (TypeError, ValueError) as error:

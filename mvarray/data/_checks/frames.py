@@ -59,6 +59,57 @@ def labelled_like(values: Any, source: Any) -> Any:
     return type(source)(values, index=source.index, columns=source.columns)
 
 
+def with_ranked_categories(X: Any) -> Any:
+    """For methods that use only order: a frame with numbers for the categories that have one."""
+    if not is_frame(X):
+        return X
+    columns = _columns(X)
+    ranked = [_ranked(column) for column in columns]
+    if all(new is old for new, old in zip(ranked, columns, strict=True)):
+        return X
+    if library(X) == "polars":
+        return type(X)(ranked)
+    frame = type(X)({i: column.array for i, column in enumerate(ranked)}, index=X.index)
+    return frame.set_axis(X.columns, axis=1)
+
+
+def _ranked(column: Any) -> Any:
+    if library(column) == "polars":
+        return column.to_physical() if _is_enum(column) else column
+    if _has_numeric_categories(column):
+        return column.astype(float)
+    return column.cat.codes.where(column.notna()).astype(float) if _is_ordered(column) else column
+
+
+def _is_enum(column: Any) -> bool:
+    return type(column.dtype).__name__ == "Enum"
+
+
+def _is_ordered(column: Any) -> bool:
+    return str(column.dtype) == "category" and column.cat.ordered
+
+
+def _has_numeric_categories(column: Any) -> bool:
+    """Unless they were given another order than that of the numbers."""
+    if (
+        str(column.dtype) != "category"
+        or (levels := column.cat.categories).dtype.kind not in "biuf"
+    ):
+        return False
+    return levels.is_monotonic_increasing or not column.cat.ordered
+
+
+def _encoding_advice(column: Any, name: str) -> str:
+    own = f"{name}[{column.name!r}]"
+    if _has_numeric_categories(column):
+        return f"If its categories are quantities, replace it with {own}.astype(float)."
+    if _is_ordered(column):  # a gap's code is -1
+        return f"To number its steps, replace it with {own}.cat.codes.where({own}.notna())."
+    if _is_enum(column):
+        return f"To number its steps, replace it with {own}.to_physical()."
+    return "Drop it, or encode it as numbers."
+
+
 def _columns(frame: Any) -> list[Any]:
     return frame.get_columns() if library(frame) == "polars" else [c for _, c in frame.items()]
 
@@ -80,6 +131,6 @@ def _column_values(column: Any, name: str) -> np.ndarray:
         + (
             f"For a column of vectors, pass it alone: {name}[{column.name!r}]."
             if values.ndim == 2 or holds_vectors(values)
-            else "Drop it, or encode it as numbers."
+            else _encoding_advice(column, name)
         )
     )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.values import not_finite_error
 from mvarray_backends import settings
@@ -18,8 +19,13 @@ def can_stay_sparse(X: Any) -> bool:
     return X.ndim == 2 and chosen.kernels == "tuned" and not chosen.as_accelerator
 
 
-def as_sparse_values(X: Any, name: str = "X") -> tuple[SparseValues, np.ndarray]:
-    """Check a matrix of any format, or NumPy's. Return it and its largest magnitude (1,)."""
+def as_sparse_values(
+    X: Any, name: str = "X", gaps: Gaps = REFUSED
+) -> tuple[SparseValues, np.ndarray]:
+    """Check a matrix of any format, or NumPy's. Return it and its largest magnitude (1,).
+
+    NaN is always refused here: ``gaps`` only gives the remedy.
+    """
     dtype = compute_dtype(as_matrices(np.broadcast_to(np.zeros((), X.dtype), X.shape), name))
     # A new object, which shares the arrays of a CSR matrix but none of the flags that it caches.
     csr_array = sys.modules["scipy.sparse"].csr_array
@@ -37,7 +43,8 @@ def as_sparse_values(X: Any, name: str = "X") -> tuple[SparseValues, np.ndarray]
     if not np.isfinite(largest):
         entry = int(np.argmin(np.isfinite(data)))
         row = np.searchsorted(matrix.indptr, entry, side="right") - 1
-        raise not_finite_error(name, data[entry], f"row {row}, column {matrix.indices[entry]}")
+        where = f"row {row}, column {matrix.indices[entry]}"
+        raise not_finite_error(name, data[entry], where, gaps)
     return values, np.array([largest], np.float64)
 
 

@@ -69,9 +69,9 @@ def array_rows(
     return rows
 
 
-def sparse_rows(X: Any, sample_weight: Any, name: str) -> ArrayRows:
+def sparse_rows(X: Any, sample_weight: Any, name: str, gaps: Gaps = REFUSED) -> ArrayRows:
     """Check a SciPy sparse matrix."""
-    values, largest = as_sparse_values(X, name)
+    values, largest = as_sparse_values(X, name, gaps)
     return ArrayRows(Block(values, check_weights(sample_weight, stand_in(values)[0])), (), largest)
 
 

@@ -1,5 +1,6 @@
 """``missing="drop"``: the rows that have no gap."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -7,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from mvarray._batches import trailing
-from mvarray.data._checks.memory import fits_in_memory
+from mvarray.data._checks.memory import check_memory, fits_in_memory
 from mvarray.data._rows.array import ArrayRows
-from mvarray.data._rows.block import Block, BlockCache, take_from_blocks
+from mvarray.data._rows.block import Block, BlockCache
 from mvarray.data._rows.omitted import Removed, Weightless
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends import settings
@@ -59,9 +60,7 @@ def complete_rows(rows: Rows, name: str) -> Rows:
     block = rows.resident()
     if rows.batch_shape:
         found = _with_weightless_copies(rows, name)
-    elif block and fits_in_memory(
-        4 * rows.n_rows * rows.n_columns * item_bytes(rows.like), rows.like
-    ):
+    elif block and _may_be_copied(block, rows):
         complete = to_host(is_complete(block.values))
         _check_some_left(rows, _count(block, complete), name)
         found = _array_like(rows, block.take(np.flatnonzero(complete)[None]))
@@ -103,7 +102,11 @@ class CompleteStream(Rows):
             yield replace(block, cache=cache, share=block.values.shape[1] / self.n_rows)
 
     def take(self, indices: np.ndarray) -> Block:
-        return take_from_blocks(self.blocks(), indices)
+        return self._source.take(self._places[indices])
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.flatnonzero(np.concatenate(self._surveyed()))
 
     def forget(self) -> None:
         self._caches.clear()
@@ -127,7 +130,7 @@ class CompleteStream(Rows):
         for block in self._picked(map(with_mask, self._parts())):
             largest = np.maximum(largest, to_host(largest_magnitude(block.values)))
             yield block
-        _check_some_left(self, count, self._name)
+        _check_some_left(self._source, count, self._name)
         self._masks, self.largest = masks, largest
 
     def _parts(self) -> Iterator[Block]:
@@ -143,7 +146,23 @@ class CompleteStream(Rows):
                 start += len(kept)
 
 
+def _may_be_copied(block: Block, rows: Rows) -> bool:
+    """A copy spares each pass the picking, but a mapped file is not to be brought into memory."""
+    n_bytes, owner = math.prod(rows.shape) * item_bytes(block.values), block.values
+    while isinstance(owner, np.ndarray) and owner.base is not None:
+        owner = owner.base
+    if isinstance(block.values, np.ndarray) and not isinstance(owner, np.ndarray):
+        return n_bytes <= settings.working_bytes() // 2
+    return fits_in_memory(4 * n_bytes, rows.like)
+
+
 def _with_weightless_copies(rows: Rows, name: str) -> Rows:
+    check_memory(
+        f"Dropping rows from the batch {name}",
+        math.prod(rows.shape) * item_bytes(rows.like),
+        rows.like,
+        "Pass fewer problems at a time.",
+    )
     block = rows.whole()
     complete = to_host(is_complete(block.values))
     _check_some_left(rows, _count(block, complete), name)
@@ -168,15 +187,31 @@ def _count(block: Block, complete: np.ndarray) -> np.ndarray:
 
 def _check_some_left(rows: Rows, counts: np.ndarray, name: str) -> None:
     if not counts.all():
-        raise no_complete_row_error(name + rows.name_problems(counts == 0))
+        worst = emptiest_column(rows, int(counts.argmin()))
+        raise no_complete_row_error(name + rows.name_problems(counts == 0), worst)
+
+
+def emptiest_column(rows: Rows, problem: int = 0) -> str:
+    """A sentence that names it, for an error. It takes a pass, so an iterator gets none."""
+    if rows.is_read_once:
+        return ""
+    counts = rows.reduce(_gaps_by_column)[problem]
+    column = int(counts.argmax())
+    title = rows.column_names[column] if rows.column_names else column
+    return f"Column {title!r} has a gap in {counts[column]:,} of {rows.n_rows:,} rows. "
+
+
+def _gaps_by_column(block: Block) -> np.ndarray:
+    xp, parts = namespace(block.values), block.tiles(16 * block.values.shape[2])
+    return np.sum([to_host(xp.count_nonzero(xp.isnan(x.values), axis=1)) for x in parts], axis=0)
 
 
 class NoCompleteRowError(ValueError):
     """A fit in pieces can pass over such a piece."""
 
 
-def no_complete_row_error(name: str) -> ValueError:
+def no_complete_row_error(name: str, finding: str = "") -> ValueError:
     return NoCompleteRowError(
         f"Every row of {name} has a missing value or no weight, so dropping them leaves none. "
-        "Leave out the columns with most gaps, or choose a way that uses incomplete rows."
+        f"{finding}Leave out the columns with most gaps, or choose a way that uses incomplete rows."
     )

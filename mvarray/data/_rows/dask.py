@@ -15,7 +15,7 @@ from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._rows import dask_tasks as tasks
 from mvarray.data._rows.block import Block, BlockCache, join_blocks, rows_within
-from mvarray.data._rows.complete import no_complete_row_error
+from mvarray.data._rows.complete import emptiest_column, no_complete_row_error
 from mvarray.data._rows.omitted import Removed, Weightless
 from mvarray.data._rows.protocol import Rows, Summary, add_summaries
 from mvarray_backends import scope, settings
@@ -70,7 +70,7 @@ class DaskRows(Rows):
         counted = complete & (weights[0] > 0) if weights else complete
         first, has_any = dask.compute(counted.argmax(), counted.any())
         if not has_any:
-            raise no_complete_row_error(name)
+            raise no_complete_row_error(name, emptiest_column(self))
         filled = da.where(complete[:, None], X, X[int(first)])
         found = DaskRows(filled, complete * (weights[0] if weights else 1.0), name)
         found.omitted, found._incomplete = Weightless(complete), self

@@ -13,6 +13,11 @@ from mvarray_backends.arrays import Array, from_host, namespace
 class Omitted:
     """No row is left out. Arrays here have the caller's batch axes, and may be anywhere."""
 
+    @property
+    def has_any(self) -> bool:
+        """Whether rows with gaps were to be left out."""
+        return type(self) is not Omitted
+
     def n_given(self, n_rows: int) -> int:
         """How many rows the caller gave, if the fit sees ``n_rows``."""
         return n_rows

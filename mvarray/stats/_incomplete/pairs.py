@@ -67,7 +67,7 @@ def observed_pairs(rows: Rows, *, diagonal: bool = False) -> Pairs:
     xp = namespace(pairs.weight)
     if bool(xp.any(unseen := pairs.weight == 0)):
         if bool(xp.any(empty := own(unseen))):
-            raise ValueError(f"{name_column(empty, rows)} has no observed value. Drop the column.")
+            raise ValueError(f"{name_column(empty, rows)} is never observed. Drop the column.")
         raise ValueError(
             f"{name_pair(unseen, rows)} are never observed together, so the data say nothing of "
             "their covariance. Drop one of them."
@@ -107,10 +107,12 @@ def _block_pairs(block: Block, *, diagonal: bool) -> Pairs:
     # Each tile's p×p products are added up, which only as many rows repay.
     length = max(tile_bytes(X) // (48 * n_problems * n_columns), 0 if diagonal else n_columns)
     parts = [block.part(span) for span in spans(n_rows, length)]
-    origin, unit = (cast(x, wide) for x in _origins_and_units(parts))
-    heaviest = 1.0
+    heaviest, weight_unit = 1.0, 1.0
     if block.weights is not None:  # in this unit no weight is too large or small to multiply by
-        heaviest = cast(unit_for(xp.max(detach(block.weights), axis=1)), wide)[:, None, None]
+        heaviest = xp.max(detach(block.weights), axis=1, keepdims=True)
+        heaviest = xp.where(heaviest > 0, heaviest, 1.0)
+        weight_unit = cast(unit_for(heaviest), wide)[:, :, None]
+    origin, unit = (cast(x, wide) for x in _origins_and_units(parts, heaviest))
 
     def sums_of(tile: Block) -> tuple[Array, ...]:
         values, is_used = _used(tile)
@@ -119,7 +121,7 @@ def _block_pairs(block: Block, *, diagonal: bool) -> Pairs:
         used, has_any = cast(is_used, wide), cast(xp.any(is_used, axis=2, keepdims=True), wide)
         partners, weighted = has_any if diagonal else used, z
         if tile.weights is not None:
-            weights = cast(tile.weights, wide)[:, :, None] / heaviest
+            weights = cast(tile.weights, wide)[:, :, None] / weight_unit
             partners, has_any = partners * weights, has_any * weights
             weighted = z if diagonal else z * weights
         sums = [summed_products(x, partners) for x in (used, z, z * z)]
@@ -131,7 +133,7 @@ def _block_pairs(block: Block, *, diagonal: bool) -> Pairs:
     offset, squares, products = (x / xp.where(weight > 0, weight, 1.0) for x in sums)
     variance = squares - offset * offset
     covariance = (products + _mirrored(products)) / 2 - offset * _mirrored(offset)
-    total, weight = (total * heaviest)[:, 0, 0], weight * heaviest
+    total, weight = (total * weight_unit)[:, 0, 0], weight * weight_unit
     pairs = Pairs(total, origin, unit, weight, offset, variance, covariance)
     return pairs if diagonal else _mended(pairs, block)
 
@@ -143,13 +145,15 @@ def _used(tile: Block) -> tuple[Array, Array]:
     return values, is_used if tile.weights is None else is_used & (tile.weights > 0)[:, :, None]
 
 
-def _origins_and_units(parts: list[Block]) -> tuple[Array, Array]:
+def _origins_and_units(parts: list[Block], heaviest: Array) -> tuple[Array, Array]:
     """A point (b, p) near each column's mean, which for a constant column is that constant."""
     xp, n_rows = namespace(parts[0].values), sum(part.values.shape[1] for part in parts)
 
     def extents(part: Block) -> tuple[Array, ...]:
         values, is_used = _used(part)
         values, shares = detach(values), cast(is_used, values.dtype) / n_rows
+        if part.weights is not None:
+            shares = shares * (detach(part.weights) / heaviest)[:, :, None]
         return (
             xp.min(xp.where(is_used, values, math.inf), axis=1),
             xp.max(xp.where(is_used, values, -math.inf), axis=1),
@@ -161,7 +165,9 @@ def _origins_and_units(parts: list[Block]) -> tuple[Array, Array]:
     low, high, weight, half_sum = map(functools.reduce, merges, found)
     seen = low <= high
     low, high = xp.where(seen, low, 0.0), xp.where(seen, high, 0.0)
-    half_mean = xp.minimum(xp.maximum(half_sum / xp.where(seen, weight, 1.0), low / 2), high / 2)
+    half_mean = xp.minimum(
+        xp.maximum(half_sum / xp.where(weight > 0, weight, 1.0), low / 2), high / 2
+    )
     return xp.minimum(xp.maximum(2 * half_mean, low), high), unit_for(xp.maximum(-low, high))
 
 
