@@ -11,6 +11,7 @@ from sklearn.decomposition import FactorAnalysis as Reference
 import mvarray
 from mvarray.decomposition import _sample
 from mvarray.decomposition._factors import correlations, criteria, extraction, subspace, wide
+from mvarray_backends import memory
 from tests.decomposition.helpers import factor_data
 from tests.support.backends import Backend
 
@@ -213,3 +214,21 @@ def test_a_large_given_matrix_is_checked_by_its_factor(backend, monkeypatch):
     monkeypatch.setattr(_sample, "symmetric_eigvalsh", None)
     found = mvarray.pca(backend.array(S), 1, precomputed=True).explained_variance
     assert_allclose(backend.host(found), np.linalg.eigvalsh(S)[-1:], rtol=backend.tolerance())
+
+
+def test_a_matrix_that_cannot_fit_is_never_formed(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda like: 10**7)
+    X = factor_data(20, 1500, 2)
+    model = mvarray.FactorAnalysis(2, method="minres").fit(X)
+    assert model.converged_
+    assert "RMSEA" not in model.summary()
+    for call, remedy in [
+        (lambda: model.result_.residuals, "Keep loadings"),
+        (model.get_covariance, "components_"),
+        (lambda: fit(X * np.r_[1e6, np.ones(1499)], method="minres"), "standardize=True"),
+        (lambda: fit(lambda: iter([X])), "fewer columns"),
+        (lambda: fit(X, 500), "fewer columns"),
+        (lambda: fit(X, correlation="spearman"), "columns"),
+    ]:
+        with pytest.raises(MemoryError, match=f"1,500×1,500.*{remedy}"):
+            call()

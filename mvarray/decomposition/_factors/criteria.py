@@ -150,6 +150,9 @@ def least_squares(S: Array | Subspace, uniquenesses: Array, m: int) -> Point | L
     )
 
 
+CRITERIA: dict[str, Criterion] = {"ml": likelihood, "minres": least_squares}
+
+
 def principal_loadings(values: Array, vectors: Array, m: int) -> Array:
     """The last m eigenvectors, largest first, each times the root of its eigenvalue if positive."""
     xp, first = namespace(values), values.shape[1] - m

@@ -1,5 +1,6 @@
 """The FactorAnalysis estimator."""
 
+from dataclasses import replace
 from typing import Literal, Self, get_args
 
 from mvarray._options import check_choice, check_count
@@ -7,6 +8,7 @@ from mvarray._public import public_class
 from mvarray._reporting import warn
 from mvarray._types import ArrayLike, Data, Device, Out, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
+from mvarray.data._checks.gaps import Missing
 from mvarray.decomposition._estimator import LatentTransformer
 from mvarray.decomposition._factors.function import fit
 from mvarray.decomposition._factors.plan import Method, Plan, too_many_factors
@@ -14,6 +16,7 @@ from mvarray.decomposition._factors.result import ScoreMethod
 from mvarray.decomposition._factors.wide import correlations_for_factors, read_for_factors
 from mvarray.decomposition._rotation.function import Rotation
 from mvarray.decomposition._sample import Sample
+from mvarray.stats._estimates import Correlation
 from mvarray_backends.arrays import Array, cast, detach, namespace, to_host
 
 
@@ -53,7 +56,7 @@ class FactorAnalysis(LatentTransformer):
         change in the communalities.
     noise_variance_init : array of shape (p,), optional
         The first uniquenesses, in the units of the matrix that is analysed. The default comes
-        from the squared multiple correlations.
+        from the squared multiple correlations. With them, ``n_init="auto"`` makes no other start.
     copy : bool, default True
         Accepted for scikit-learn's sake, with no effect: input is never written to.
     svd_method : {"lapack", "randomized"}, default "randomized"
@@ -64,6 +67,15 @@ class FactorAnalysis(LatentTransformer):
         Accepted for scikit-learn's sake, with no effect: every fit starts in the same way.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    missing : {"raise", "drop", "pairwise", "ml"}, default "raise"
+        Refuse gaps; fit the complete rows; fit the matrix of observed pairs; or use all observed
+        values by maximum likelihood, which with ``method="ml"`` is that of the factor model itself.
+    correlation : {"pearson", "spearman", "polychoric"}, default "pearson"
+        Of the values, of their ranks, or of the normal variables behind ordinal items. The last two
+        imply ``standardize=True``, and exclude ``missing="ml"``.
+    n_init : int or "auto", default "auto"
+        The number of starts of ``"ml"`` and ``"minres"``, which are the same on every call.
+        ``"auto"`` makes more than one only if the first fit may be a local optimum.
 
     Attributes
     ----------
@@ -83,6 +95,10 @@ class FactorAnalysis(LatentTransformer):
         What is subtracted from each column, and what it is divided by.
     loglike_ : list of float
         The log-likelihood after each iteration. Empty without ``"ml"`` and a known sample size.
+    rmsea_, tli_, bic_ : float or None
+        Indices of fit, as in ``FactorAnalysisResult``.
+    rmsea_interval_ : tuple of two floats, or None
+        The 90% confidence interval of ``rmsea_``.
     n_iter_ : int
         The iterations of the extraction.
     converged_ : bool
@@ -117,6 +133,10 @@ class FactorAnalysis(LatentTransformer):
     (178, 3)
     """
 
+    # For the pickles of releases that had no such parameters.
+    correlation: Correlation = "pearson"
+    n_init: int | Literal["auto"] = "auto"
+
     def __init__(
         self,
         n_components: int | None = None,
@@ -137,6 +157,9 @@ class FactorAnalysis(LatentTransformer):
         iterated_power: int = 3,
         random_state: RandomState = 0,
         device: Device | None = None,
+        missing: Missing = "raise",
+        correlation: Correlation = "pearson",
+        n_init: int | Literal["auto"] = "auto",
     ) -> None:
         self.n_components = n_components
         self.method = method
@@ -155,6 +178,9 @@ class FactorAnalysis(LatentTransformer):
         self.iterated_power = iterated_power
         self.random_state = random_state
         self.device = device
+        self.missing = missing
+        self.correlation = correlation
+        self.n_init = n_init
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Find the factors.
@@ -174,7 +200,9 @@ class FactorAnalysis(LatentTransformer):
         self
             The fitted estimator.
         """
-        as_scikit_learn = self.method == "ml" and not self.standardize
+        as_scikit_learn = (
+            self.method == "ml" and not self.standardize and self.correlation == "pearson"
+        )
         plan = Plan(
             self.method,
             self.rotation,
@@ -184,19 +212,27 @@ class FactorAnalysis(LatentTransformer):
             self.min_uniqueness,
             self.max_iter,
             self.tol,
+            self.missing,
+            self.correlation,
+            self.n_init,
         )
+        if self.noise_variance_init is not None and self.n_init == "auto":
+            plan = replace(plan, n_init=1)
         check_choice("scores", self.scores, get_args(ScoreMethod))
         with self._fitting(X, sample_weight) as rows:
             p = rows.n_columns
             m = p if self.n_components is None else check_count("n_components", self.n_components)
             if m > p:
                 raise ValueError(f"n_components={m} must be at most n_features={p}.")
-            sample = read_for_factors(rows, sample_weight, self.precomputed, self.n_samples, m)
+            sample = read_for_factors(
+                rows, sample_weight, self.precomputed, self.n_samples, m, plan
+            )
             correlations = correlations_for_factors(sample, m, allow_constant=as_scikit_learn)
             if message := too_many_factors("n_components", m, p, self.method):
                 warn(message)
 
-            self.result_ = result = rows.to_home(fit(correlations, m, plan, self._start(sample)))
+            result = fit(correlations, m, plan, self._start(sample, plan), any_rank=True)
+            self.result_ = result = rows.to_home(result)
             self.components_ = result.loadings.mT
             self.loadings_ = result.loadings
             self.noise_variance_ = result.uniquenesses
@@ -216,6 +252,23 @@ class FactorAnalysis(LatentTransformer):
             return []
         return [float(result.n_samples) * value for value in to_host(result.history).tolist()]
 
+    @property
+    def rmsea_(self) -> float | None:
+        return _as_float(self._fitted().rmsea)
+
+    @property
+    def rmsea_interval_(self) -> tuple[float, float] | None:
+        ends = self._fitted().rmsea_interval
+        return None if ends is None else (float(ends[0]), float(ends[1]))
+
+    @property
+    def tli_(self) -> float | None:
+        return _as_float(self._fitted().tli)
+
+    @property
+    def bic_(self) -> float | None:
+        return _as_float(self._fitted().bic)
+
     def transform(self, X: Data, *, out: Out | None = None) -> Array:
         """Estimate the factors of each row, by the method that ``scores`` names.
 
@@ -229,13 +282,13 @@ class FactorAnalysis(LatentTransformer):
         Returns
         -------
         array of shape (n, m)
-            The factor scores.
+            The factor scores. ``FactorAnalysisResult.transform`` says what rows with gaps get.
         """
         rows = self._new_rows("transform", X)
-        return rows.from_home(self.result_).transform(rows, scores=self.scores, out=out)
+        return rows.from_home(self._result()).transform(rows, scores=self.scores, out=out)
 
     def summary(self, *, digits: int = 3, cutoff: float = 0, sort: bool = False) -> str:
-        """The tables of loadings, variance explained and factor correlations, and the test.
+        """The tables of loadings, variance explained and factor correlations, and the fit.
 
         Parameters
         ----------
@@ -253,7 +306,7 @@ class FactorAnalysis(LatentTransformer):
         """
         return self._fitted().summary(digits=digits, cutoff=cutoff, sort=sort)
 
-    def _start(self, sample: Sample) -> Array | None:
+    def _start(self, sample: Sample, plan: Plan) -> Array | None:
         if self.noise_variance_init is None:
             return None
         deviations = sample.scaling(standardize=True).divisor
@@ -266,4 +319,8 @@ class FactorAnalysis(LatentTransformer):
                 f"noise_variance_init must hold {deviations.shape[1]} finite positive numbers, "
                 "one for each feature."
             )
-        return start[None, :] if self.standardize else start / deviations / deviations
+        return start[None, :] if plan.in_standard_units else start / deviations / deviations
+
+
+def _as_float(value: Array | None) -> float | None:
+    return None if value is None else float(value)

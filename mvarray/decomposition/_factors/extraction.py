@@ -37,6 +37,8 @@ class Extraction(NamedTuple):
     """(b,)"""
     history: Array | None = None
     """(b, iterations): the criterion after each."""
+    point: Point | LeadingPoint | None = None
+    """The criterion at the end."""
 
 
 def diagonal_of(S: Array | Subspace) -> Array:
@@ -96,8 +98,14 @@ def minimize(
     floor: Array,
     max_iter: int,
     tol: float,
+    *,
+    unwatched: int = 0,
+    scoring_steps: int = _SCORING_STEPS,
 ) -> Extraction:
-    """Damped Newton steps on the uniquenesses, which stay at or above ``floor``."""
+    """Damped Newton steps on the uniquenesses, which stay at or above ``floor``.
+
+    The first ``unwatched`` steps do not wait for the device to say whether all problems are done.
+    """
     xp, variances = namespace(start), diagonal_of(S)
     point = criterion(S, start, m)
     damping = full(start.shape[:1], 1e-3, start)
@@ -106,10 +114,10 @@ def minimize(
     secants: list[Secant] = []
     for iteration in range(max_iter):
         if isinstance(S, Subspace) and (S.is_slow or iteration >= _MOST_SECANT_STEPS):
-            S = S.matrix.formed()
+            S = S.matrix.to_solve()
             point = criterion(S, point.uniquenesses, m)
         lowest = xp.maximum(floor, _MOST_SHRINKAGE * point.uniquenesses)
-        change = _newton_step(point, m, lowest, damping, secants, exact=iteration >= _SCORING_STEPS)
+        change = _newton_step(point, m, lowest, damping, secants, exact=iteration >= scoring_steps)
         trial = criterion(
             S, xp.maximum(xp.minimum(point.uniquenesses + change, variances), lowest), m
         )
@@ -122,10 +130,10 @@ def minimize(
         n_iter = n_iter + cast(~done, n_iter.dtype)
         history.append(point.value)
         done = _is_stationary(point, floor, variances, tol)
-        if bool(xp.all(done)):
+        if iteration >= unwatched and bool(xp.all(done)):
             break
     return Extraction(
-        point.loadings(m), point.uniquenesses, n_iter, done, xp.stack(history, axis=1)
+        point.loadings(m), point.uniquenesses, n_iter, done, xp.stack(history, axis=1), point
     )
 
 

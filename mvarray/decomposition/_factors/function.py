@@ -1,22 +1,30 @@
 """``factor_analysis``: check the options, extract, rotate and test."""
 
+from typing import Literal
+
 from mvarray._options import check_count
 from mvarray._reporting import name_problems, warn_convergence
 from mvarray._types import Data, Device, Weights
+from mvarray.data._checks.gaps import Missing
 from mvarray.decomposition._factors import criteria, extraction
 from mvarray.decomposition._factors.assembly import assemble
 from mvarray.decomposition._factors.correlations import Correlations
+from mvarray.decomposition._factors.full_information import full_information
 from mvarray.decomposition._factors.plan import Method, Plan, too_many_factors
+from mvarray.decomposition._factors.restarts import best_of_restarts
 from mvarray.decomposition._factors.result import FactorAnalysisResult
 from mvarray.decomposition._factors.subspace import Subspace, are_comparable
 from mvarray.decomposition._factors.wide import (
     WideCorrelations,
     correlations_for_factors,
+    made_definite,
     read_for_factors,
+    unexplained_by_others,
 )
 from mvarray.decomposition._rotation.function import Rotation
 from mvarray.linalg._matrices import outer
-from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
+from mvarray.stats._estimates import Correlation
+from mvarray_backends.arrays import Array, epsilon, namespace, to_host
 
 
 def factor_analysis(
@@ -35,6 +43,9 @@ def factor_analysis(
     max_iter: int = 1000,
     tol: float = 1e-7,
     device: Device | None = None,
+    missing: Missing = "raise",
+    correlation: Correlation = "pearson",
+    n_init: int | Literal["auto"] = "auto",
 ) -> FactorAnalysisResult:
     """Fit Σ = L Lᵀ + Ψ, with ``n_factors`` columns in L and Ψ diagonal.
 
@@ -73,6 +84,15 @@ def factor_analysis(
         change in the communalities.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    missing : {"raise", "drop", "pairwise", "ml"}, default "raise"
+        Refuse gaps; fit the complete rows; fit the matrix of observed pairs; or use all observed
+        values by maximum likelihood, which with ``method="ml"`` is that of the factor model itself.
+    correlation : {"pearson", "spearman", "polychoric"}, default "pearson"
+        Of the values, of their ranks, or of the normal variables behind ordinal items. The last two
+        imply ``standardize=True``, and exclude ``missing="ml"``.
+    n_init : int or "auto", default "auto"
+        The number of starts of ``"ml"`` and ``"minres"``, which are the same on every call.
+        ``"auto"`` makes more than one only if the first fit may be a local optimum.
 
     Returns
     -------
@@ -101,70 +121,86 @@ def factor_analysis(
     [0.19, 0.36, 0.51]
     """
     m = check_count("n_factors", n_factors)
-    plan = Plan(method, rotation, normalize, standardize, correction, min_uniqueness, max_iter, tol)
-    sample = read_for_factors(X, sample_weight, precomputed, n_samples, m, device)
+    extracting = min_uniqueness, max_iter, tol, missing, correlation, n_init
+    plan = Plan(method, rotation, normalize, standardize, correction, *extracting)
+    sample = read_for_factors(X, sample_weight, precomputed, n_samples, m, plan, device)
     p = sample.rows.n_columns
     if m > p and method == "principal":
         raise ValueError(f"n_factors={m} must be at most the number of variables, {p}.")
     if message := too_many_factors("n_factors", m, p, method):
         raise ValueError(message)
-    correlations = correlations_for_factors(sample, m)
-    if method == "ml":
-        correlations.check_full_rank('method="ml"', ', or use method="minres"')
-    return sample.rows.to_home(fit(correlations, m, plan))
+    return sample.rows.to_home(fit(correlations_for_factors(sample, m), m, plan, any_rank=False))
 
 
 def fit(
-    correlations: Correlations | WideCorrelations, m: int, plan: Plan, start: Array | None = None
+    correlations: Correlations | WideCorrelations,
+    m: int,
+    plan: Plan,
+    start: Array | None = None,
+    *,
+    any_rank: bool,
 ) -> FactorAnalysisResult:
     """``start`` (b, p) holds the first uniquenesses, as shares of the variances."""
-    sample, like = correlations.sample, correlations.sample.moments.offset
-    xp, p = namespace(like), like.shape[1]
-    # The likelihood does not depend on the units, so it is maximised in the best ones.
-    as_correlations = plan.standardize or plan.method == "ml"
-    variances = xp.ones_like(like) if as_correlations else sample.scaling(False).variances
-    deviations = xp.sqrt(variances)
-    S: Array | Subspace
-    if isinstance(correlations, WideCorrelations):
-        matrix = correlations.matrix.scaled(deviations)
-        S = Subspace(matrix, m, float(plan.tol)) if are_comparable(variances) else matrix.formed()
-    else:
-        S = correlations.matrix * outer(deviations)
-    least = float(plan.min_uniqueness or (1e-6 if epsilon(like) < 1e-10 else 1e-3))
+    sample, given = correlations.sample, correlations
+    uses_rows = plan.method == plan.missing == "ml" and sample.is_estimated
+    if plan.method == "ml":
+        correlations = made_definite(given, m)
+        if not (any_rank or uses_rows):
+            correlations.check_full_rank('method="ml"', ', or use method="minres"')
+    if start is None and plan.method != "principal":
+        start = unexplained_by_others(given)  # smoothing would leave them all near 0
+        start = start if plan.method == "iterated" else start * (1 - m / (2 * start.shape[1]))
+    least = float(plan.min_uniqueness or (1e-6 if epsilon(sample.moments.offset) < 1e-10 else 1e-3))
 
-    if plan.method == "principal":
-        found = extraction.principal(S, m)
-    else:
-        if start is None:
-            start = _unexplained_by_others(correlations)
-            start = start if plan.method == "iterated" else start * (1 - m / (2 * p))
-        start = xp.where(sample.moments.variances_in_units > 0, start, 1.0)
-        start = xp.clip(start, min=least, max=1.0) * extraction.diagonal_of(S)
-        problem = (S, m, start, least * variances, plan.max_iter, float(plan.tol))
-        if plan.method == "iterated":
-            found = extraction.iterated(*problem)
-        else:
-            criterion = criteria.likelihood if plan.method == "ml" else criteria.least_squares
-            found = extraction.minimize(criterion, *problem)
+    found, heywood = _extract(correlations, m, plan, start, least)
+    observed = None
+    if uses_rows:
+        observed = full_information(correlations, found, least, plan)
+        correlations, found = observed.correlations, observed.found
+        heywood = found.uniquenesses <= least
     if not (done := to_host(found.converged)).all():
         warn_convergence(
             f"The factors did not converge in {plan.max_iter} iterations"
             f"{name_problems(~done, sample.rows.batch_shape)}. Raise max_iter, or fit fewer."
         )
+    return assemble(correlations, found, heywood, least, plan, observed)
 
-    heywood = found.uniquenesses <= least * variances
+
+def _extract(
+    correlations: Correlations | WideCorrelations,
+    m: int,
+    plan: Plan,
+    start: Array,
+    least: float,
+) -> tuple[extraction.Extraction, Array]:
+    """The factors of the standardised variables, and which uniquenesses are at their floor."""
+    sample, like = correlations.sample, correlations.sample.moments.offset
+    xp = namespace(like)
+    # The likelihood does not depend on the units, so it is maximised in the best ones.
+    as_correlations = plan.in_standard_units or plan.method == "ml"
+    variances = xp.ones_like(like) if as_correlations else sample.scaling(False).variances
+    deviations, floor = xp.sqrt(variances), least * variances
+    S: Array | Subspace
+    if isinstance(correlations, WideCorrelations):
+        matrix = correlations.matrix.scaled(deviations)
+        S = Subspace(matrix, m, float(plan.tol)) if are_comparable(variances) else matrix.to_solve()
+    else:
+        S = correlations.matrix * outer(deviations)
+
+    if plan.method == "principal":
+        found = extraction.principal(S, m)
+    else:
+        start = xp.where(sample.moments.variances_in_units > 0, start, 1.0)
+        start = xp.clip(start, min=least, max=1.0) * extraction.diagonal_of(S)
+        problem = (S, m, start, floor, plan.max_iter, float(plan.tol))
+        if plan.method == "iterated":
+            found = extraction.iterated(*problem)
+        else:
+            found = extraction.minimize(criteria.CRITERIA[plan.method], *problem)
+            found = best_of_restarts(correlations, S, found, floor, plan)
+
     divisor = xp.where(variances > 0, variances, 1.0)
-    found = found._replace(
+    return found._replace(
         loadings=found.loadings / xp.sqrt(divisor)[:, :, None],
         uniquenesses=found.uniquenesses / divisor,
-    )
-    return assemble(correlations, found, heywood, least, plan)
-
-
-def _unexplained_by_others(correlations: Correlations | WideCorrelations) -> Array:
-    """One minus each squared multiple correlation (b, p), or a half where they are all 1."""
-    like, singular = correlations.sample.moments.offset, correlations.singular
-    xp = namespace(like)
-    if singular.all():
-        return xp.full_like(like, 0.5)
-    return 1 / xp.where(from_host(singular[:, None], like), 2.0, correlations.inverse_diagonal())
+    ), found.uniquenesses <= floor

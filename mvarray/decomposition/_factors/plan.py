@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
-from mvarray._options import check_choice, check_count, check_flag, check_number
+from mvarray._options import MOST_REPEATS, check_choice, check_count, check_flag, check_number
+from mvarray.data._checks.gaps import Gaps, Missing, check_missing
 from mvarray.decomposition._rotation.function import Rotation
+from mvarray.stats._estimates import Correlation, check_correlation
 
 Method: TypeAlias = Literal["ml", "minres", "iterated", "principal"]
+
+_MISSING_CHOICES = get_args(Missing)
 
 
 @dataclass(frozen=True)
@@ -19,6 +23,9 @@ class Plan:
     min_uniqueness: float | None
     max_iter: int
     tol: float
+    missing: Missing
+    correlation: Correlation
+    n_init: int | Literal["auto"]
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, get_args(Method))
@@ -31,6 +38,20 @@ class Plan:
         check_number("correction", self.correction, most=1)
         check_count("max_iter", self.max_iter)
         check_number("tol", self.tol)
+        check_correlation("correlation", self.correlation, self.gaps)
+        if isinstance(self.n_init, str):
+            check_choice("n_init", self.n_init, ("auto",))
+        else:
+            check_count("n_init", self.n_init, most=MOST_REPEATS)
+
+    @property
+    def gaps(self) -> Gaps:
+        return check_missing(self.missing, _MISSING_CHOICES)
+
+    @property
+    def in_standard_units(self) -> bool:
+        """Ranks and latent variables have no units of their own."""
+        return bool(self.standardize) or self.correlation != "pearson"
 
 
 def too_many_factors(name: str, m: int, p: int, method: Method) -> str | None:

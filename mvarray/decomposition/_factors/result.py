@@ -1,5 +1,6 @@
 """The result of ``factor_analysis``."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import Literal, TypeAlias, get_args
 
@@ -11,9 +12,10 @@ from mvarray._text import counted
 from mvarray._types import Data, Out
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
+from mvarray.decomposition._factors.goodness import Statistics
 from mvarray.decomposition._latent import LatentModel
 from mvarray.decomposition._rotation.function import OBLIQUE
-from mvarray_backends.arrays import Array, to_host
+from mvarray_backends.arrays import Array, from_host, to_host
 
 ScoreMethod: TypeAlias = Literal["regression", "bartlett"]
 _TITLES = {
@@ -22,6 +24,7 @@ _TITLES = {
     "iterated": "iterated principal factors",
     "principal": "principal components",
 }
+_KINDS = {"pearson": "", "spearman": "Spearman ", "polychoric": "polychoric "}
 
 
 class _FormedOnFirstUse:
@@ -62,8 +65,8 @@ class FactorAnalysisResult:
     heywood : boolean array of shape (..., p)
         Whether the uniqueness is at its floor, or for ``"principal"`` below it.
     chi2 : array of shape (...), or None
-        Bartlett's corrected likelihood-ratio statistic. None without ``"ml"`` and a known sample
-        size that is large enough for the correction.
+        The likelihood-ratio statistic, with Bartlett's correction unless ``missing="ml"`` met gaps.
+        None without ``"ml"`` and a known sample size that is large enough for the correction.
     dof : int
         The degrees of freedom, ((p − m)² − p − m) / 2.
     p_value : array of shape (...), or None
@@ -95,6 +98,8 @@ class FactorAnalysisResult:
         The method of rotation.
     standardize : bool
         Whether the correlation matrix was analysed.
+    correlation : str
+        The kind of correlation.
 
     Examples
     --------
@@ -132,6 +137,9 @@ class FactorAnalysisResult:
     _regression_weights: Array = field(repr=False)
     _bartlett_weights: Array = field(repr=False)
     _model: LatentModel = field(repr=False)
+    correlation: str = "pearson"
+    _statistics: Array | None = field(default=None, repr=False)
+    """(..., 2): the χ² of the factors, by any method, and that of independence."""
 
     def __getstate__(self) -> dict[str, object]:
         """A pickle holds the residuals themselves, never the rows that they come from."""
@@ -141,6 +149,42 @@ class FactorAnalysisResult:
     def structure(self) -> Array:
         """(..., p, m): the covariances of the variables with the factors."""
         return self.loadings @ self.factor_correlation
+
+    @property
+    def rmsea(self) -> Array | None:
+        """(...): the root mean square error of approximation (Steiger and Lind 1980).
+
+        Like the other indices, it is None without a known sample size, degrees of freedom and a
+        matrix of full rank, and NaN for a problem of a batch that lacks them.
+        """
+        return self._index(Statistics.rmsea)
+
+    @property
+    def rmsea_interval(self) -> Array | None:
+        """(..., 2): the ends of the 90% confidence interval of ``rmsea``."""
+        return self._index(Statistics.rmsea_interval)
+
+    @property
+    def tli(self) -> Array | None:
+        """(...): Tucker and Lewis's (1973) index: 0 for independence, and near 1 for a good fit."""
+        return self._index(Statistics.tli)
+
+    @property
+    def bic(self) -> Array | None:
+        """(...): χ² − dof · log n, the BIC less that of the saturated model. Lower is better."""
+        return self._index(Statistics.bic)
+
+    def _index(self, compute: Callable[[Statistics], np.ndarray]) -> Array | None:
+        statistics = self._statistics_on_host()
+        return None if statistics is None else from_host(compute(statistics), self.loadings)
+
+    def _statistics_on_host(self, index: tuple[int, ...] = ()) -> Statistics | None:
+        if self._statistics is None or self.dof <= 0:
+            return None
+        both, sizes = (
+            to_host(x).astype(np.float64)[index] for x in (self._statistics, self.n_samples)
+        )
+        return Statistics(both[..., 0], both[..., 1], sizes, self.dof, self.loadings.shape[-2])
 
     def transform(
         self, X: Data, *, scores: ScoreMethod = "regression", out: Out | None = None
@@ -160,7 +204,9 @@ class FactorAnalysisResult:
         Returns
         -------
         array of shape (..., n, m)
-            The factor scores.
+            The factor scores. Under ``missing="drop"`` a row with gaps gets NaN. Otherwise its
+            regression scores are those of its ``impute``, and Bartlett's are those of its observed
+            columns, or NaN if these are too few.
 
         References
         ----------
@@ -169,7 +215,7 @@ class FactorAnalysisResult:
         """
         regression = check_choice("scores", scores, get_args(ScoreMethod)) == "regression"
         weights = self._regression_weights if regression else self._bartlett_weights
-        return self._model.project(X, weights, out)
+        return self._model.project(X, weights, out, unbiased=not regression)
 
     def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
         """The log-density of each row under the fitted Gaussian.
@@ -185,12 +231,31 @@ class FactorAnalysisResult:
         Returns
         -------
         array of shape (..., n)
-            Natural logarithms, of the density in the units of the data.
+            Natural logarithms, of the density in the units of the data. For a row with gaps it is
+            that of the observed values, and 0 if there are none, or NaN under ``missing="drop"``.
         """
         return self._model.log_density(X, out)
 
+    def impute(self, X: Data, *, out: Out | None = None) -> Array:
+        """Fill each gap with its expected value under the factor model, whatever ``missing`` was.
+
+        Parameters
+        ----------
+        X : array of shape (..., n, p)
+            Rows with the columns of the fit. Rows (n, p) go to every problem of a batch.
+        out : NumPy array, memory map or path, optional
+            Takes the result of one problem block by block. A path names a new ``.npy`` file.
+
+        Returns
+        -------
+        array of shape (..., n, p)
+            The observed values as they were, and the others' means given those. A frame gives a
+            frame with the same labels.
+        """
+        return self._model.impute(X, out)
+
     def summary(self, *, digits: int = 3, cutoff: float = 0, sort: bool = False) -> str:
-        """The tables of loadings, variance explained and factor correlations, and the test.
+        """The tables of loadings, variance explained and factor correlations, and the fit.
 
         Parameters
         ----------
@@ -233,6 +298,7 @@ class FactorAnalysisResult:
             *_tables.share_rows(of_problem(self.explained_variance_ratio), digits),
         ]
         matrix = "correlation" if self.standardize else "covariance"
+        matrix = _KINDS[self.correlation] + matrix
         rotation = f"{self.rotation} rotation" if self.rotation else "unrotated"
         sections = [
             f"Factor analysis of the {matrix} matrix by {_TITLES[self.method]}, {rotation}",
@@ -246,10 +312,16 @@ class FactorAnalysisResult:
             sections.append(
                 "Factor correlations\n" + _tables.table(heads, zip(heads, cells, strict=True))
             )
-        if self.p_value is not None:
+        if self.p_value is not None and not np.isnan(of_problem(self.p_value)):
             sections.append(
                 f"Test of {counted(m, 'factor')}: chi-square {of_problem(self.chi2):.2f} on "
                 f"{self.dof} degrees of freedom, p = {of_problem(self.p_value):.3g}"
+            )
+        if (fit := self._statistics_on_host(index)) is not None and not np.isnan(fit.chi2):
+            low, high = fit.rmsea_interval()
+            sections.append(
+                f"RMSEA {fit.rmsea():.{digits}f} (90% interval {low:.{digits}f} to "
+                f"{high:.{digits}f}), TLI {fit.tli():z.{digits}f}, BIC {fit.bic():z.2f}"
             )
         if heywood.any():
             sections.append("* Heywood case: the uniqueness is at its floor.")

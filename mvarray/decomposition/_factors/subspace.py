@@ -3,18 +3,21 @@
 The method is LOBPCG with no preconditioner (Knyazev 2001), which needs only products.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from mvarray.data._checks.memory import check_memory
 from mvarray.linalg._matrices import identity, outer
-from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host
+from mvarray_backends.arrays import Array, epsilon, from_host, item_bytes, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigh
 
 _MOST_NARROW_COLUMNS = 128
 # A matrix that is about to change again deserves no more than this fall in its residuals.
 _PROGRESS = 0.05
 _PROBING_STEPS = 16
+_MATRICES_TO_SOLVE = 5
 
 
 def is_wide(p: int, m: int) -> bool:
@@ -64,6 +67,20 @@ class Implicit(NamedTuple):
         product = (scaled @ self.core.mT if self.is_root else scaled) @ self.core
         return product * self.scale[:, None, :] + rows * self.shift[:, None, :]
 
+    def check_room(self, what: str, n_matrices: int, remedy: str) -> None:
+        b, p = self.scale.shape
+        n_bytes = n_matrices * b * p * p * item_bytes(self.scale)
+        check_memory(f"{what} {p:,}×{p:,} matrix", n_bytes, self.scale, remedy)
+
+    def to_solve(self) -> Array:
+        """The matrix itself, if there is room to find all its eigenpairs."""
+        self.check_room(
+            "These factors cannot be found from products alone, and solving the",
+            _MATRICES_TO_SOLVE,
+            "Pass standardize=True, or use fewer factors or columns.",
+        )
+        return self.formed()
+
     def formed(self) -> Array:
         C = self.core.mT @ self.core if self.is_root else self.core
         on_diagonal = identity(C) > 0
@@ -87,6 +104,23 @@ class Subspace:
         self.is_slow = False
         """Whether a search has cost more than the direct solver, which then takes over."""
         self._guess = fixed_directions(_with_spares(m), matrix.scale)
+        self.runner_up = matrix.scale[:, :1], matrix.scale[:, None, :]
+        """After ``leading``, the next eigenvalue (b, 1) and its vector (b, 1, p), roughly."""
+
+    def for_problem(self, index: int) -> "Subspace":
+        return self._with(lambda x: x[int(index) : int(index) + 1, ...], self._tol, of_core=True)
+
+    def repeated(self, count: int, tol: float) -> "Subspace":
+        """Copies of a single problem, which share its core."""
+        xp = namespace(self._guess)
+        return self._with(lambda x: xp.concat([x] * count, axis=0), tol, of_core=False)
+
+    def _with(self, change: Callable[[Array], Array], tol: float, *, of_core: bool) -> "Subspace":
+        core, is_root, *rest = self.matrix
+        matrix = Implicit(change(core) if of_core else core, is_root, *map(change, rest))
+        changed = Subspace(matrix, self._m, tol)
+        changed._guess = change(self._guess)
+        return changed
 
     def leading(self, A: Implicit, noise: Array | float, progress: float = _PROGRESS) -> Leading:
         """Of ``A``, once they are settled or their residuals have fallen by ``progress``.
@@ -100,9 +134,9 @@ class Subspace:
                 return found
             self._guess = fixed_directions(_with_spares(self._m), A.scale)
         self.is_slow = True
-        values, vectors = symmetric_eigh(A.formed(), self._m)
-        xp = namespace(values)
-        return Leading(values, vectors, xp.ones_like(values[:, 0], dtype=xp.bool))
+        values, vectors = symmetric_eigh(A.to_solve(), self._m + 1)
+        xp, self.runner_up = namespace(values), (values[:, :1], vectors[:, :, :1].mT)
+        return Leading(values[:, 1:], vectors[:, :, 1:], xp.ones_like(values[:, 0], dtype=xp.bool))
 
     def _search(self, A: Implicit, noise: Array | float, progress: float) -> Leading | None:
         """Vectors are rows here, as short last axes are slow."""
@@ -130,6 +164,7 @@ class Subspace:
             enough = progress * lengths if enough is None else enough
             if bool(xp.all(settled | (lengths <= enough))):
                 self._guess = vectors / scale
+                self.runner_up = values[:, -m - 1 : -m], vectors[:, -m - 1 : -m, :]
                 return Leading(values[:, -m:], vectors[:, -m:, :].mT, xp.all(settled, axis=1))
 
             new = _new_directions(residuals, basis)

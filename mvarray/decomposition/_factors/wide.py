@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,9 +19,11 @@ from mvarray.decomposition._factors.correlations import (
     stored_errors,
     without_rounding,
 )
+from mvarray.decomposition._factors.plan import Plan
 from mvarray.decomposition._factors.subspace import Implicit, fixed_directions, is_wide
-from mvarray.decomposition._sample import Sample, read_sample, with_covariances
+from mvarray.decomposition._sample import Sample, read_sample, settle_indefinite, with_covariances
 from mvarray.linalg._matrices import identity
+from mvarray.linalg._symmetry import rounding_allowance
 from mvarray_backends.arrays import (
     Array,
     avoids_float64,
@@ -113,19 +115,29 @@ def read_for_factors(
     precomputed: bool,
     n_samples: int | None,
     m: int,
+    plan: Plan,
     device: Device | None = None,
 ) -> Sample:
     """``read_sample``, with no p×p matrix where the rows are the smaller form of it."""
+    gaps = plan.gaps
+    read = partial(
+        read_sample,
+        gaps=gaps,
+        correlation=plan.correlation,
+        standardize=plan.in_standard_units,
+        indefinite="keep",
+    )
     if check_flag("precomputed", precomputed) or n_samples is not None:
-        return read_sample(X, sample_weight, precomputed, n_samples, device)
-    rows = as_rows(X, sample_weight, device=device)
-    if not (is_wide(rows.n_columns, m) and _is_read_precisely(rows)):
-        return read_sample(rows, None, False, None)
+        return read(X, sample_weight, precomputed, n_samples, device)
+    rows = as_rows(X, sample_weight, device=device, gaps=gaps)
+    is_estimated = (not gaps.are_refused and rows.has_gaps) or plan.correlation != "pearson"
+    if is_estimated or not (is_wide(rows.n_columns, m) and _is_read_precisely(rows)):
+        return read(rows, None, False, None)
     block = rows.resident()
     keeps_rows = (
         block is not None and rows.n_rows <= rows.n_columns and not avoids_float64(block.values)
     )
-    sample = read_sample(rows, None, False, None, precise=True, diagonal=keeps_rows)
+    sample = read(rows, None, False, None, precise=True, diagonal=keeps_rows)
     if keeps_rows and not _has_few_rows(sample).all():
         return with_covariances(sample, precise=True)
     return sample
@@ -135,16 +147,39 @@ def correlations_for_factors(
     sample: Sample, m: int, *, allow_constant: bool = False
 ) -> Correlations | WideCorrelations:
     rows = sample.rows
-    if not is_wide(rows.n_columns, m):
+    if sample.is_indefinite or not is_wide(rows.n_columns, m):
         return correlations_of(sample, allow_constant=allow_constant)
     check_columns(sample, allow_constant=allow_constant)
-    if sample.from_data and not _is_read_precisely(rows):
+    if sample.from_data and not sample.is_estimated and not _is_read_precisely(rows):
         eps = epsilon(rows.like)
         if eps > epsilon(sample.moments.spread):
             if (found := _wide_correlations(sample, math.sqrt(eps))).whitener is not None:
                 return found
             sample = with_covariances(sample, precise=True)
     return _wide_correlations(sample, 0)
+
+
+def made_definite(
+    correlations: Correlations | WideCorrelations, m: int
+) -> Correlations | WideCorrelations:
+    """With any indefinite matrix smoothed, and a warning of that."""
+    sample = correlations.sample
+    if not sample.is_indefinite:
+        return correlations
+    title, allowance = "The matrix of X", None
+    if not sample.from_data:
+        title, allowance = "X", rounding_allowance(sample.rows.like)
+    smoothed = settle_indefinite(replace(sample, is_indefinite=False), "smooth", title, allowance)
+    return correlations_for_factors(smoothed, m, allow_constant=True)
+
+
+def unexplained_by_others(correlations: Correlations | WideCorrelations) -> Array:
+    """One minus each squared multiple correlation (b, p), or a half where they are all 1."""
+    like, singular = correlations.sample.moments.offset, correlations.singular
+    xp = namespace(like)
+    if singular.all():
+        return xp.full_like(like, 0.5)
+    return 1 / xp.where(from_host(singular[:, None], like), 2.0, correlations.inverse_diagonal())
 
 
 def _wide_correlations(sample: Sample, least_ratio: float) -> WideCorrelations:
@@ -171,7 +206,7 @@ def _is_read_precisely(rows: Rows) -> bool:
 def _has_few_rows(sample: Sample) -> np.ndarray:
     """(b,): whether the count of rows alone makes the matrix singular."""
     n_varying = np.count_nonzero(to_host(sample.moments.variances_in_units), axis=1)
-    return (sample.rows.n_rows <= n_varying) & sample.from_data
+    return (sample.rows.n_rows <= n_varying) & (sample.from_data and not sample.is_estimated)
 
 
 def _whitener(A: Array, sample: Sample, least_ratio: float) -> Array | None:
