@@ -143,6 +143,8 @@ class _Search:
             self._count, steps = plan.n_init - 1, _THOROUGH_TRIAL_STEPS
         elif p > _MOST_SEARCHED_COLUMNS:
             self._count, steps = self._n_swaps, _WIDE_TRIAL_STEPS
+        elif 2 * m > p:  # exact steps are dear, and so many factors leave little to gain
+            self._count, steps = _STARTS_A_FINALIST - 1, _FINAL_STEPS
         else:
             share = min(1, _MOST_CHEAP_COLUMNS / p) ** 2
             self._count, steps = max(8, int(_MOST_STARTS * share)), _TRIAL_STEPS
