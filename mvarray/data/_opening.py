@@ -9,6 +9,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 
 from mvarray._options import check_choice
+from mvarray._text import listed
 from mvarray._types import Data
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.kinds import is_arrow_matrix, is_arrow_table, is_path
@@ -34,7 +35,9 @@ class OpenedRows:
         return self._dataset.shape
 
     def __repr__(self) -> str:
-        return f"<rows of {self._dataset.title}, shape {self.shape}>"
+        unused = listed(self._dataset.identifiers.names)
+        without = f", without {unused}" if unused else ""
+        return f"<rows of {self._dataset.title}, shape {self.shape}{without}>"
 
 
 def open_rows(

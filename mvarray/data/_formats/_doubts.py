@@ -21,6 +21,7 @@ _MOST_CELLS, _MOST_ROWS, _FIRST_ROWS, _MOST_SUSPECTS = 2**18, 2048, 32, 32
 _LEAST_ROWS, _LEAST_ROWS_WITH_HINT = 10, 4
 _CLASS_NAME = re.compile(r"(?i)(.*[_ .-])?label|labels|class|target|cluster|fold|split|key")
 _TIME_NAME = re.compile(r"(?i).*(date|datum|time|stamp|_at)")
+_WEIGHT_NAME = re.compile(r"(?i).*(weights?|wght|wgt|gewicht)|(.*[_ .-])?wt")
 _UNIX_SECONDS, _SPREADSHEET_DAYS = (6e8, 2.3e9), (32_000, 52_000)  # both from about 1989 to 2042
 _LONG_CODES = [66, 77, 88, 97, 98, 99, 99.9, 99.99, 666, 777, 888, 997, 998, 999, 999.9, 999.99]
 _LONG_CODES += [7777, 8888, 9997, 9998, 9999, 9999.9, *(10**k - 1 for k in range(5, 10))]
@@ -48,7 +49,7 @@ def warn_of_identifiers(values: np.ndarray, names: Sequence[str], options: ReadO
 
 
 def is_suspect(name: str) -> bool:
-    patterns = (_CLASS_NAME, _TIME_NAME)
+    patterns = (_CLASS_NAME, _TIME_NAME, _WEIGHT_NAME)
     return may_name_cases(name) or is_vague(name) or any(p.fullmatch(name) for p in patterns)
 
 
@@ -107,6 +108,9 @@ def _sign_in_values(name: str, column: np.ndarray) -> str | None:
 
 
 def _sign_in_name(name: str, column: np.ndarray) -> str | None:
+    is_weight = _WEIGHT_NAME.fullmatch(name) and len(column) >= _LEAST_ROWS
+    if is_weight and column.min() >= 0 and abs(column.mean() - 1) < 0.15:
+        return "looks like sampling weights"
     if not len(column) or not are_whole(column):
         return None
     if _CLASS_NAME.fullmatch(name):

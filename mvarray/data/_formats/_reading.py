@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray._reporting import progress_bar
-from mvarray._text import counted, listed
+from mvarray._text import counted, listed, quoted
 from mvarray._types import Path
 from mvarray.data._formats._contents import Batch, Contents, Identifiers, NoRowsError, rows_at_once
 from mvarray.data._formats._dataset import Dataset, File
@@ -92,7 +92,7 @@ def assemble(
                     raise
                 continue
             parts.append(part)
-            _check_agreement(part, parts[0])
+            _check_agreement(part, parts[0], options)
             options = options._replace(earlier_columns=parts[0].columns if parts[0].named else ())
         if not parts:
             raise NoRowsError(f"{title}: the files have no rows of data.")
@@ -196,10 +196,15 @@ def _maps_again(
     return maps
 
 
-def _check_agreement(part: _Part, first: _Part) -> None:
+def _check_agreement(part: _Part, first: _Part, options: ReadOptions) -> None:
     def names(of: _Part) -> tuple[str, ...]:
         return of.columns if of.named else ()
 
+    if unused := [name for name in names(part) if name in first.identifiers.names]:
+        raise ValueError(
+            f"{part.path}: column {quoted(unused[0])} is a variable here, but was left out of "
+            f"{first.path}. List the variables with {options.spelling.columns}."
+        )
     if (width := part.empty.shape[1]) != first.empty.shape[1]:
         problem = f"row 0 has {counted(width, 'number')}, but the rows of {first.path} have "
         problem += str(first.empty.shape[1])

@@ -94,6 +94,9 @@ _REFUSALS = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
         "is a pickle, which could run code. Save the data as .npy, Parquet or CSV"
     ),
+    (b"<stata_dta>", b"HEADER RECORD*******", bytes(12) + b"\xc2\xea\x81\x60"): (
+        "is Stata's or SAS's. Export the table as CSV, Excel or SPSS"
+    ),
     (b"version https://git-lfs",): "is a Git LFS pointer. Fetch the data with git lfs pull",
 }
 

@@ -22,6 +22,10 @@ _CASE_NAME = re.compile(
 _VAGUE_NAME = re.compile(rf"(?i)x(\.\d+)?|no\.?|num|number|key|code|#|n°|nº|№|{_THING}")
 _TIME_OR_INDEX = re.compile(r"(?i).*(date|timestamp)|row|unnamed: 0")
 _TOP_OF_SCALES = 10
+# SPSS and R put other marks for the spaces and brackets.
+_QUALTRICS_DURATION = re.compile(r"(?i)duration[ ._(]+in[ ._]seconds[)._]?")
+_QUALTRICS_OTHERS = {"Status", "Progress", "Finished", "LocationLatitude", "LocationLongitude"}
+_QUALTRICS_OTHERS |= {"ExternalReference", "Q_RecaptchaScore"}
 
 
 class Holds(enum.Enum):
@@ -31,6 +35,8 @@ class Holds(enum.Enum):
     NUMBERS_AS_TEXT = enum.auto()
     """In a format that has a type for numbers."""
     NUMBERS_AMONG_WORDS = enum.auto()
+    SCALE_LABELS = enum.auto()
+    """Words such as "Strongly agree"."""
     NOTHING = enum.auto()
     OTHER = enum.auto()
 
@@ -51,6 +57,7 @@ def choose_variables(
     """The places of the columns that were asked for, or else of those that hold measurements."""
     identifiers, spelling = find_identifiers(names, options), options.spelling
     doubts: dict[str, list[str]] = defaultdict(list)
+    bookkeeping = _bookkeeping(names)
     if options.columns:
         start = f"{spelling.columns} names"
         chosen = find_columns(names, options.columns, start, not_in_ranges=identifiers)
@@ -60,7 +67,8 @@ def choose_variables(
         chosen = [
             j
             for j, name in enumerate(names)
-            if j not in identifiers and (name in earlier or _is_plain(name, sample(j)))
+            if j not in identifiers
+            and (name in earlier or (name not in bookkeeping and _is_plain(name, sample(j))))
         ]
     else:
         chosen, has_y = [], "y" in map(str.lower, names)
@@ -68,6 +76,8 @@ def choose_variables(
             if j not in identifiers:
                 is_coordinate = has_y and name.lower() == "x"
                 is_used, doubt = _judge("" if is_coordinate else name, sample(j), options)
+                if is_used and name in bookkeeping:
+                    is_used, doubt = False, f"is the survey software's own, {_left_out(options)}"
                 chosen += [j] * is_used
                 if doubt:
                     doubts[doubt].append(name)
@@ -114,6 +124,16 @@ def without_gaps(numbers: np.ndarray) -> np.ndarray:
     return numbers[np.isfinite(numbers)].astype(np.float64)
 
 
+def _bookkeeping(names: Sequence[str]) -> set[str]:
+    """What Qualtrics and SPSS add to the answers. Elsewhere, Progress may be a variable."""
+    durations = set(filter(_QUALTRICS_DURATION.fullmatch, names))
+    return {"filter_$", *durations, *(_QUALTRICS_OTHERS if durations else ())}
+
+
+def _left_out(options: ReadOptions) -> str:
+    return f"and is left out. To use it, list the variables with {options.spelling.columns}."
+
+
 def _is_plain(name: str, sample: Sample) -> bool:
     is_suspect = IDENTIFIER_NAME.fullmatch(name) or may_name_cases(name) or is_vague(name)
     return sample.holds is Holds.NUMBERS and not is_suspect
@@ -121,12 +141,16 @@ def _is_plain(name: str, sample: Sample) -> bool:
 
 def _judge(name: str, sample: Sample, options: ReadOptions) -> tuple[bool, str | None]:
     """Whether to use a column, and what to say if leaving it out may be wrong."""
-    holds, spelling = sample.holds, options.spelling
-    left_out = f"and is left out. To use it, list the variables with {spelling.columns}."
+    holds, spelling, left_out = sample.holds, options.spelling, _left_out(options)
     if holds is Holds.OTHER or _is_plain(name, sample):
         return holds is Holds.NUMBERS, None
     if holds is Holds.NOTHING:
         return False, "has no values, and is left out."
+    if holds is Holds.SCALE_LABELS:
+        return False, (
+            f"has answers in words, such as {quoted(sample.word)}, and is left out. "
+            "To use it, export the answers as numbers."
+        )
     numbers = without_gaps(sample.numbers())
     if IDENTIFIER_NAME.fullmatch(name) or holds is Holds.CODES:
         if _is_scale(numbers):

@@ -7,6 +7,8 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
+from mvarray.data._formats import _xlsx_cells
+from mvarray.data._formats._na_values import NaValues
 from mvarray.data._formats._options import ReadOptions
 from mvarray.data._formats._reading import read_dataset
 
@@ -61,10 +63,43 @@ def test_a_decimal_comma_in_text_leaves_true_numbers_alone(read, options):
 
 
 def test_errors_of_formulas_are_gaps(read):
-    data = read([[], ["a", "b"], [1, 2], [3, "#DIV/0!"], ["#N/A", 4]])
+    rows = [[], ["a", "b"], [1, 2], [3, "#DIV/0!"], ["#N/A", 4]]
+    with pytest.warns(UserWarning, match="cell B4 holds the error '#DIV/0!', .* missing. Correct"):
+        data = read(rows)
+    assert_array_equal(read(rows, na_values=NaValues.of(["#DIV/0!"])).values, data.values)
     assert_array_equal(data.values, [[1, 2], [3, np.nan], [np.nan, 4]])
     with pytest.raises(ValueError, match="line 4, column 'b' has a missing value"):
         data.check_finite()
+
+
+@pytest.mark.parametrize("n_bytes", [200, 2**20])
+def test_formulas_that_were_never_calculated(read, monkeypatch, n_bytes):
+    monkeypatch.setattr(_xlsx_cells, "_BYTES_AT_ONCE", n_bytes)
+    with pytest.warns(UserWarning, match="cell B3 .* never calculated, .* like 19 other cells"):
+        data = read([["a", "b"], [1, 2], *[[3, "=A3+1"]] * 20])
+    assert np.isnan(data.values).sum(axis=0).tolist() == [0, 20]
+
+
+def test_a_sheet_past_the_limits(read, monkeypatch):
+    sheets = {"Data": TABLE, "Far": [*TABLE, *[[]] * 2000, {"XFD": 1}]}
+    with pytest.raises(ValueError, match="'Far' reaches row 2,005 and column 16,384"):
+        read(sheets, sheet="Far")
+    with pytest.warns(UserWarning, match="For Far, give sheet="):
+        check(read(sheets))
+    monkeypatch.setattr(_xlsx_cells, "MOST_BYTES", 100)
+    with pytest.raises(ValueError, match="a sheet may unpack to"):
+        read(TABLE)
+
+
+@pytest.mark.parametrize("notes", [[["Source: a survey"]], [[], ["Note:", "1 is low"]]])
+def test_notes_that_say_what_they_are(read, notes):
+    with pytest.warns(UserWarning, match="skipped the text below"):
+        check(read(TABLE + notes))
+
+
+def test_a_number_beside_the_table(read):
+    with pytest.warns(UserWarning, match="line 3, column 'x4' is in a column with no name"):
+        read([*TABLE[:2], [*TABLE[2], None, 3.2], TABLE[3]])
 
 
 def test_sheets(read):

@@ -10,12 +10,13 @@ from mvarray._text import listed, quoted
 from mvarray.data._formats._columns import unique_names
 from mvarray.data._formats._contents import default_names
 from mvarray.data._formats._embeddings import form_of_values
+from mvarray.data._formats._na_values import NaValues
 from mvarray.data._formats._options import ReadOptions, Spelling
 from mvarray.data._formats.delimited.numbers import is_missing, is_number, is_word, mostly_numbers
 from mvarray.data._formats.delimited.records import Record, usual_width
 
 _PLAIN_NUMBER = re.compile(r"\d+([.,]\d+)?")
-_LEAST_RISING_NAMES = 6
+_LEAST_RISING_NAMES, _MOST_SUBHEADERS = 6, 2
 
 
 class Header(NamedTuple):
@@ -37,6 +38,9 @@ def find_header(sample: list[Record], options: ReadOptions, last_line: str = "")
     numeric = [j for j in range(width) if mostly_numbers(row[j] for row in full[1:] or full)]
     if has_header is None and (header := _header_above_vectors(sample, width, numeric)):
         return header
+    if has_header is not False and _is_from_qualtrics(sample):
+        _report_subheaders(sample[1:3])
+        return Header(sample[0].cells, len(sample[0].cells), 3)
     if not numeric:
         return Header(None, width, 0) if has_header is False else _header_at(sample, 0, None)
 
@@ -60,7 +64,10 @@ def find_header(sample: list[Record], options: ReadOptions, last_line: str = "")
             key=lambda i: (len(set(rows[i][:width]) - {""}), _blank_lines_above(sample, i)),
         )
         if len(rows[place]) >= width or not sample[place].cells[0].startswith("#"):
-            return _header_at(sample, place, width, last_line)
+            if place and _heads_groups(sample[place - 1], sample[place]):
+                place -= 1
+            header = _header_at(sample, place, width, last_line)
+            return _with_subheaders(header, sample, numeric, options.na_values)
 
     start = first_data
     while start and _belongs_to_table(sample[start - 1].cells, width):
@@ -112,9 +119,61 @@ def _header_at(sample: list[Record], place: int, width: int | None, last_line: s
     return Header(names, len(names), place + 1)
 
 
+def _is_from_qualtrics(sample: list[Record]) -> bool:
+    """It writes the names, the questions, and its own keys."""
+    return len(sample) > 2 and all('"ImportId"' in cell for cell in sample[2].cells)
+
+
+def _heads_groups(upper: Record, lower: Record) -> bool:
+    """Whether the upper row has the names that the lower lacks, and the other way round."""
+    if len(upper.cells) != len(lower.cells) or upper.line + 1 != lower.line:
+        return False
+    pairs = list(zip(upper.cells, lower.cells, strict=True))
+    n_above = sum(is_word(above) and not below for above, below in pairs)
+    are_words = all(is_word(cell) for cell in lower.cells if cell)
+    return n_above > 1 and are_words and any(below and not above for above, below in pairs)
+
+
+def _with_subheaders(
+    header: Header, sample: list[Record], numeric: list[int], na: NaValues
+) -> Header:
+    """Take in the rows of questions, units or a group's items that follow the names."""
+    names, start = list(header.names or ()), header.n_records
+    for stop in range(start, start + _MOST_SUBHEADERS + 1):
+        if stop == start + _MOST_SUBHEADERS or not _is_subheader(sample[stop:], names, numeric, na):
+            break
+        cells = sample[stop].cells
+        # A group's heading stands above its first item alone.
+        is_item = [bool(cell) and not name for name, cell in zip(names, cells, strict=True)]
+        for j, cell in enumerate(cells):
+            if cell and any(is_item[j : j + 2]):
+                names[j] = cell
+    _report_subheaders(sample[start:stop])
+    return Header(names, header.width, stop)
+
+
+def _is_subheader(rest: list[Record], names: list[str], numeric: list[int], na: NaValues) -> bool:
+    """Answers such as "Refused" repeat, along their row or further down."""
+    if len(rest) < 2 or len(cells := rest[0].cells) != len(names) or numeric[-1] >= len(cells):
+        return False
+    if any(cell and (not is_word(cell) or na.has_word(cell)) for cell in cells):
+        return False
+    words = [cells[j] for j in numeric if cells[j]]
+    names_items = any(cells[j] and not names[j] for j in numeric)
+    is_varied = len(words) == len(numeric) and len(set(words)) > max(1, len(words) // 2)
+    below = {row[j] for _, row in rest[1:] for j in numeric if j < len(row)}
+    return (names_items or is_varied) and below.isdisjoint(words)
+
+
+def _report_subheaders(rows: list[Record]) -> None:
+    if rows:
+        warn(f"took {_lines(rows)} ({_start(rows[0])}) for part of the header.")
+
+
 def _blank_lines_above(sample: list[Record], place: int) -> int:
     """Blank lines set an export's details apart from its table."""
-    return sample[place].line - place
+    n_breaks = sum(cell.count("\n") for _, cells in sample[:place] for cell in cells)
+    return sample[place].line - place - n_breaks
 
 
 def _uncommented(cells: list[str]) -> list[str]:
@@ -185,7 +244,13 @@ def _is_year(cell: str) -> bool:
 
 def _report_skipped(skipped: list[Record]) -> None:
     if skipped:
-        first, last = skipped[0].line, skipped[-1].line
-        lines = f"line {first}" if first == last else f"lines {first} to {last}"
-        start = " ".join(filter(None, skipped[0].cells))
-        warn(f"skipped {lines} above the table ({quoted(start)}).")
+        warn(f"skipped {_lines(skipped)} above the table ({_start(skipped[0])}).")
+
+
+def _lines(rows: list[Record]) -> str:
+    first, last = rows[0].line, rows[-1].line
+    return f"line {first}" if first == last else f"lines {first} to {last}"
+
+
+def _start(row: Record) -> str:
+    return quoted(" ".join(filter(None, row.cells)))

@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -18,6 +19,7 @@ from mvarray.data._formats._variables import Holds, Sample
 _OTHER_MARK = {".": ",", ",": "."}
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-", "--", "?", "."}
 _MISSING |= {"-nan", "#na", "n.a.", "#null!", "\\n"}  # the last two from SPSS and SQL dumps
+_MISSING |= {f".{letter}" for letter in string.ascii_lowercase + "_"}  # Stata and SAS
 _TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"
 )
@@ -35,6 +37,11 @@ _DECORATED_NUMBER = re.compile(
 )
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}")
 _CODE = re.compile(r"0\d+|\d{17,}")
+_SCALE_LABEL = re.compile(
+    r"(?i)-?\d\d? ?[-=:.)(] ?[^\W\d].*|[^\d]+ \(-?\d\d?\)|never|rarely|sometimes|often|always"
+    r"|([a-z]+ ){0,3}((dis)?agree|(dis|un)?satisfied|(un)?likely|(un)?important|(in)?accurate)"
+)
+_MOST_SCALE_LABELS = 12
 _SAMPLE_CELLS, _WIDER_SAMPLE_CELLS = 500, 5000
 _MOST_WORDS_FOR_NO_ANSWER = 5
 
@@ -89,6 +96,10 @@ def sample_cells(cells: np.ndarray, na: NaValues) -> Sample:
     words = Counter({cell: count for cell, count in filled.items() if is_word(cell)})
     word = max(words, key=words.__getitem__, default="")
     if 2 * words.total() > filled.total():
+        if 1 < len(words) <= _MOST_SCALE_LABELS:
+            labels = list(filter(_SCALE_LABEL.fullmatch, words))
+            if len(labels) > 1 and 2 * len(labels) >= len(words):
+                return Sample(Holds.SCALE_LABELS, word=labels[0])
         is_few = len(words) <= _MOST_WORDS_FOR_NO_ANSWER
         is_mixed = is_few and any(map(is_number, _filled(cells, _WIDER_SAMPLE_CELLS, na)))
         return Sample(Holds.NUMBERS_AMONG_WORDS if is_mixed else Holds.OTHER, first_numbers, word)

@@ -1,6 +1,7 @@
 """From rows of cells to variables and identifiers, for CSV files and spreadsheets alike."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -26,6 +27,7 @@ from mvarray.data._formats.delimited.totals import ends_with_totals, warn_of_inn
 from mvarray_backends.tiles import spans
 
 _CELLS_AT_ONCE = 100_000
+_NOTE_START = re.compile(r"(?i)(notes?|sources?|quellen?|anmerkung(en)?) ?:|\*+ ?\w")
 
 
 def read_table(
@@ -69,9 +71,23 @@ def read_table(
     values = na.blanked(values[:n])
     gap = _check_values(values, variables, lines, mark, named, options)
     warn_of_inner_totals(others, n)
+    if header.names and not (options.columns or options.model_columns):
+        unnamed = {column.name for j, column in placed.items() if not header.names[j]}
+        _warn_of_stray_numbers([c for c in variables if c.name in unnamed], options)
     names = tuple(column.name for column in variables)
     identifiers = {column.name: column.cells[:n] for column in others}
     return Contents([values], names, named, identifiers, first_gap=lambda: gap)
+
+
+def _warn_of_stray_numbers(unnamed: list[Column], options: ReadOptions) -> None:
+    """Such as a sum that was worked out beside the table."""
+    for column in unnamed:
+        if 0 < 2 * len(rows := np.flatnonzero(column.cells != "")) < len(column.cells):
+            options.warn(
+                f"{column.describe(int(rows[0]))} is in a column with no name and few values, "
+                f"which is used as a variable. If it is none, name it with "
+                f"{options.spelling.identifiers}."
+            )
 
 
 def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
@@ -80,12 +96,12 @@ def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
     for record in body:
         line, cells = record
         is_apart = len(cells) == 1 or bool(notes) or line > last_line + 1 > 1
-        if is_apart and width > 1 and not any(cells[1:]) and not numbers.is_number(cells[0]):
+        if width > 1 and (is_apart or _NOTE_START.match(cells[0])) and _is_note(cells):
             notes.append(record)
             continue
         while notes:  # they were no notes, but rows with a name and no values
             if len(notes[0].cells) != width:
-                raise _wrong_width(notes[0].line, 1, header)
+                raise _wrong_width(notes[0].line, len(notes[0].cells), header)
             yield notes.pop(0)
         if len(cells) != width:
             if any(map(str.strip, cells[width:])) or any(
@@ -98,6 +114,13 @@ def _table_records(body: Iterator[Record], header: Header) -> Iterator[Record]:
     if notes:
         line, (note, *_) = notes[0]
         warn(f"skipped the text below the table, from line {line} ({quoted(note)}).")
+
+
+def _is_note(cells: list[str]) -> bool:
+    if any(cells[1:]):  # as in Note:,1 is low
+        is_label = cells[0].rstrip().endswith(":") and _NOTE_START.match(cells[0])
+        return bool(is_label) and not any(numbers.is_number(cell.strip()) for cell in cells)
+    return not (numbers.is_number(cells[0]) or (len(cells) > 1 and numbers.is_missing(cells[0])))
 
 
 def _wrong_width(line: int, n_cells: int, header: Header) -> ValueError:
