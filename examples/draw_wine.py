@@ -19,6 +19,6 @@ mvarray.plot.biplot(
     X, mvarray.pca(X, 2), labels=mixture.labels, feature_names=names, max_arrows=9, ax=middle
 ).set_title("Principal components")
 mvarray.plot.dendrogram(mvarray.linkage(X, "ward"), n_clusters=3, ax=right).set_title("Ward's tree")
-for ax in (left, middle):
+for ax in (left, middle, right):
     ax.get_legend().remove()
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "docs/images/wine.png", dpi=100)

@@ -2,34 +2,17 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mvarray._options import check_count
-from mvarray._types import ArrayLike, Data
-from mvarray.decomposition._tables import variable_names
-from mvarray.plot._axes import (
-    AS_TYPED,
-    GUIDE_COLOR,
-    MOST_MARKERS,
-    MOST_TICK_NAMES,
-    axes_or_new,
-    label_text,
-    name_ticks,
-    whole_ticks,
-)
-from mvarray.plot._inputs import (
-    as_groups,
-    field,
-    host_field,
-    one_each,
-    one_problem,
-    shown_rows,
-)
-from mvarray.plot._points import draw_points, share_label
+from mvarray._options import check_flag, check_number
+from mvarray._text import counted
+from mvarray._types import ArrayLike
+from mvarray.plot._axes import MOST_MARKERS, add_note, axes_or_new, mark_choice, whole_ticks
+from mvarray.plot._heat_map import heat_map
+from mvarray.plot._inputs import field, host_field, one_problem, variables
+from mvarray.plot._palette import COLORS, GUIDE_COLOR
 from mvarray_backends.arrays import to_host
 
 if TYPE_CHECKING:
@@ -39,10 +22,7 @@ if TYPE_CHECKING:
     from mvarray.decomposition._rotation.function import RotationResult
     from mvarray.plot._types import Decomposition
 
-_FITS = "the result of pca or factor_analysis, or their estimator"
-_MOST_PRINTED_ROWS, _MOST_PRINTED_COLUMNS = 30, 10
-# A name's height and a letter's width, as parts of the width of a biplot of the usual size.
-_NAME_HEIGHT, _LETTER_WIDTH = 0.036, 0.0165
+DECOMPOSITIONS = "the result of pca or factor_analysis, or their estimator"
 
 
 def scree(fit: Decomposition | ParallelAnalysisResult, *, ax: Axes | None = None) -> Axes:
@@ -52,7 +32,7 @@ def scree(fit: Decomposition | ParallelAnalysisResult, *, ax: Axes | None = None
     ----------
     fit : result or fitted estimator
         From ``pca`` or ``factor_analysis``. For a result of ``parallel_analysis``, the
-        eigenvalues are drawn beside those of random data.
+        eigenvalues are drawn beside those of random data, and the last that counts is marked.
     ax : matplotlib Axes, optional
         Where to draw. The default is a new pyplot figure.
 
@@ -74,22 +54,37 @@ def scree(fit: Decomposition | ParallelAnalysisResult, *, ax: Axes | None = None
     >>> mvarray.plot.scree(mvarray.pca(X)).get_ylabel()
     'Variance explained (%)'
     """
-    if (thresholds := field(fit, "thresholds")) is not None:
-        eigenvalues, ax = one_problem(field(fit, "eigenvalues"), 1), axes_or_new(ax)
-        numbers = np.arange(1, len(eigenvalues) + 1)
-        ax.plot(numbers, eigenvalues, "o-", ms=4, label="Data")
-        ax.plot(numbers, to_host(thresholds), "--", color=GUIDE_COLOR, label="Random data")
-        ax.set(xlabel="Component", ylabel="Eigenvalue")
+    if field(fit, "thresholds") is not None:
+        ax = _draw_parallel_analysis(fit, ax)
     else:
-        shares, ax = 100 * host_field(fit, "explained_variance_ratio", 1, _FITS), axes_or_new(ax)
+        shares = 100 * host_field(fit, "explained_variance_ratio", 1, DECOMPOSITIONS)
+        ax = axes_or_new(ax)
         numbers, few = np.arange(1, len(shares) + 1), len(shares) <= MOST_MARKERS
-        ax.bar(numbers, shares, width=0.8 if few else 1, label="Each")
-        ax.plot(numbers, shares.cumsum(), "o-" if few else "-", c="C1", ms=4, label="Cumulative")
+        ax.bar(numbers, shares, width=0.8 if few else 1, color=COLORS[0], label="Each")
+        style = "o-" if few else "-"
+        ax.plot(numbers, shares.cumsum(), style, c=COLORS[1], ms=4, label="Cumulative")
         ax.set(xlabel="Component" if _is_pca(fit) else "Factor", ylabel="Variance explained (%)")
         ax.set_xlim(0.4, len(shares) + 0.6)
     whole_ticks(ax.xaxis)
-    ax.set_ylim(bottom=0)
     ax.legend(frameon=False)
+    return ax
+
+
+def _draw_parallel_analysis(fit: Any, ax: Axes | None) -> Axes:
+    eigenvalues, ax = one_problem(fit.eigenvalues, 1), axes_or_new(ax)
+    numbers, thresholds = np.arange(1, len(eigenvalues) + 1), to_host(fit.thresholds)
+    style = "o-" if len(numbers) <= MOST_MARKERS else "-"
+    ax.plot(numbers, eigenvalues, style, ms=4, c=COLORS[0], label="Data")
+    ax.plot(numbers, thresholds, "--", color=GUIDE_COLOR, label="Random data")
+    # The eigenvalues' mean is that of the diagonal: ones for components, or else communalities.
+    noun = "component" if eigenvalues.mean() > 0.999 else "factor"
+    if count := int(fit.n_factors):
+        mark_choice(ax, count, eigenvalues[count - 1], f"Suggested: {counted(count, noun)}")
+    if noun == "factor":
+        ax.axhline(0, color="0.8", lw=0.8, zorder=0)
+    else:
+        ax.set_ylim(bottom=0)
+    ax.set(xlabel=noun.capitalize(), ylabel="Eigenvalue", xlim=(0.4, len(numbers) + 0.6))
     return ax
 
 
@@ -98,8 +93,10 @@ def loadings(
     *,
     feature_names: ArrayLike | None = None,
     ax: Axes | None = None,
+    sort: bool = False,
+    cutoff: float = 0,
 ) -> Axes:
-    """A heat map of the loadings, with their values up to 30 variables and 10 columns.
+    """A heat map of the loadings, with their values if there is room. Long names are wrapped.
 
     Parameters
     ----------
@@ -108,7 +105,11 @@ def loadings(
     feature_names : array of shape (p,), optional
         These replace the names that the fit took from a frame.
     ax : matplotlib Axes, optional
-        Where to draw. The default is a new pyplot figure.
+        Where to draw. The default is a new pyplot figure, of a size that suits the names.
+    sort : bool, default False
+        Group the variables by the column on which they load most, with the largest first.
+    cutoff : float, default 0
+        Loadings smaller than this in magnitude are left blank.
 
     Returns
     -------
@@ -124,145 +125,33 @@ def loadings(
     >>> [label.get_text() for label in ax.get_xticklabels()]
     ['PC1', 'PC2']
     """
-    matrix = host_field(fit, "loadings", 2, _FITS)
-    (p, k), limit = matrix.shape, float(np.abs(matrix).max()) or 1.0
-    names, ax = _variables(fit, feature_names, p), axes_or_new(ax)
+    matrix = host_field(fit, "loadings", 2, DECOMPOSITIONS)
+    sizes, cutoff = np.abs(matrix), check_number("cutoff", cutoff)
+    (p, k), limit, homes = matrix.shape, float(sizes.max()) or 1.0, sizes.argmax(axis=1)
     limit = max(limit, 1) if field(fit, "standardize") else limit
-    image = ax.imshow(
-        matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest"
+    order = np.lexsort((-sizes.max(axis=1), homes)) if check_flag("sort", sort) else np.arange(p)
+    names, shown = variables(fit, feature_names, p), np.where(sizes < cutoff, np.nan, matrix)[order]
+    style = "z.2f" if 0.1 <= limit < 100 else "z.0f" if 100 <= limit < 1e5 else "z.0e"
+    ax = heat_map(
+        ax,
+        shown,
+        [names[i] for i in order],
+        column_heads(fit, k),
+        row_texts=lambda i: ["" if np.isnan(x) else f"{x:{style}}" for x in shown[i]],
+        limit=limit,
+        title="Loading",
     )
-    ax.figure.colorbar(image, ax=ax, label="Loading")
-    heads = _heads(fit, k)
-    places = range(0, k, -(-k // _MOST_PRINTED_COLUMNS))
-    ax.set_xticks(places, [heads[j] for j in places])
-    if p <= MOST_TICK_NAMES:
-        name_ticks(ax.yaxis, names, roomy=25)
-    else:
-        ax.set_ylabel("Variable")
-    if p <= _MOST_PRINTED_ROWS and k <= _MOST_PRINTED_COLUMNS:
-        style = "z.2f" if 0.1 <= limit < 100 else "z.0f" if 100 <= limit < 1e5 else "z.0e"
-        for (i, j), value in np.ndenumerate(matrix):
-            color = "white" if abs(value) > 0.6 * limit else "black"
-            ax.text(j, i, f"{value:{style}}", ha="center", va="center", color=color, fontsize=8)
+    if sort:
+        for last in np.flatnonzero(np.diff(homes[order])):
+            ax.axhline(last + 0.5, color=GUIDE_COLOR, lw=0.6)
+    if cutoff:
+        add_note(ax, f"Blank: |loading| < {cutoff:g}")
     return ax
-
-
-def biplot(
-    X: Data,
-    fit: Decomposition,
-    *,
-    components: Sequence[int] = (0, 1),
-    labels: ArrayLike | None = None,
-    max_arrows: int = 15,
-    feature_names: ArrayLike | None = None,
-    ax: Axes | None = None,
-) -> Axes:
-    """The scores of the rows as points, and the loadings of the variables as arrows.
-
-    One factor stretches all arrows to the size of the cloud. Of more than 20,000 rows, a sample
-    is drawn.
-
-    Parameters
-    ----------
-    X : array of shape (n, p)
-        The rows to score.
-    fit : result or fitted estimator
-        From ``pca`` or ``factor_analysis``.
-    components : two ints, default (0, 1)
-        The components or factors on the axes, counted from 0.
-    labels : array of shape (n,), optional
-        Numbers or strings to colour the points by.
-    max_arrows : int, default 15
-        Draw only so many of the longest arrows.
-    feature_names : array of shape (p,), optional
-        These replace the names that the fit took from a frame.
-    ax : matplotlib Axes, optional
-        Where to draw. The default is a new pyplot figure.
-
-    Returns
-    -------
-    matplotlib Axes
-        The axes that were drawn on.
-
-    References
-    ----------
-    Gabriel, K. R. (1971). The biplot graphic display of matrices with application to principal
-    component analysis. Biometrika 58, 453–467.
-
-    Examples
-    --------
-    >>> import mvarray
-    >>> from sklearn.datasets import load_iris
-    >>> X = load_iris().data
-    >>> mvarray.plot.biplot(X, mvarray.pca(X, 2)).get_xlabel()
-    'PC1 (92.5% of variance)'
-    """
-    shares = host_field(fit, "explained_variance_ratio", 1, _FITS)
-    pair = [check_count("components", j, least=0) for j in components]
-    if len(set(pair)) != 2 or len(pair) != 2 or max(pair) >= len(shares):
-        raise ValueError(
-            f"components must be two of the fit's {len(shares)}, counted from 0, but got "
-            f"{tuple(components)}. Choose others, or fit more."
-        )
-    arrows = host_field(fit, "loadings", 2, _FITS)[:, pair]
-    names = _variables(fit, feature_names, len(arrows))
-    scores = to_host(fit.transform(X))[:, pair]
-    groups = None if labels is None else as_groups(labels, len(scores))
-    lengths = np.hypot(*arrows.T)
-    drawn = np.argsort(-lengths, kind="stable")[: check_count("max_arrows", max_arrows, least=0)]
-    reach = float(np.abs(scores).max()) or 1.0
-
-    ax, shown = axes_or_new(ax), shown_rows(len(scores))
-    ax.axhline(0, color="0.88", lw=0.8, zorder=0)
-    ax.axvline(0, color="0.88", lw=0.8, zorder=0)
-    draw_points(ax, scores[shown], groups, shown)
-    tips = arrows[drawn] * (0.85 * reach / (lengths.max() or 1.0))
-    _draw_arrows(ax, tips, [label_text(names[j], 22) for j in drawn], 3.2 * reach)
-    ax.set_aspect("equal", adjustable="datalim")
-    heads = _heads(fit, len(shares))
-    ax.set_xlabel(share_label(heads[pair[0]], shares[pair[0]]))
-    ax.set_ylabel(share_label(heads[pair[1]], shares[pair[1]]))
-    return ax
-
-
-def _draw_arrows(ax: Axes, tips: np.ndarray, names: list[str], extent: float) -> None:
-    height, placed = _NAME_HEIGHT * extent, list[tuple[float, float, float]]()
-    style: dict[str, Any] = {"color": "0.15", "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
-    for (x, y), name in zip(tips.tolist(), names, strict=True):
-        ax.annotate("", (x, y), (0, 0), arrowprops={"arrowstyle": "->", **style})
-        width = _LETTER_WIDTH * extent * len(name)
-        left = x + height / 4 if x >= 0 else x - height / 4 - width
-        neighbors = [level for start, end, level in placed if start < left + width and left < end]
-        # The nearest level that is clear of the names placed so far.
-        levels = (y + step * height / 4 for n in itertools.count() for step in (n, -n))
-        level = next(v for v in levels if all(abs(v - other) >= height for other in neighbors))
-        placed.append((left, left + width, level))
-        anchor = left if x >= 0 else left + width
-        if abs(level - y) > height / 2:
-            ax.plot([x, anchor], [y, level], ":", color="0.3", lw=0.7)
-        ax.text(
-            anchor,
-            level,
-            name,
-            ha="left" if x >= 0 else "right",
-            va="center",
-            fontsize=8,
-            bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.6},
-            **AS_TYPED,
-        )
-        ax.update_datalim([(left, level - height), (left + width, level + height)])
-    ax.autoscale_view()
-
-
-def _variables(fit: Any, given: ArrayLike | None, count: int) -> Sequence[str]:
-    if given is not None:
-        return list(one_each(given, "feature_names", count, "variables"))
-    return variable_names(field(fit, "feature_names"), count)
 
 
 def _is_pca(fit: Any) -> bool:
     return field(fit, "standard_deviations") is not None
 
 
-def _heads(fit: Any, count: int) -> list[str]:
+def column_heads(fit: Any, count: int) -> list[str]:
     return [f"{'PC' if _is_pca(fit) else 'F'}{j + 1}" for j in range(count)]

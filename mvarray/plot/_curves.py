@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +10,11 @@ from mvarray.plot._axes import (
     MOST_MARKERS,
     axes_or_new,
     mark_choice,
-    palette,
     side_legend,
     whole_ticks,
 )
 from mvarray.plot._inputs import field, host_field, wrong_kind
+from mvarray.plot._palette import COLORS, colors_of, marker_of
 from mvarray_backends.arrays import to_host
 
 if TYPE_CHECKING:
@@ -58,7 +57,7 @@ def convergence(fit: FitWithHistory, *, ax: Axes | None = None) -> Axes:
     wanted = "a fit with a history (k-means, a mixture, or factors by maximum likelihood)"
     history, ax = host_field(fit, "history", 1, wanted), axes_or_new(ax)
     style = "o-" if len(history) <= MOST_MARKERS else "-"
-    ax.plot(np.arange(1, len(history) + 1), history, style, ms=4)
+    ax.plot(np.arange(1, len(history) + 1), history, style, ms=4, c=COLORS[0])
     likelihood = "Log-likelihood" if field(fit, "loadings") is None else "Mean log-likelihood"
     stopped = "" if bool(field(fit, "converged")) else " (not converged)"
     ax.set_xlabel("Iteration" + stopped)
@@ -97,9 +96,9 @@ def elbow(selection: KSelection, *, score: bool = False, ax: Axes | None = None)
     table = _table(selection, "inertia", "the result of choose_k")
     counts, values = table["n_clusters"], table["score" if score else "inertia"]
     ax = axes_or_new(ax)
-    ax.plot(counts, values, "o-", ms=4)
+    ax.plot(counts, values, "o-", ms=4, c=COLORS[0])
     if score and "standard_error" in table:
-        ax.errorbar(counts, values, table["standard_error"], fmt="none", capsize=3, color="C0")
+        ax.errorbar(counts, values, table["standard_error"], fmt="none", capsize=3, c=COLORS[0])
     best = selection.best_index
     text = f"{counts[best]} clusters, by {selection.method.replace('_', '-')}"
     ax.legend(handles=[mark_choice(ax, counts[best], values[best], text)], borderpad=0.7)
@@ -139,10 +138,12 @@ def bic(selection: MixtureSelection, *, ax: Axes | None = None) -> Axes:
     counts, types = table["n_components"], table["covariance_type"]
     values = np.where(table["degenerate"], np.nan, table[selection.criterion])
     names, lines, ax = list(dict.fromkeys(types.tolist())), [], axes_or_new(ax)
-    for name, color, marker in zip(names, palette(len(names)), itertools.cycle("os^vDPX")):
+    for j, (name, color) in enumerate(zip(names, colors_of(np.arange(len(names))), strict=True)):
         own = np.flatnonzero(types == name)
         own = own[np.argsort(counts[own])]
-        lines += ax.plot(counts[own], values[own], marker=marker, ms=4, lw=1, c=color, label=name)
+        lines += ax.plot(
+            counts[own], values[own], marker=marker_of(j), ms=4, lw=1, c=color, label=name
+        )
     best = selection.best_index
     names.append(f"{types[best]}, {counts[best]}")
     lines.append(mark_choice(ax, counts[best], values[best], names[-1]))

@@ -1,11 +1,13 @@
 """Bring results, labels and rows from any library to the host."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvarray._types import ArrayLike
 from mvarray.data._rows.protocol import Rows
+from mvarray.decomposition._tables import variable_names
 from mvarray.metrics._labels import home_of, host_labels, number_clusters
 from mvarray_backends.arrays import to_host
 
@@ -16,8 +18,8 @@ class Groups(NamedTuple):
     codes: np.ndarray
     """(n,): places among the names."""
     names: list[Any]
-    colors: np.ndarray
-    """Places in the palette. Clusters that are numbered from 0 keep theirs in every plot."""
+    numbers: np.ndarray
+    """Which colour and marker each has: a cluster's own number, and −1 for the rows with none."""
 
 
 def field(fit: Any, *names: str) -> Any:
@@ -26,7 +28,9 @@ def field(fit: Any, *names: str) -> Any:
         from sklearn.utils.validation import check_is_fitted
 
         check_is_fitted(fit)
-        fit, names = getattr(fit, "result_", fit), (*(f"{name}_" for name in names), *names)
+        names = (*(f"{name}_" for name in names), *names)
+        if (found := field(getattr(fit, "result_", None), *names)) is not None:
+            return found
     if hasattr(fit, "dtype") or hasattr(fit, "dtypes"):  # a column may have any name
         return None
     return next((x for name in names if (x := getattr(fit, name, None)) is not None), None)
@@ -61,8 +65,15 @@ def one_each(values: ArrayLike, name: str, count: int, what: str) -> np.ndarray:
     return array
 
 
+def variables(fit: Any, given: ArrayLike | None, count: int) -> Sequence[str]:
+    if given is not None:
+        return list(map(str, one_each(given, "feature_names", count, "variables")))
+    return variable_names(field(fit, "feature_names"), count)
+
+
 def as_groups(labels: Any, n_rows: int) -> Groups:
     """The groups of ``labels`` (n,), or of a fit's, in sorted order."""
+    noise = field(labels, "noise_weight")
     if (fitted := field(labels, "labels")) is not None:
         labels = one_problem(fitted, 1)
     elif hasattr(labels, "predict"):
@@ -73,9 +84,19 @@ def as_groups(labels: Any, n_rows: int) -> Groups:
     found = number_clusters(host_labels(values, "labels", home_of(values)))
     names = values[found.first_rows]
     order = np.argsort(names.astype(str) if names.dtype.kind == "O" else names)
-    is_numbered = names.dtype.kind in "iu" and names.min() >= 0
-    colors = names[order] % 20 if is_numbered else np.arange(len(names)) % 20
-    return Groups(np.argsort(order)[found.labels], list(names[order]), colors)
+    names, codes = names[order], np.argsort(order)[found.labels]
+    if not _are_cluster_numbers(names) or (fitted is None and names.tolist() == [-1, 1]):
+        return Groups(codes, list(names), np.arange(len(names)))
+    numbers = names.astype(np.int64)
+    is_noise = noise is not None and float(to_host(noise)) > 0
+    unassigned = "−1 (noise)" if is_noise else "−1 (no cluster)"
+    return Groups(codes, [unassigned if j < 0 else j for j in numbers.tolist()], numbers)
+
+
+def _are_cluster_numbers(names: np.ndarray) -> bool:
+    if names.dtype.kind not in "iuf":
+        return False
+    return float(names[0]) >= -1 and float(names[-1]) < 2**53 and bool((names % 1 == 0).all())
 
 
 def shown_rows(n_rows: int, most: int = MOST_POINTS) -> np.ndarray:

@@ -18,7 +18,6 @@ from mvarray.mixture._gaussian.result import GaussianMixtureResult
 Decomposition: TypeAlias = PCAResult | PCA | FactorAnalysisResult | FactorAnalysis
 _Mixture: TypeAlias = MixtureResult | GaussianMixtureResult | GaussianMixture
 FitWithHistory: TypeAlias = KMeansResult | KMeans | _Mixture | FactorAnalysisResult | FactorAnalysis
-Clustering: TypeAlias = (
-    KMeansResult | KMeans | MiniBatchKMeans | AgglomerativeClustering | _Mixture | ArrayLike
-)
+ClusterFit: TypeAlias = KMeansResult | KMeans | MiniBatchKMeans | AgglomerativeClustering | _Mixture
+Clustering: TypeAlias = ClusterFit | ArrayLike
 """A fit that has labels, or the labels themselves."""

@@ -19,6 +19,7 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 import mvarray
 from mvarray import plot
+from tests.plot.drawing import new_axes, texts
 from tests.support.backends import all_backends
 from tests.support.programs import run_python
 
@@ -29,17 +30,9 @@ PLACES = {(backend.library, backend.device): backend for backend in all_backends
 REFERENCE = decomposition.PCA().fit(IRIS)
 
 
-def new_axes():
-    return Figure().add_subplot()
-
-
 @pytest.fixture
 def ax():
     return new_axes()
-
-
-def texts(artists):
-    return [artist.get_text() for artist in artists]
 
 
 def every_plot(X):
@@ -55,6 +48,7 @@ def every_plot(X):
         "elbow": (choice,),
         "fusion_levels": (Z,),
         "loadings": (pca,),
+        "profiles": (mvarray.AgglomerativeClustering(2).fit(X),),
         "scree": (pca,),
         "silhouette": (X, choice.best),
     }
