@@ -48,6 +48,7 @@ MetricOrPrecomputed: TypeAlias = Literal[MetricName, "precomputed"]
 
 _NAMES, _NAMES_OR_PRECOMPUTED = get_args(MetricName), get_args(MetricOrPrecomputed)
 _MISSING = get_args(MissingPairwise)
+_RAISE = check_missing("raise", _MISSING)
 _ALIASES = {"cityblock": "manhattan", "l1": "manhattan", "l2": "euclidean"}
 # The metrics that are another one on the mapped rows.
 _KINDS = {"correlation": "cosine", "seuclidean": "euclidean", "mahalanobis": "euclidean"}
@@ -102,7 +103,8 @@ def choose_metric(
 
 def distance_gaps(missing: MissingPairwise) -> Gaps:
     """The checked option of a call that measures pairs of rows."""
-    return check_missing(missing, _MISSING)
+    is_default = type(missing) is str and missing == "raise"
+    return _RAISE if is_default else check_missing(missing, _MISSING)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from mvarray.data._checks.gaps import Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import as_sparse_values, can_stay_sparse
 from mvarray.data._checks.values import survey_values
-from mvarray.data._rows.complete import count_observed
+from mvarray.data._rows.complete import count_observed, is_complete
 from mvarray.data._sources import gathered
 from mvarray.distance._metrics import Metric, MetricChoice, filled, scaled_metric
 from mvarray_backends.arrays import (
@@ -268,6 +268,11 @@ def as_points(
         parts = [detach(part) for part in parts]
 
     metric = scaled_metric(choice, largest, empty((0,), parts[0], dtype))
+    if has_gaps and gaps.missing == "drop" and metric.is_scaled:
+        # A huge value in a dropped row would scale the other rows down to nothing.
+        parts = [xp.where(is_complete(part)[:, :, None], part, xp.nan) for part in parts]
+        largest = np.max([survey_values(part, "X", gaps=gaps)[0] for part in parts], axis=0)
+        metric = scaled_metric(choice, largest, empty((0,), parts[0], dtype))
     if keep_bytes:
         metric = metric.for_bytes(*parts)
     sample = detach(parts[-1][:, origin_sample(parts[-1].shape[1]), :])

@@ -17,8 +17,8 @@ def check_second_rows(Y: object, count_name: str | None = None) -> None:
         return
     if is_metric_name(Y) and not os.path.exists(str(Y)):
         meant = f"metric={Y!r}"
-    elif isinstance(Y, numbers.Integral):
-        meant = f"{count_name}={Y}" if count_name else "rows, or leave it out"
+    elif isinstance(Y, numbers.Real):
+        meant = f"{count_name}={float(Y):.0f}" if count_name else "rows, or leave it out"
     else:
         return
     raise ValueError(

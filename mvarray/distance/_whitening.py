@@ -22,6 +22,7 @@ from mvarray_backends.arrays import (
     item_bytes,
     namespace,
     to_host,
+    tracks_gradients,
     widest_float,
 )
 from mvarray_backends.portable.distances import root
@@ -128,8 +129,14 @@ def _square_root(inverse: Array) -> Array:
     # Unlike eigenvectors, a Cholesky factor has gradients where eigenvalues repeat.
     if smallest > 16 * inverse.shape[1] * epsilon(inverse):
         return sizes[:, :, None] * xp.linalg.cholesky(balanced)
-    values, vectors = xp.linalg.eigh(balanced)
-    return sizes[:, :, None] * vectors * root(xp.where(values > 0, values, 0.0))[:, None, :]
+    values, vectors = xp.linalg.eigh(detach(balanced))
+    roots = xp.sqrt(xp.where(values > 0, values, 0.0))[:, None, :]
+    factor = sizes[:, :, None] * vectors * roots
+    if not tracks_gradients(balanced):
+        return factor
+    # A term of value 0 with the symmetric root's derivative, which divides by no eigenvalues' gap.
+    change, sums = vectors.mT @ (balanced - detach(balanced)) @ vectors, roots + roots.mT
+    return factor + sizes[:, :, None] * (vectors @ (change / xp.where(sums > 0, sums, xp.inf)))
 
 
 def _check_full_rank(correlation: Array, data: Array, batch_shape: tuple[int, ...]) -> None:

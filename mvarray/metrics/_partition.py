@@ -208,7 +208,14 @@ class _IncompletePartition(Partition):
         return namespace(self._labels).sum(self._counts * _or_zero(self.centers()) ** 2)
 
     def distances(self, centers: Array, others: Array) -> Array:
-        return shared_distances(centers[None, ...], others[None, ...], "euclidean")[0, ...]
+        found = shared_distances(centers[None, ...], others[None, ...], "euclidean")[0, ...]
+        xp = namespace(found)
+        if xp.any(xp.count_nonzero(~xp.isnan(found), axis=1) < 2):
+            raise ValueError(
+                "A cluster shares no observed column with any other, so it has no distance to "
+                "compare its spread with. Leave out its rows."
+            )
+        return found
 
 
 class _NarrowPartition(Partition):
@@ -321,15 +328,16 @@ def as_partitions(
     pairs, shape = broadcast_labels(on_host, "labels", tuple(array.shape[:-2]), array.shape[-2])
 
     def partition(b: int, own_labels: np.ndarray) -> Partition:
-        block, own_kind = Block(problems[b : b + 1, ...]), kind
+        block, own_kind, size = Block(problems[b : b + 1, ...]), kind, largest[b : b + 1]
         if n_observed is not None:
             p = array.shape[-1]
             kept = scored_rows(own_labels, n_observed[b], p if gaps.missing == "drop" else 1, p)
             if len(kept) < len(own_labels):
                 block, own_labels = block.take(kept[None, :]), own_labels[kept]
+                size = survey_values(block.values, "X", gaps=gaps)[0]
             if n_observed[b, kept].min() < p:
                 own_kind = _IncompletePartition
-        rows = ArrayRows(block, (), largest[b : b + 1], names)
+        rows = ArrayRows(block, (), size, names)
         return own_kind(rows, number_clusters(own_labels))
 
     return (partition(*pair) for pair in pairs), shape

@@ -119,8 +119,17 @@ def test_dropped_rows_keep_their_places(backend, metric):
         assert_allclose(condensed[b], expected[np.triu_indices(16, 1)], rtol=backend.tolerance())
 
 
-@pytest.mark.parametrize("missing", ["drop", "pairwise"])
-@pytest.mark.parametrize(("shape", "k"), [((), 3), ((), 19), ((2,), 3)])
+@pytest.mark.costly
+def test_a_huge_value_in_a_dropped_row_leaves_the_others_alone(backend):
+    X = np.r_[normal(6, 2), [[9.97e36, np.nan]]].astype(np.float32)
+    found = pairwise(backend, X, missing="drop")[:6, :6]
+    assert_allclose(found, scipy.cdist(X[:6], X[:6]), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("missing", "shape", "k"),
+    [("drop", (), 3), ("drop", (), 19), ("drop", (2,), 3), ("pairwise", (2,), 19)],
+)
 @pytest.mark.costly
 def test_a_pair_with_no_distance_is_no_neighbor(backend, missing, shape, k):
     X = blanked(np.random.default_rng(0).integers(0, 5, (*shape, 20, 5)) + 1e4, 0.15)

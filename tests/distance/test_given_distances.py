@@ -98,6 +98,7 @@ Z = hierarchy.linkage(X)
     ("call", "message"),
     [
         (lambda: mvarray.nearest_neighbors(X, 5), "Pass k=5"),
+        (lambda: mvarray.nearest_neighbors(X, 5.0), "Pass k=5"),
         (lambda: mvarray.nearest_neighbors(X, "cosine"), "Pass metric='cosine'"),
         (lambda: mvarray.pairwise_distances(X, "cosine"), "Pass metric='cosine'"),
         (lambda: mvarray.distance_blocks(X, 10), "Pass block_rows=10"),
@@ -111,7 +112,7 @@ Z = hierarchy.linkage(X)
             "squareform",
         ),
         (lambda: mvarray.cut_tree(Z, range(1, 10**10)), "only n_samples=40"),
-        (lambda: mvarray.cut_tree(Z, height=range(10**12)), "fewer cuts"),
+        (lambda: mvarray.cut_tree(Z, height=range(10**30)), "fewer cuts"),
         (lambda: mvarray.bisecting_kmeans(X, n_init=10**12), "at most 100,000"),
     ],
 )

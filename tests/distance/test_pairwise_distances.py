@@ -226,6 +226,16 @@ def test_gradients_are_right_and_finite_at_zero(metric, options, working_memory)
     assert torch.isfinite(X.grad).all()
 
 
+@pytest.mark.parametrize("B", [normal(2, 5, seed=1), np.eye(2, 5)], ids=["dense", "ties"])
+def test_gradients_reach_a_low_rank_metric(B):
+    X, B = (torch.tensor(x, requires_grad=True) for x in (normal(6, 5), B))
+    found = torch.autograd.grad(mvarray.pdist(X, "mahalanobis", VI=B.T @ B).sum(), (X, B))
+    for ours, theirs in zip(
+        found, torch.autograd.grad(torch.pdist(X @ B.T).sum(), (X, B)), strict=True
+    ):
+        assert_allclose(ours, theirs, atol=1e-6)  # a root of an eigenvalue's rounding is 1e-8
+
+
 def test_odd_arrays_give_the_clean_result(tmp_path):
     X = normal(300, 20)
     expected = mvarray.pairwise_distances(X)

@@ -52,6 +52,18 @@ def test_silhouettes_keep_their_places(backend):
     assert_allclose(backend.host(found), expected, atol=backend.tolerance())
 
 
+def test_a_huge_value_in_a_dropped_row_does_not_count():
+    rows = np.where(KEPT[:, None], X, X * 1e300)
+    found = mvarray.calinski_harabasz_score(rows, LABELS, missing="drop")
+    assert_allclose(found, metrics.calinski_harabasz_score(X[KEPT], LABELS[KEPT]))
+
+
+def test_clusters_with_no_distance_get_no_perfect_score():
+    rows = [[1, np.nan], [2, np.nan], [np.nan, 1], [np.nan, 3]]
+    with pytest.raises(ValueError, match="shares no observed column"):
+        mvarray.davies_bouldin_score(rows, [0, 0, 1, 1], missing="pairwise")
+
+
 def test_a_sample_is_drawn_from_the_complete_rows():
     options = {"sample_size": 12, "random_state": 0}
     found = mvarray.silhouette_score(X, LABELS, missing="drop", **options)

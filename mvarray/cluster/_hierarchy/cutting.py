@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -158,7 +159,7 @@ def check_cluster_count(n_clusters: Any, n_rows: int) -> int:
 
 def _as_cuts(value: Any, name: str, labels_each: int) -> np.ndarray:
     if isinstance(value, range | list | tuple) or getattr(value, "ndim", 0) == 1:
-        count = value.shape[0] if hasattr(value, "shape") else len(value)
+        count = value.shape[0] if hasattr(value, "shape") else len(value[: sys.maxsize])
         what = f"Cutting the tree {count:,} times"
         check_memory(what, 16 * count * labels_each, np.empty(0), "Ask for fewer cuts.")
     cuts = np.asarray(value) if isinstance(value, numbers.Real) else to_host(as_array(value, name))

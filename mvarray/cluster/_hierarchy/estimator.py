@@ -36,7 +36,7 @@ from mvarray.distance._metrics import (
 )
 from mvarray.distance._neighbors import search
 from mvarray.distance._points import Points, as_points
-from mvarray.distance._precomputed import check_all_given, check_not_condensed
+from mvarray.distance._precomputed import check_all_given, check_not_condensed, warn_if_distances
 from mvarray.stats._standard import Standard
 from mvarray_backends.arrays import (
     Array,
@@ -212,6 +212,8 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             self.scale_ = self._origin = None
             if self.standardize or (rows.has_gaps and choice.name != "precomputed"):
                 self._measure_columns(leaves, weights, kept, rows.column_names, choice)
+            if self.standardize and not rows.has_gaps:  # scaling would hide their symmetry
+                warn_if_distances(block.values)
             problems, _ = as_objects(self._in_standard_units(leaves), choice)
             problems[0].kept = kept
             self._cut(build_trees(problems, (), self.linkage, choice, weights))

@@ -115,6 +115,11 @@ def test_the_estimator_keeps_places(backend, missing):
     assert_array_equal(found, np.where(is_complete(new) | (missing == "pairwise"), nearest, -1))
 
 
+def test_standardizing_still_notices_a_matrix_of_distances():
+    with pytest.warns(UserWarning, match="precomputed"):
+        mvarray.AgglomerativeClustering(standardize=True).fit(squareform(D))
+
+
 def test_a_training_row_is_predicted_into_its_own_cluster():
     rows = [[0, np.nan], [0, 1], [0, 50], [1, 50]]
     model = mvarray.AgglomerativeClustering(2, linkage="complete", missing="pairwise").fit(rows)
