@@ -51,6 +51,7 @@ plugins:
 nav:
   - Home: index.md
   - A million embeddings: embeddings.md
+  - A survey with gaps: survey.md
   - Rules of every call: conventions.md
   - missing-values.md
   - Clustering:

@@ -1,6 +1,7 @@
-"""The commands kmeans, gmm and hclust."""
+"""The commands kmeans and hclust, and what they share with gmm."""
 
 from functools import cache, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,26 @@ import numpy as np
 import mvarray
 from mvarray import plot
 from mvarray._text import counted, listed
-from mvarray.cli._job import Job, Outcome, Panel, as_list, chosen_by, for_each_row
+from mvarray.cli._job import Job, Outcome, Panel, chosen_by, for_each_row
+from mvarray.cli._profiles import Profiles
+from mvarray.cli._units import warn_of_dominant_column
 from mvarray.cluster._knee import knee
 from mvarray.data._formats._table import Table
+from mvarray.data._rows.omitted import Removed
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
-from mvarray.mixture._gaussian.models import CODES, model_named
 from mvarray_backends.arrays import to_host
 
-_MOST_ROWS_TO_CHOOSE_BY = 50_000
+MOST_ROWS_TO_CHOOSE_BY = 50_000
 _MOST_SILHOUETTES = 5_000
 _MOST_CELLS_RESTARTED = 1_000_000
 _MOST_NAMED_LEAVES, _SHOWN_LEAVES = 60, 40
+_METRICS_WITHOUT_UNITS = ("seuclidean", "mahalanobis", "hamming", "jaccard", "canberra")
 
 
 def kmeans(job: Job) -> Outcome:
-    counts = job.counts(job.n_rows, "cluster", counted(job.n_rows, "row"), least=2)
+    counts = job.counts(job.n_used, "cluster", job.used_rows, least=2)
+    warn_of_dominant_column(job)
     n_init = 10 if job.n_rows * job.n_columns <= _MOST_CELLS_RESTARTED else 1
     options = job.options
     shared: dict[str, Any] = {
@@ -31,12 +36,13 @@ def kmeans(job: Job) -> Outcome:
         "metric": options.metric,
         "n_init": n_init,
         "random_state": options.seed,
+        **table_options(job),
     }
     k, panels = counts[0], list[Panel]()
     if len(counts) > 1 and (options.size_min or options.size_max):
         raise ValueError("--size-min and --size-max need one count of clusters, as in -k 8.")
     if len(counts) > 1:
-        sample = job.sample(_MOST_ROWS_TO_CHOOSE_BY)
+        sample = job.sample(MOST_ROWS_TO_CHOOSE_BY)
         counts = range(counts[0], min(counts.stop, max(sample.shape[0], counts[0] + 1)))
         size = _MOST_SILHOUETTES if sample.shape[0] > _MOST_SILHOUETTES else None
         choice = mvarray.choose_k(sample, counts, sample_size=size, verbose=job.progress, **shared)
@@ -51,50 +57,20 @@ def kmeans(job: Job) -> Outcome:
     ]
     json_fields = {"inertia": model.inertia_, "converged": model.converged_}
     panels.insert(0, partial(plot.clusters, job.rows, model))
-    return _cluster_outcome(job, model, job.rows, model.labels_, k, json_fields, lines, panels)
-
-
-def gmm(job: Job) -> Outcome:
-    counts = job.counts(job.n_rows, "component", counted(job.n_rows, "row"))
-    covariance = _covariance_name(job.options.covariance)
-    shared: dict[str, Any] = {"max_iter": 1000, "tol": 1e-5, "random_state": job.options.seed}
-    k, panels = counts[0], list[Panel]()
-    if len(counts) > 1 or covariance == "auto":
-        choice = mvarray.select_mixture(
-            job.sample(_MOST_ROWS_TO_CHOOSE_BY),
-            counts,
-            covariance_types=CODES if covariance == "auto" else covariance,
-            verbose=job.progress,
-            **shared,
-        )
-        k, covariance = choice.best.weights.shape[0], choice.best.covariance_type
-        panels = [partial(plot.bic, choice)]
-    model = mvarray.GaussianMixture(k, covariance_type=covariance, **shared)
-    rows = job.fit(model)
-    bic = model.bic(rows)
-    lines = [
-        f"Gaussian mixture with {counted(k, 'component')}{chosen_by(counts, 'BIC')}",
-        f"Covariance {covariance}, log-likelihood {model.log_likelihood_:,.6g}, BIC {bic:,.6g}",
-    ]
-    json_fields = {
-        "covariance": covariance,
-        "log_likelihood": model.log_likelihood_,
-        "bic": bic,
-        "converged": model.converged_,
-    }
-    panels.insert(0, partial(plot.clusters, job.rows, model))
-    return _cluster_outcome(job, model, rows, model.labels_, k, json_fields, lines, panels)
+    return cluster_outcome(job, model, job.rows, model.labels_, k, json_fields, lines, panels)
 
 
 def hclust(job: Job) -> Outcome:
-    counts, options = job.counts(job.n_rows, "cluster", counted(job.n_rows, "row")), job.options
+    counts, options = job.counts(job.n_used, "cluster", job.used_rows), job.options
     if options.linkage in ("ward", "centroid", "median") and options.metric != "euclidean":
         raise ValueError(
             f"{options.linkage} linkage needs Euclidean distances. "
             f"With --metric {options.metric}, give --linkage average, complete or single."
         )
+    if options.metric not in _METRICS_WITHOUT_UNITS:
+        warn_of_dominant_column(job)
     model = mvarray.AgglomerativeClustering(
-        counts[0], linkage=options.linkage, metric=options.metric
+        counts[0], linkage=options.linkage, metric=options.metric, **table_options(job)
     )
     rows = job.fit(model)
     Z = model.linkage_matrix_
@@ -103,8 +79,10 @@ def hclust(job: Job) -> Outcome:
         judged = np.arange(max(1, counts[0] - 1), counts.stop + 1)
         heights = np.r_[to_host(Z)[::-1, 2], 0, 0][judged - 1]
         model.n_clusters = int(np.clip(judged[knee(judged, heights)], counts[0], counts[-1]))
+        is_leaf = to_host(model.labels_) >= 0
         model._cut(Z)
-    k, is_small = model.n_clusters_, job.n_rows <= _MOST_NAMED_LEAVES
+        model.labels_ = Removed(lambda: is_leaf).put_back(model.labels_, -1)
+    k, is_small = model.n_clusters_, model.n_leaves_ <= _MOST_NAMED_LEAVES
     names = next(iter(job.data.identifiers.values()), None) if options.plot else None
     panels: list[Panel] = [
         partial(
@@ -119,7 +97,7 @@ def hclust(job: Job) -> Outcome:
         f"Hierarchical clustering with {counted(k, 'cluster')}{chosen_by(counts, 'fusion levels')}",
         f"Linkage {options.linkage}, metric {options.metric}",
     ]
-    return _cluster_outcome(job, model, rows, model.labels_, k, {}, lines, panels)
+    return cluster_outcome(job, model, rows, model.labels_, k, {}, lines, panels)
 
 
 def predict_clusters(job: Job, model: Any) -> Outcome:
@@ -127,12 +105,21 @@ def predict_clusters(job: Job, model: Any) -> Outcome:
     labels = to_host(model.predict(rows))
     k = getattr(model, "n_clusters_", None) or getattr(model, "n_clusters", 0) or model.n_components
     lines = [f"{type(model).__name__} with {counted(k, 'cluster')}"]
-    return _cluster_outcome(
-        job, model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, labels)]
+    drawn: Any = SimpleNamespace(
+        labels=labels,
+        scale=getattr(model, "scale_", None),
+        noise_weight=getattr(model, "noise_weight_", None),
+    )
+    return cluster_outcome(
+        job, model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, drawn)]
     )
 
 
-def _cluster_outcome(
+def table_options(job: Job) -> dict[str, Any]:
+    return {"missing": job.gaps.missing, "standardize": job.options.standardize}
+
+
+def cluster_outcome(
     job: Job,
     model: Any,
     rows: Rows,
@@ -154,11 +141,11 @@ def _cluster_outcome(
         if job.options.out.lower().endswith(".npy"):  # it holds the labels alone
             return columns
         if hasattr(model, "predict_proba"):
-            columns["probability"] = for_each_row(
-                rows, lambda part: to_host(model.predict_proba(part)).max(axis=1), k
+            columns["probability"] = job.blanked(
+                for_each_row(rows, lambda part: to_host(model.predict_proba(part)).max(axis=1), k)
             )
         elif hasattr(model, "cluster_centers_"):
-            columns["distance"] = distances()
+            columns["distance"] = job.blanked(distances())
         return columns
 
     def representatives(count: int) -> Table:
@@ -174,14 +161,22 @@ def _cluster_outcome(
         }
         return Table.of_rows(job.data.identifiers, chosen, columns)
 
-    sizes = as_list(np.bincount(labels, minlength=k))
-    lines = [*lines, f"Sizes: {listed(list(map(str, sizes)))}"]
-    json_fields = {"k": k, "sizes": sizes, **json_fields}
-    return Outcome(model, results, json_fields, lines, panels, representatives)
-
-
-def _covariance_name(typed: str) -> Any:
-    name = typed.upper() if len(typed) == 3 else typed.lower()
-    if name != "auto":
-        model_named(name, "--covariance, unless it is auto,")
-    return name
+    profiles = Profiles(job, model, labels, k)
+    lines = [*lines, f"Sizes: {listed(list(map(str, profiles.sizes)))}"]
+    if getattr(model, "scale_", None) is not None:
+        lines[0] += ", on standardised columns"
+    json_fields = {**profiles.json_fields(), **json_fields}
+    if has_noise := bool(getattr(model, "noise", False)):
+        json_fields["n_noise"] = int(np.count_nonzero(job.is_used & (labels < 0)))
+        lines.append(f"Noise, with label -1: {counted(json_fields['n_noise'], 'row')}")
+    return Outcome(
+        model,
+        results,
+        json_fields,
+        lines + profiles.lines(),
+        panels + profiles.panels(),
+        representatives,
+        profiles.table,
+        job.row_use(None if has_noise else labels >= 0),
+        profiles.n_plotted_names,
+    )

@@ -50,13 +50,15 @@ def _run(options: argparse.Namespace) -> int:
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        with verbatim():
-            _outputs.check_destinations(options)
-        data, outcome = analyse(options)
-        _outputs.write_all(options, data, outcome)
-    notes = describe_warnings(caught)
-    for note in notes:
-        print_line(f"mvarray: warning: {note}", sys.stderr)
+        try:
+            with verbatim():
+                _outputs.check_destinations(options)
+            data, outcome = analyse(options)
+            _outputs.write_all(options, data, outcome)
+        finally:  # a warning often explains the error that follows it
+            notes = describe_warnings(caught)
+            for note in notes:
+                print_line(f"mvarray: warning: {note}", sys.stderr)
     if options.json:
         print_line(_summary.as_json(data, outcome, notes), sys.stdout)
     else:

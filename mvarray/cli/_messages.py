@@ -10,12 +10,17 @@ from mvarray._text import printable
 
 # Quoted names and whatever is part of a path stay as they are.
 _TERM = re.compile(
-    r"'[^']*'|(?<![^\s(])(X|n_clusters|n_components|covariance_type|size_min|size_max|device(?==))(?![^\s=,.)]|\.\S)"
+    r"(?<!\w)'[^']*'|(?<![^\s(])(?:"
+    r"(?P<option>missing|metric|linkage|method|correlation|rotation)=['\"](?P<value>[\w-]+)['\"]"
+    r"|(?P<switch>standardize|noise|prior)=(?:True|['\"]default['\"])"
+    r"|(?P<word>X|n_clusters|n_components|n_factors|covariance_type|size_min|size_max|device(?==))"
+    r"(?![^\s=,.)]|\.\S))"
 )
 _WORDS = {
     "X": "the data",
     "n_clusters": "-k",
     "n_components": "-k",
+    "n_factors": "-k",
     "covariance_type": "--covariance",
     "size_min": "--size-min",
     "size_max": "--size-max",
@@ -40,9 +45,10 @@ def verbatim() -> Iterator[None]:
             yield
     except ValueError as error:
         raise _VerbatimError(str(error)) from error
-    for warning in caught:
-        category = _VerbatimWarning if warning.category is UserWarning else warning.category
-        warnings.warn(str(warning.message), category, stacklevel=1)
+    finally:
+        for warning in caught:
+            category = _VerbatimWarning if warning.category is UserWarning else warning.category
+            warnings.warn(str(warning.message), category, stacklevel=1)
 
 
 def print_line(line: str, stream: TextIO) -> None:
@@ -77,5 +83,12 @@ def _reworded(problem: Exception | str) -> str:
     if isinstance(problem, _VerbatimError | _VerbatimWarning):
         return str(problem)
     message = _REMEDY_WITH_NO_FLAG.sub("", str(problem).strip())
+    message = message.replace("Leave prior out", "Leave --prior out")
     message = re.sub(r", ([^,]*) or a larger reg_covar", r" or \1", message)
-    return _TERM.sub(lambda match: _WORDS.get(match[1], match[0]), message)
+    return _TERM.sub(_as_flag, message)
+
+
+def _as_flag(match: re.Match[str]) -> str:
+    if match["option"]:
+        return f"--{match['option']} {match['value']}"
+    return f"--{match['switch']}" if match["switch"] else _WORDS.get(match["word"], match[0])

@@ -1,6 +1,7 @@
-"""The files of --out, --representatives, --plot and --save. None appears until all are written."""
+"""The files that a command writes. None appears until all are written."""
 
 import argparse
+import json
 import os
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,7 +13,7 @@ import mvarray
 from mvarray._extras import require
 from mvarray._reporting import warn
 from mvarray.cli._arguments import UsageError
-from mvarray.cli._job import Outcome, Panel
+from mvarray.cli._job import Outcome, json_ready
 from mvarray.data._formats._columns import named_identifiers
 from mvarray.data._formats._dataset import Dataset
 from mvarray.data._formats._listing import list_files
@@ -20,16 +21,20 @@ from mvarray.data._formats._registry import FORMAT_OF_SUFFIX, WRITERS, require_w
 from mvarray.data._formats._table import Table
 from mvarray.data._replacing import replacing
 
+_WITH_TEXT = tuple(suffix for suffix in WRITERS if suffix != ".npy")
 _SUFFIXES = {
     "out": tuple(WRITERS),
-    "representatives": tuple(s for s in WRITERS if s != ".npy"),
+    "representatives": _WITH_TEXT,
+    "centers": (*WRITERS, ".json"),
+    "loadings": (*_WITH_TEXT, ".json"),
     "plot": (".png", ".svg", ".pdf"),
 }
 _PANEL_INCHES, _DOTS_PER_INCH = (6.4, 4.8), 130
+_NAME_INCHES, _MARGIN_INCHES = 0.2, 1.0
 
 
 def destinations(options: argparse.Namespace) -> dict[str, str]:
-    paths = {flag: getattr(options, flag) for flag in ("out", "representatives", "plot", "save")}
+    paths = {flag: getattr(options, flag) for flag in (*_SUFFIXES, "save")}
     return {flag: path for flag, path in paths.items() if path is not None}
 
 
@@ -37,6 +42,8 @@ def check_destinations(options: argparse.Namespace) -> None:
     """Find out before a long fit that its results could not be written."""
     if options.per_cluster and not options.representatives:
         raise UsageError("--per-cluster needs --representatives FILE (see --help)")
+    if options.dpi and not options.plot:
+        raise UsageError("--dpi needs --plot FILE (see --help)")
     taken = [("the data", path) for path in list_files(options.files)]
     taken += [("the model", options.model)] if options.command == "predict" else []
     for flag, path in destinations(options).items():
@@ -61,8 +68,9 @@ def check_destinations(options: argparse.Namespace) -> None:
             warn(f"{path} is in the data's folder. Move it before that is read again.")
     if options.plot:
         require("matplotlib", "--plot")
-    for path in filter(None, (options.out, options.representatives)):
-        require_writer(Path(path).suffix.lower())
+    for flag, path in destinations(options).items():
+        if flag != "save" and (suffix := Path(path).suffix.lower()) in WRITERS:
+            require_writer(suffix)
 
 
 def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> None:
@@ -76,8 +84,11 @@ def write_all(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> N
         if "representatives" in drafts and outcome.representatives:
             table = outcome.representatives(options.per_cluster or 1)
             WRITERS[suffixes["representatives"]](drafts["representatives"], table)
+        for flag in ("centers", "loadings"):
+            if flag in drafts and outcome.table:
+                WRITERS.get(suffixes[flag], _write_records)(drafts[flag], outcome.table())
         if "plot" in drafts:
-            _write_plot(drafts["plot"], suffixes["plot"], outcome.panels)
+            _write_plot(drafts["plot"], suffixes["plot"], outcome, options.dpi or _DOTS_PER_INCH)
         if "save" in drafts:
             _write_model(drafts["save"], outcome.model, data)
 
@@ -91,16 +102,26 @@ def _kept(options: argparse.Namespace, data: Dataset) -> list[str]:
     ]
 
 
-def _write_plot(path: Path, suffix: str, panels: list[Panel]) -> None:
+def _write_records(path: Path, table: Table) -> None:
+    """JSON: a list with an object for each row, each on its own line."""
+    names, lines = table.names, []
+    for columns in table.batches():
+        for row in zip(*(json_ready(column.tolist()) for column in columns), strict=True):
+            lines.append(json.dumps(dict(zip(names, row, strict=True))))
+    path.write_text("[\n" + ",\n".join(lines) + "\n]\n", encoding="utf-8")
+
+
+def _write_plot(path: Path, suffix: str, outcome: Outcome, dpi: int) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure  # pyplot would look for a display
 
-    width, height = _PANEL_INCHES
+    (width, height), panels = _PANEL_INCHES, outcome.panels
+    height = max(height, _MARGIN_INCHES + _NAME_INCHES * outcome.n_plotted_names)
     with rc_context({"svg.fonttype": "none"}):
         figure = Figure(figsize=(width * len(panels), height), layout="constrained")
         for place, draw in enumerate(panels):
             draw(ax=figure.add_subplot(1, len(panels), place + 1))
-        figure.savefig(path, format=suffix[1:], dpi=_DOTS_PER_INCH)
+        figure.savefig(path, format=suffix[1:], dpi=dpi)
 
 
 def _write_model(path: Path, model: Any, data: Dataset) -> None:

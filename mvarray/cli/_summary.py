@@ -2,11 +2,9 @@
 
 import argparse
 import json
-import math
-from typing import Any
 
 from mvarray._text import counted
-from mvarray.cli._job import Outcome
+from mvarray.cli._job import Outcome, json_ready
 from mvarray.cli._outputs import destinations
 from mvarray.cli._reading import listed_columns
 from mvarray.data._formats._dataset import Dataset
@@ -21,6 +19,11 @@ def as_lines(options: argparse.Namespace, data: Dataset, outcome: Outcome) -> li
         lines.append(f"Used: {listed_columns(data.columns)}" + (" (no header)" if is_bare else ""))
     if data.identifiers:
         lines.append(f"Identifiers, not used: {listed_columns(list(data.identifiers))}")
+    if (use := outcome.row_use) and (use.n_complete < n or options.missing not in ("raise", None)):
+        lines.append(
+            f"Rows: {use.n_complete:,} complete, {use.n_partial:,} partly used, "
+            f"{use.n_dropped:,} dropped"
+        )
     lines += outcome.lines
     if written := destinations(options):
         lines.append(f"Wrote {', '.join(written.values())}")
@@ -33,14 +36,8 @@ def as_json(data: Dataset, outcome: Outcome, warnings: list[str]) -> str:
         "n_variables": data.shape[1],
         "columns": data.columns,
         "identifiers": list(data.identifiers),
+        **(outcome.row_use._asdict() if outcome.row_use else {}),
         **outcome.json_fields,
         "warnings": warnings,
     }
-    return json.dumps({key: _finite(value) for key, value in summary.items()})
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no infinity, which a sum of huge squares can reach."""
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return json.dumps({key: json_ready(value) for key, value in summary.items()})

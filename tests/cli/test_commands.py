@@ -19,13 +19,17 @@ from tests.mixture.r_mixtures import R_MIXTURES
 IRIS = load_iris(as_frame=True).data.set_axis(["sl", "sw", "pl", "pw"], axis=1)
 WINE = load_wine(as_frame=True).data
 COMMON_KEYS = {"n_rows", "n_variables", "columns", "identifiers", "k", "warnings"}
+COMMON_KEYS |= {"n_complete", "n_partial", "n_dropped"}
+COMPONENT_KEYS = {"explained_variance", "explained_variance_ratio", "loadings"}
 KEYS = {
-    "kmeans": {"sizes", "inertia", "converged"},
-    "gmm": {"sizes", "covariance", "log_likelihood", "bic", "converged"},
-    "hclust": {"sizes"},
-    "pca": {"explained_variance_ratio", "loadings"},
-    "factor": {"explained_variance_ratio", "loadings", "uniquenesses", "factor_correlation"}
-    | {"p_value", "converged"},
+    "kmeans": {"sizes", "centers", "inertia", "converged"},
+    "gmm": {"sizes", "centers", "covariance", "log_likelihood", "bic", "converged"},
+    "hclust": {"sizes", "centers"},
+    "pca": COMPONENT_KEYS,
+    "factor": COMPONENT_KEYS
+    | {"communalities", "uniquenesses", "factor_correlation", "converged"}
+    | {"chi2", "dof", "p_value", "rmsea", "rmsea_interval", "tli", "bic"}
+    | {"kmo", "kmo_per_variable", "bartlett_chi2", "bartlett_dof", "bartlett_p_value"},
 }
 
 
@@ -93,9 +97,8 @@ def test_pca(cli, flag):
     assert_allclose(scores, expected.transform(values), atol=1e-7)
 
 
-def test_clustering_the_standardised_components(cli):
-    cli.json("pca wine.csv -k 13 --standardize --out scores.csv")
-    cli.json("hclust scores.csv -k 3 --out out.npy --plot out.pdf")
+def test_hclust_of_standardised_columns(cli):
+    cli.json("hclust wine.csv -k 3 --standardize --out out.npy --plot out.pdf")
     expected = hierarchy.fcluster(hierarchy.linkage(scale(WINE), "ward"), 3, "maxclust")
     assert adjusted_rand_score(np.load("out.npy"), expected) == 1
     assert Path("out.pdf").read_bytes().startswith(b"%PDF")
@@ -140,7 +143,7 @@ def test_a_range_chooses_the_count(cli, line, k):
 
 
 def test_the_count_is_chosen_on_a_sample_of_many_rows(cli, monkeypatch):
-    monkeypatch.setattr("mvarray.cli._clustering._MOST_ROWS_TO_CHOOSE_BY", 60)
+    monkeypatch.setattr("mvarray.cli._clustering.MOST_ROWS_TO_CHOOSE_BY", 60)
     assert cli.json("kmeans blobs.npy -k 3:5")["sizes"] == [50] * 4
 
 
@@ -245,7 +248,7 @@ def test_doctor(cli, monkeypatch):
 def test_the_library_speaks_of_flags_and_columns(cli):
     Path("X").write_text("X,b,c\n1,2,5\n1,2,5\n1,7,3\n1,7,3\n")
     assert "Column 'X' of the data is" in cli.error("pca X --standardize")
-    assert "fewer components or a simpler --covariance." in cli.error("gmm X")
+    assert "fewer components, a simpler --covariance or --prior." in cli.error("gmm X")
     Path("one.csv").write_text("a,b,c\n1,5,3\n")
     assert "one.csv has one row" in cli.error("pca one.csv -k 1")
     run = cli("kmeans X -k 3")

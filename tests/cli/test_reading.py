@@ -119,7 +119,8 @@ def test_other_files_are_recognised(cli):
 
 def test_the_readers_messages_leave_users_text_alone(cli):
     Path("my X file.csv").write_text("X,n_clusters,columns=,X (m),X (m)\n1,2,3,4,5\n5,3,1,0,2\n")
-    assert cli.error("pca --id max_iter=", "my X file.csv") == (
+    assert cli("pca --id max_iter=", "my X file.csv").err == (
+        "mvarray: warning: the header repeats names, so the later columns are called X (m)_2.\n"
         "mvarray: error: my X file.csv: --id names 'max_iter=', "
         "but the file has X, n_clusters, columns=, X (m), X (m)_2.\n"
     )
