@@ -161,7 +161,7 @@ JOBS = [
     own_starts("ten-starts", 10, 0.1),
     fit_job(
         "mini-batch",
-        "mini-batch k-means, for the same number of steps from the same start",
+        "mini-batch k-means: same start and steps (up to 1,024 rows, ours stops once settled)",
         with_start,
         partial(mini_batches, mvarray.MiniBatchKMeans),
         {"scikit-learn": Contender(partial(mini_batches, MiniBatchKMeans))},

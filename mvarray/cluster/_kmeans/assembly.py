@@ -1,5 +1,6 @@
 """From a fit in working units to its result in the caller's units and rows."""
 
+from functools import partial
 from typing import Any
 
 from mvarray.cluster._kmeans.assignment import marked
@@ -24,7 +25,8 @@ def assemble(
     if fit.labels is not None:
         labels = rows.omitted.put_back(rows.restore(fit.labels), -1)
     elif compute_labels:
-        labels = rows.omitted.put_back(_nearest_labels(rows, geometry, run.centers), -1)
+        nearest = rows.collect(partial(_nearest_labels, geometry, run.centers))
+        labels = rows.omitted.put_back(nearest, -1)
     both = geometry.reported_inertia(join([run.history, fit.inertia[:, None]], axis=1), rows.like)
 
     def given(x: Array | None) -> Any:
@@ -65,10 +67,7 @@ def _as_rounded(rows: Rows, geometry: Geometry, fit: Fit, rounded: Array) -> Fit
     return fit._replace(run=fit.run._replace(centers=centers), inertia=inertia)
 
 
-def _nearest_labels(rows: Rows, geometry: Geometry, centers: Array) -> Array:
-    def labels(block: Block) -> Array:
-        # A block that the fit has left no state gets none, as no other pass follows.
-        found = geometry.nearest(block, centers, remember=block.cache.search is not None)[0]
-        return marked(found, -1, block) if geometry.has_gaps else found
-
-    return rows.collect(labels)
+def _nearest_labels(geometry: Geometry, centers: Array, block: Block) -> Array:
+    # A block that the fit has left no state gets none, as no other pass follows.
+    found = geometry.nearest(block, centers, remember=block.cache.search is not None)[0]
+    return marked(found, -1, block) if geometry.has_gaps else found

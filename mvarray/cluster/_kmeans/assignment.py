@@ -147,7 +147,7 @@ class Assignment:
         if not self._has_gaps:
             return compute
         if self.geometry.has_gaps:
-            return lambda block: marked(compute(block), fill, block)
+            return partial(_where_observed, compute, fill)
         return partial(where_complete, compute, fill)
 
     def _labelling(self) -> Callable[[Block], Array]:
@@ -173,6 +173,10 @@ def _tally(
         inertia += weighted_sum(squares, weights)
         sizes += cluster_sizes(own, centers.shape[1], weights) if count else 0
     return join(labels, axis=1), inertia, sizes
+
+
+def _where_observed(compute: Callable[[Block], Array], fill: float, block: Block) -> Array:
+    return marked(compute(block), fill, block)
 
 
 def marked(result: Array, fill: float, block: Block) -> Array:

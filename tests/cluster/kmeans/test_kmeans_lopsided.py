@@ -77,6 +77,13 @@ def test_mini_batches_of_all_rows_stop_at_the_means(backend):
     assert_allclose(backend.host(model.cluster_centers_), means, rtol=1e-5)
 
 
+@pytest.mark.parametrize("batch_size", [2, 1024])
+def test_no_centre_is_reassigned_at_a_ratio_of_zero(batch_size):
+    options = {"reassignment_ratio": 0, "batch_size": batch_size, "random_state": 0}
+    model = mvarray.MiniBatchKMeans(2, init=[[0], [99]], **options).fit(np.arange(20.0)[:, None])
+    assert model.cluster_centers_[1, 0] == 99
+
+
 def test_mini_batches_stop_at_an_inertia_of_zero():
     X = np.tile([[0.0], [8.0]], (1500, 1))
     assert mvarray.MiniBatchKMeans(2, init=[[1], [7]], random_state=0).fit(X).n_iter_ < 10

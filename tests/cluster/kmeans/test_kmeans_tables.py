@@ -210,6 +210,34 @@ def test_partial_fit_keeps_the_mean_of_each_observed_coordinate(tmp_path):
     assert_array_equal(model.summary().sizes, np.bincount(labels[labels >= 0]))
 
 
+def test_partial_fit_passes_over_a_batch_with_no_complete_row():
+    model = mvarray.MiniBatchKMeans(3, missing="drop", random_state=0)
+    assert not hasattr(model.partial_fit(GAPPED[~COMPLETE]), "n_features_in_")
+    centers = model.partial_fit(GAPPED).cluster_centers_.copy()
+    model.partial_fit(GAPPED[~COMPLETE])
+    assert_array_equal(model.cluster_centers_, centers)
+    assert model.labels_.tolist() == [-1] * (~COMPLETE).sum()
+    assert (model.n_steps_, model.inertia_, model.summary().sizes.sum()) == (1, 0, COMPLETE.sum())
+
+
+def test_too_few_complete_rows_are_explained():
+    with pytest.raises(ValueError, match="after 2 incomplete rows were dropped"):
+        mvarray.kmeans([[0, 1], [np.nan, 2], [3, np.nan]], 2, missing="drop")
+
+
+def test_a_complete_problem_beside_gaps_starts_as_it_would_alone():
+    options = {"missing": "pairwise", "n_init": 2, "random_state": 0}
+    both = mvarray.kmeans(np.stack([GAPPED, FULL]), 7, **options)
+    assert_array_equal(both.labels[1], mvarray.kmeans(FULL, 7, **options).labels)
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_lazy_labels_of_rows_with_gaps_are_pickled(estimator):
+    model = estimator(3, missing="pairwise", random_state=0).fit(SOURCES["dask"](GAPPED))
+    labels = pickle.loads(pickle.dumps(model)).labels_
+    assert_array_equal(labels, labels_of(GAPPED, model.cluster_centers_))
+
+
 def test_rows_with_few_values_do_not_stand_for_a_cluster():
     fit = mvarray.kmeans([[1.0, 1], [-1, -1]], 1, missing="pairwise")
     rows = [[np.nan, np.nan], [1.2, np.nan], [1, 1]]

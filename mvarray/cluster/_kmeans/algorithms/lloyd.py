@@ -120,6 +120,12 @@ class Lloyd(KMeansMethod[LloydState]):
         return Lloyd(RepeatedRows(self.rows, times), geometry, self.n_clusters, tolerance)
 
 
+class LloydWithoutRefills(Lloyd):
+    """A centre with no rows stays where it is."""
+
+    refills = False
+
+
 def shift_tolerance(rows: Rows, geometry: Geometry, tol: float) -> Array:
     """scikit-learn's meaning of ``tol``: that share of the mean variance of the columns (b,)."""
     if tol == 0:

@@ -11,7 +11,7 @@ from mvarray._public import public_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar, warn_convergence
 from mvarray._types import Data, Device, RandomState, Weights
-from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, shift_tolerance
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, LloydWithoutRefills, shift_tolerance
 from mvarray.cluster._kmeans.algorithms.minibatch import (
     Plateau,
     RunningMeans,
@@ -33,6 +33,7 @@ from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.compact import compacted
+from mvarray.data._rows.complete import NoCompleteRowError
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import draw_seed, sample_rows
 from mvarray_backends.arrays import Array, full, to_host, widest_float
@@ -208,6 +209,8 @@ class MiniBatchKMeans(CentersModel):
     def partial_fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Take one step on a batch. The first batch needs ``n_clusters`` rows.
 
+        Under ``missing="drop"``, a batch with no complete row is passed over.
+
         Parameters
         ----------
         X : array or sparse matrix (n, p), file or source of blocks
@@ -224,21 +227,27 @@ class MiniBatchKMeans(CentersModel):
         """
         self._check_options()
         continues = hasattr(self, "cluster_centers_")
-        with self._fitting(X, sample_weight, reset=not continues) as given:
-            if continues:
-                self._check_same_place("partial_fit", given, self.cluster_centers_)
-                fitted = self._assign(given, given.like.dtype)
-                space, geometry = Space(fitted.rows, self.metric, fitted.standard), fitted.geometry
-                state = RunningMeans(
-                    fitted.centers, *given.from_home((self._counts, self._observed))
-                )
-            else:
-                space, geometry, state = self._start(given, host_generator(self.random_state))
-            for block in space.rows.blocks():
-                state, _, _ = self._step(block, geometry, state, unseen_rows=0)
-            self._finish(given, space.to_data(geometry, state.centers), state)
-            self._sizes, self._overall, self._is_partial = self._counts[0, ...], None, True
+        try:
+            with self._fitting(X, sample_weight, reset=not continues) as given:
+                self._add(given, continues)
+        except NoCompleteRowError:
+            if continues and self.compute_labels:
+                self.labels_, self.inertia_ = self.predict(X), 0.0
+                self._sizes, self._is_partial = self._counts[0, ...], True
         return self
+
+    def _add(self, given: Rows, continues: bool) -> None:
+        if continues:
+            self._check_same_place("partial_fit", given, self.cluster_centers_)
+            fitted = self._assign(given, given.like.dtype)
+            space, geometry = Space(fitted.rows, self.metric, fitted.standard), fitted.geometry
+            state = RunningMeans(fitted.centers, *given.from_home((self._counts, self._observed)))
+        else:
+            space, geometry, state = self._start(given, host_generator(self.random_state))
+        for block in space.rows.blocks():
+            state, _, _ = self._step(block, geometry, state, is_stream=True)
+        self._finish(given, space.to_data(geometry, state.centers), state)
+        self._sizes, self._overall, self._is_partial = self._counts[0, ...], None, True
 
     def _check_options(self) -> None:
         check_choice("metric", self.metric, METRICS)
@@ -281,7 +290,8 @@ class MiniBatchKMeans(CentersModel):
 
     def _fit_whole(self, rows: Rows, geometry: Geometry, state: RunningMeans) -> RunningMeans:
         """Running means of one batch, met again and again, would creep to where Lloyd's jump."""
-        lloyd, start = Lloyd.of(rows, geometry, self.n_clusters, self.tol), Start(state.centers)
+        method = Lloyd if self.reassignment_ratio > 0 else LloydWithoutRefills
+        lloyd, start = method.of(rows, geometry, self.n_clusters, self.tol), Start(state.centers)
         run = best_run(lloyd, lambda: start, max_iter=self.max_iter, verbose=self.verbose)
         self.n_iter_ = self.n_steps_ = int(run.n_iter[0])
         self.converged_, observed = bool(run.converged[0]), None
@@ -298,9 +308,7 @@ class MiniBatchKMeans(CentersModel):
         self.converged_, batches = False, random_batches(rows, size, rng)
         with progress_bar(bool(self.verbose), "mini-batch k-means", most_steps) as advance:
             while self.n_steps_ < most_steps and not self.converged_:
-                state, mean_square, shift = self._step(
-                    next(batches), geometry, state, unseen_rows=1
-                )
+                state, mean_square, shift = self._step(next(batches), geometry, state)
                 # The first step measures the start, which says nothing of progress.
                 self.converged_ = self.n_steps_ > 1 and bool(
                     plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
@@ -310,15 +318,18 @@ class MiniBatchKMeans(CentersModel):
         return state
 
     def _step(
-        self, batch: Block, geometry: Geometry, state: RunningMeans, *, unseen_rows: int
+        self, batch: Block, geometry: Geometry, state: RunningMeans, *, is_stream: bool = False
     ) -> tuple[RunningMeans, float, float]:
         state, mean_square, shift = absorb(batch, geometry, state)
         self.n_steps_ += 1
         # Counts are compared only once there have been enough rows to feed every centre.
         self._unchecked_rows += batch.values.shape[1]
-        if self._unchecked_rows >= _ROWS_PER_CENTER_BETWEEN_RESEEDS * self.n_clusters:
+        due: float = _ROWS_PER_CENTER_BETWEEN_RESEEDS * self.n_clusters
+        if not is_stream:  # these rows do not drift, so each check has less to find than the last
+            due = max(due, math.sqrt(due * self.n_steps_ * self.batch_size))
+        if self._unchecked_rows >= due:
             seed, ratio = [self._seed, self.n_steps_], self.reassignment_ratio
-            state = reseed_starved(batch, geometry, state, ratio, seed, unseen_rows)
+            state = reseed_starved(batch, geometry, state, ratio, seed, 0 if is_stream else 1)
             self._unchecked_rows = 0
         return state, mean_square, shift
 

@@ -96,8 +96,10 @@ def check_starts(
 ) -> Starts:
     k = check_count("n_clusters", n_clusters)
     if k > rows.n_rows:
+        n_dropped = rows.omitted.n_given(rows.n_rows) - rows.n_rows
+        dropped = f", after {n_dropped} incomplete rows were dropped" if n_dropped else ""
         raise ValueError(
-            f"n_samples={rows.n_rows} should be >= n_clusters={k}. "
+            f"n_samples={rows.n_rows} should be >= n_clusters={k}{dropped}. "
             "Ask for fewer clusters, or pass more rows."
         )
     named = isinstance(init, str)

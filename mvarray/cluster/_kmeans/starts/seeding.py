@@ -119,14 +119,14 @@ def _plusplus_with_gaps(
     So such rows only start a finer partition, whose means then fill the gaps.
     """
     with_gaps, weights = geometry.read(block), geometry.weights(block)
+    seed = draw_seed(rng)  # one draw, so that a batch's complete problems start as they would alone
 
-    def choose(points: Array, count: int) -> Array:
-        seeds = [draw_seed(rng)]
-        return take_rows(points, _chosen(Block(points, weights), None, count, seeds, with_gaps))
+    def choose(points: Array, count: int, seed: int) -> Array:
+        return take_rows(points, _chosen(Block(points, weights), None, count, [seed], with_gaps))
 
-    rough = choose(geometry.points(block), min(2 * n_clusters, with_gaps.shape[1]))
+    rough = choose(geometry.points(block), min(2 * n_clusters, with_gaps.shape[1]), seed + 1)
     rough = geometry.means(rough, *geometry.statistics(block, rough, None)[:2])
-    return choose(geometry.completed(block, rough), n_clusters)
+    return choose(geometry.completed(block, rough), n_clusters, seed)
 
 
 def _chosen(
