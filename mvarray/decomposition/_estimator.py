@@ -145,7 +145,9 @@ class LatentTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estim
         result = self._fitted()
         if result._model.missing == self.missing:
             return result
-        return replace(result, _model=replace(result._model, missing=self.missing))
+        changed = object.__new__(type(result))  # a copy would read, and so form, every field
+        vars(changed).update(vars(result), _model=replace(result._model, missing=self.missing))
+        return changed
 
     @property
     def _gaps(self) -> Gaps:

@@ -109,7 +109,7 @@ def read_sample(
         raise ValueError("n_samples describes a given matrix: pass precomputed=True, or omit it.")
     X = X if correlation == "pearson" else with_ranked_categories(X)
     rows = as_rows(X, sample_weight, device=device, gaps=gaps)
-    if not how.get("diagonal"):
+    if correlation != "pearson" or not how.get("diagonal"):
         check_room(rows)
     _warn_if_covariance_matrix(rows)
     if correlation != "pearson":

@@ -1,6 +1,7 @@
 """Local optima of the factors, against searches by SciPy from other starts."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize
@@ -8,6 +9,9 @@ from scipy.optimize import minimize
 import mvarray
 from mvarray.decomposition._factors import restarts
 from tests.decomposition.helpers import WINE, factor_data
+from tests.support.programs import ROOT
+
+SURVEY = pd.read_csv(ROOT / "examples" / "data" / "bfi.csv").iloc[:, 1:26].dropna()
 
 
 def three_groups(seed, sizes=(5, 5, 5), loadings=(0.7, 0.7, 0.7), n_rows=200):
@@ -93,9 +97,18 @@ def test_a_spare_factor_finds_its_best_place():
     assert mvarray.FactorAnalysis(4).fit(X).score(X) > max(scores) - 1e-9
 
 
+def test_a_nearly_saturated_model_is_searched_in_full():
+    R, misfits = np.corrcoef(SURVEY.to_numpy().T), []
+    for n_init in (1, "auto"):
+        fit = mvarray.factor_analysis(R, 13, precomputed=True, n_init=n_init)
+        misfits.append(len(SURVEY) * misfit("ml", R, fit.loadings, fit.uniquenesses)[0])
+    assert misfits[1] < misfits[0] - 4
+
+
 def test_a_clear_fit_pays_for_no_restart(monkeypatch):
     monkeypatch.setattr(restarts, "_Search", None)
     assert mvarray.factor_analysis(three_groups(0), 3).converged
+    assert mvarray.factor_analysis(SURVEY, 5).converged
     assert mvarray.FactorAnalysis(3).fit(factor_data(40, 130, 3)).converged_
 
 

@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 import mvarray
 from mvarray.decomposition._factors.goodness import Statistics
 from tests.decomposition.helpers import WINE, alignment, factor_data
+from tests.support.backends import Backend
 from tests.support.programs import ROOT
 
 FROM_R = json.loads((Path(__file__).parent / "r_factors.json").read_text())
@@ -121,8 +122,17 @@ def test_full_information_matches_lavaan_on_the_survey():
     assert_matches_lavaan(np.asarray, result, ITEMS, FROM_R["full_information"]["bfi"], 1e-4)
 
 
+def test_full_information_matches_lavaan_with_many_gaps():
+    assert_matches_lavaan_with_many_gaps(Backend("numpy", "numpy"))
+
+
 @pytest.mark.costly
-def test_full_information_matches_lavaan_with_many_gaps(backend):
+@pytest.mark.exhaustive
+def test_full_information_with_many_gaps_on_every_backend(backend):
+    assert_matches_lavaan_with_many_gaps(backend)
+
+
+def assert_matches_lavaan_with_many_gaps(backend):
     X, expected = backend.array(THINNED), FROM_R["full_information"]["wine"]
     result = mvarray.factor_analysis(X, 2, missing="ml", correction=0)
     assert_matches_lavaan(backend.host, result, X, expected, backend.tolerance(1e-4, 2e-3))
@@ -268,3 +278,16 @@ def test_wide_rows_with_gaps_or_ranks_use_their_own_matrix():
             warnings.filterwarnings("ignore", ".*smoothed")
             found = mvarray.factor_analysis(data, 2, **how, **options)
         assert_allclose(found.loadings, expected.loadings, atol=1e-5)
+
+
+def test_ordered_categories_are_fitted_and_scored_as_their_codes():
+    codes = ITEMS.iloc[:200, :5] - 1
+    kind = pd.CategoricalDtype(list("fedcba"), ordered=True)
+    answers = codes.apply(lambda x: x.map(dict(enumerate("fedcba"))).astype(kind))
+    options = {"correlation": "polychoric", "missing": "pairwise"}
+    expected, found = (mvarray.factor_analysis(X, 1, **options) for X in (codes, answers))
+    assert_allclose(found.loadings, expected.loadings, rtol=1e-9)
+    model = mvarray.FactorAnalysis(1, **options).fit(answers)
+    for name in ("transform", "score_samples", "impute"):
+        for fit in (found, model):
+            assert_allclose(getattr(fit, name)(answers), getattr(expected, name)(codes), atol=1e-9)

@@ -1,6 +1,7 @@
 """Factors of many columns, against definitions and against the fit that finds every eigenpair."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -216,19 +217,36 @@ def test_a_large_given_matrix_is_checked_by_its_factor(backend, monkeypatch):
     assert_allclose(backend.host(found), np.linalg.eigvalsh(S)[-1:], rtol=backend.tolerance())
 
 
-def test_a_matrix_that_cannot_fit_is_never_formed(monkeypatch):
+def test_a_slow_fit_with_no_room_for_the_matrix_goes_on_without(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda like: 10**7)
+    monkeypatch.setattr(extraction, "_MOST_SECANT_STEPS", 1)
+    X = np.random.default_rng(0).normal(size=(10, 700))
+    result = fit(X, 2)
+    assert result.converged
+    assert_allclose(result.communalities + result.uniquenesses, X.var(axis=0), rtol=1e-5)
+
+
+def test_a_matrix_that_cannot_fit_is_never_formed(monkeypatch, tmp_path):
     monkeypatch.setattr(memory, "free_bytes", lambda like: 10**7)
     X = factor_data(20, 1500, 2)
     model = mvarray.FactorAnalysis(2, method="minres").fit(X)
     assert model.converged_
     assert "RMSEA" not in model.summary()
+    scores = model.set_params(missing="drop").transform(X)
+    with pytest.warns(UserWarning, match="1,500×1,500.*residuals is None"):
+        mvarray.save(model, tmp_path / "fit.safetensors")
+    for kept in (mvarray.load(tmp_path / "fit.safetensors"), pickle.loads(pickle.dumps(model))):
+        assert kept.result_.residuals is None
+        assert kept.result_ == model.result_
+        assert np.array_equal(kept.transform(X), scores)
+    ranks = {"correlation": "spearman", "diagonal": True}
     for call, remedy in [
-        (lambda: model.result_.residuals, "Keep loadings"),
         (model.get_covariance, "components_"),
         (lambda: fit(X * np.r_[1e6, np.ones(1499)], method="minres"), "standardize=True"),
         (lambda: fit(lambda: iter([X])), "fewer columns"),
         (lambda: fit(X, 500), "fewer columns"),
         (lambda: fit(X, correlation="spearman"), "columns"),
+        (partial(_sample.read_sample, X, None, False, None, **ranks), "columns"),
     ]:
         with pytest.raises(MemoryError, match=f"1,500×1,500.*{remedy}"):
             call()

@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 
 from mvarray._batches import restore_batch, select
+from mvarray._reporting import warn
+from mvarray.data._checks.memory import TooLargeError
 from mvarray.decomposition._factors.correlations import Correlations, chi2_test
 from mvarray.decomposition._factors.extraction import Extraction
 from mvarray.decomposition._factors.full_information import FullInformation
@@ -174,14 +176,14 @@ def _residuals(
     units: Array,
     dtype: DType,
     batch_shape: tuple[int, ...],
-) -> Array:
+) -> Array | None:
     with scope.around(L):  # this can run after the fit has returned
         if isinstance(R, Implicit):
-            R.check_room(
-                "Reading residuals, as saving or comparing the result does, forms them. Their",
-                4,
-                "Keep loadings, uniquenesses and the scores, which need no such matrix.",
-            )
+            try:
+                R.check_room("The residuals'", 4, "So residuals is None. Nothing else needs it.")
+            except TooLargeError as error:  # saving, comparing and moving the result read it too
+                warn(str(error))
+                return None
             R = R.formed()
         residual = R - L @ L.mT - uniquenesses[:, :, None] * identity(R)
         return restore_batch(cast(residual * outer(units), dtype), batch_shape)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvarray._reporting import name_problems
+from mvarray._types import Data
+from mvarray.data._checks.frames import with_ranked_categories
 from mvarray.decomposition._sample import Sample, with_covariances
 from mvarray.stats._moments import MOST_PRECISE_COLUMNS
 from mvarray.stats._scaling import check_no_constant_column, correlation_matrix
@@ -50,6 +52,11 @@ class Correlations:
                 f"{needed_by} needs full rank. Drop the columns that others determine, or add "
                 f"rows{remedy}."
             )
+
+
+def as_analysed(X: Data, correlation: str) -> Data:
+    """Ordered categories stand for their codes in a model that uses only their order."""
+    return X if correlation == "pearson" else with_ranked_categories(X)
 
 
 def check_columns(sample: Sample, *, allow_constant: bool) -> None:

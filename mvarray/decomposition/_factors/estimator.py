@@ -8,8 +8,10 @@ from mvarray._public import public_class
 from mvarray._reporting import warn
 from mvarray._types import ArrayLike, Data, Device, Out, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
-from mvarray.data._checks.gaps import Missing
+from mvarray.data._checks.gaps import Gaps, Missing
+from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._estimator import LatentTransformer
+from mvarray.decomposition._factors.correlations import as_analysed
 from mvarray.decomposition._factors.function import fit
 from mvarray.decomposition._factors.plan import Method, Plan, too_many_factors
 from mvarray.decomposition._factors.result import ScoreMethod
@@ -305,6 +307,12 @@ class FactorAnalysis(LatentTransformer):
             Plain text, which shows as itself at a prompt.
         """
         return self._fitted().summary(digits=digits, cutoff=cutoff, sort=sort)
+
+    def _open_rows(
+        self, X: Data, sample_weight: Weights | None, keep_gradients: bool, gaps: Gaps
+    ) -> Rows:
+        X = as_analysed(X, self.correlation)
+        return super()._open_rows(X, sample_weight, keep_gradients, gaps)
 
     def _start(self, sample: Sample, plan: Plan) -> Array | None:
         if self.noise_variance_init is None:

@@ -113,7 +113,8 @@ def minimize(
     history = []
     secants: list[Secant] = []
     for iteration in range(max_iter):
-        if isinstance(S, Subspace) and (S.is_slow or iteration >= _MOST_SECANT_STEPS):
+        is_late = iteration == _MOST_SECANT_STEPS
+        if isinstance(S, Subspace) and (S.is_slow or (is_late and S.matrix.can_be_solved())):
             S = S.matrix.to_solve()
             point = criterion(S, point.uniquenesses, m)
         lowest = xp.maximum(floor, _MOST_SHRINKAGE * point.uniquenesses)

@@ -6,7 +6,6 @@ ordinary fit to those. A point of the iteration holds such moments, of the stand
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +20,7 @@ from mvarray.decomposition._factors.restarts import best_of_restarts
 from mvarray.decomposition._factors.wide import WideCorrelations
 from mvarray.decomposition._sample import Sample
 from mvarray.linalg._matrices import identity, outer
-from mvarray.stats._incomplete import em
-from mvarray.stats._incomplete.conditionals import gaussians
+from mvarray.stats._incomplete.em import as_point, expected_moments, moments_at
 from mvarray.stats._incomplete.extrapolation import Secants
 from mvarray.stats._incomplete.pairs import observed_pairs, own
 from mvarray.stats._scaling import correlation_matrix, standard_scaling
@@ -69,7 +67,7 @@ def full_information(
     try:
         # A singular matrix has no density, so another stands in and the test is withheld.
         best = _expectations(sample, means, select(saturated.singular, R + identity(R), R))[0]
-        last = run.climb(em._point(means, R), first.uniquenesses)
+        last = run.climb(as_point(means, R), first.uniquenesses)
         # Any better fit to the expected moments has a higher likelihood too.
         if (better := run.better_optimum(last)) is not None:
             last = run.climb(last.point, *better)
@@ -87,7 +85,7 @@ def full_information(
     volume = xp.sum(coverage * xp.log(scaling.divisor), axis=1, keepdims=True)
     history = from_host(np.stack(run.history, axis=1), R) - volume
     n_iter, converged = from_host(run.n_iter, R), from_host(run.done, R)
-    deviations = xp.sqrt(xp.linalg.diagonal(em._parts(last.point, rows.n_columns)[1]))
+    deviations = xp.sqrt(xp.linalg.diagonal(moments_at(last.point, rows.n_columns)[1]))
     return FullInformation(
         replace(_correlations_at(sample, last.point), matrix=R / outer(deviations)),
         Extraction(last.loadings, last.uniquenesses, n_iter, converged),
@@ -151,7 +149,7 @@ class _Run:
         return select(resumed, better.uniquenesses, last.uniquenesses), resumed
 
     def _pass(self, point: Array, uniquenesses: Array) -> _Pass:
-        xp, (means, S) = namespace(point), em._parts(point, uniquenesses.shape[1])
+        xp, (means, S) = namespace(point), moments_at(point, uniquenesses.shape[1])
         sizes = outer(xp.sqrt(xp.linalg.diagonal(S)))
         L, uniquenesses = self._maximized(S / sizes, uniquenesses)[:2]
         model = (L @ L.mT + uniquenesses[:, :, None] * identity(S)) * sizes
@@ -168,23 +166,21 @@ class _Run:
 def _expectations(sample: Sample, means: Array, covariances: Array) -> tuple[np.ndarray, Array]:
     """A row's mean log-likelihood (b,) under a Gaussian, and the point that it expects."""
     scaling = sample.scaling(standardize=True)
-    model = gaussians(means[:, None, :], covariances[:, None, :, :])
-    likelihood, shift, products = sample.rows.reduce(partial(em._expected_sums, scaling, model))
-    S = em._with_unit_constants((products + products.mT) / 2 - outer(shift), scaling)
-    return to_host(likelihood).astype(np.float64), em._point(means + shift, S)
+    likelihood, means, S = expected_moments(sample.rows, scaling, means, covariances)
+    return likelihood.astype(np.float64), as_point(means, S)
 
 
 def _after_leap(point: Array, leap: Array, p: int) -> Array:
     """Variances must stay positive. The model is then definite, even if the moments are not."""
     xp = namespace(point)
-    variances = xp.linalg.diagonal(em._parts(point, p)[1])
+    variances = xp.linalg.diagonal(moments_at(point, p)[1])
     furthest = _FURTHEST_LEAP * xp.min(variances, axis=1, keepdims=True)
     length = xp.max(xp.abs(leap), axis=1, keepdims=True)
     return point + leap * (furthest / xp.maximum(length, furthest))
 
 
 def _correlations_at(sample: Sample, point: Array) -> Correlations:
-    moments, (means, S) = sample.moments, em._parts(point, sample.rows.n_columns)
+    moments, (means, S) = sample.moments, moments_at(point, sample.rows.n_columns)
     deviations = namespace(S).sqrt(moments.variances_in_units)
     offset, spread = moments.offset + means * deviations, S * outer(deviations)
     expected = replace(sample, moments=replace(moments, offset=offset, spread=spread))

@@ -26,8 +26,9 @@ from mvarray_backends.nested import map_leaves
 from mvarray_backends.portable.indexing import gather
 from mvarray_backends.tiles import spans, tiles
 
-# Signs of doubt. The first two are shares of what the weakest factor explains.
-_STRONG_RIVAL, _LARGE_MISFIT, _HIGH_LEVERAGE = 0.75, 0.4, 0.7
+# Signs of doubt. The first two are shares of what the weakest factor explains: a misfit below
+# that leaves no room for a better factor, and most real tables have over half as much.
+_STRONG_RIVAL, _LARGE_MISFIT, _HIGH_LEVERAGE = 0.75, 1.0, 0.7
 _MOST_STARTS, _MOST_CHEAP_COLUMNS, _MOST_SEARCHED_COLUMNS = 32, 48, 128
 _MOST_SWAPS, _MOST_ROUNDS = 4, 4
 _TRIAL_STEPS, _WIDE_TRIAL_STEPS, _THOROUGH_TRIAL_STEPS = 4, 2, 16
@@ -143,8 +144,6 @@ class _Search:
             self._count, steps = plan.n_init - 1, _THOROUGH_TRIAL_STEPS
         elif p > _MOST_SEARCHED_COLUMNS:
             self._count, steps = self._n_swaps, _WIDE_TRIAL_STEPS
-        elif 2 * m > p:  # exact steps are dear, and so many factors leave little to gain
-            self._count, steps = _STARTS_A_FINALIST - 1, _FINAL_STEPS
         else:
             share = min(1, _MOST_CHEAP_COLUMNS / p) ** 2
             self._count, steps = max(8, int(_MOST_STARTS * share)), _TRIAL_STEPS

@@ -12,6 +12,7 @@ from mvarray._text import counted
 from mvarray._types import Data, Out
 from mvarray.data._storage.records import stored_as
 from mvarray.decomposition import _tables
+from mvarray.decomposition._factors.correlations import as_analysed
 from mvarray.decomposition._factors.goodness import Statistics
 from mvarray.decomposition._latent import LatentModel
 from mvarray.decomposition._rotation.function import OBLIQUE
@@ -75,9 +76,9 @@ class FactorAnalysisResult:
         By factor. These sum to the communalities' total, under oblique rotations too.
     explained_variance_ratio : array of shape (..., m)
         The same, as shares of the total variance.
-    residuals : array of shape (..., p, p)
+    residuals : array of shape (..., p, p), or None
         The matrix that was analysed, minus the model's. With many columns it is formed when first
-        read.
+        read, and is None, with a warning, if it cannot fit in memory.
     mean : array of shape (..., p)
         The columns' means, and zeros for a precomputed matrix.
     scale : array of shape (..., p)
@@ -215,6 +216,7 @@ class FactorAnalysisResult:
         """
         regression = check_choice("scores", scores, get_args(ScoreMethod)) == "regression"
         weights = self._regression_weights if regression else self._bartlett_weights
+        X = as_analysed(X, self.correlation)
         return self._model.project(X, weights, out, unbiased=not regression)
 
     def score_samples(self, X: Data, *, out: Out | None = None) -> Array:
@@ -234,7 +236,7 @@ class FactorAnalysisResult:
             Natural logarithms, of the density in the units of the data. For a row with gaps it is
             that of the observed values, and 0 if there are none, or NaN under ``missing="drop"``.
         """
-        return self._model.log_density(X, out)
+        return self._model.log_density(as_analysed(X, self.correlation), out)
 
     def impute(self, X: Data, *, out: Out | None = None) -> Array:
         """Fill each gap with its expected value under the factor model, whatever ``missing`` was.
@@ -252,7 +254,7 @@ class FactorAnalysisResult:
             The observed values as they were, and the others' means given those. A frame gives a
             frame with the same labels.
         """
-        return self._model.impute(X, out)
+        return self._model.impute(as_analysed(X, self.correlation), out)
 
     def summary(self, *, digits: int = 3, cutoff: float = 0, sort: bool = False) -> str:
         """The tables of loadings, variance explained and factor correlations, and the fit.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray.data._checks.memory import check_memory
+from mvarray.data._checks.memory import check_memory, fits_in_memory
 from mvarray.linalg._matrices import identity, outer
 from mvarray_backends.arrays import Array, epsilon, from_host, item_bytes, namespace, to_host
 from mvarray_backends.portable.eigh import symmetric_eigh
@@ -18,6 +18,7 @@ _MOST_NARROW_COLUMNS = 128
 _PROGRESS = 0.05
 _PROBING_STEPS = 16
 _MATRICES_TO_SOLVE = 5
+_MOST_ROWS_A_VECTOR = 16  # up to which the rows' own products cost less than a search
 
 
 def is_wide(p: int, m: int) -> bool:
@@ -68,9 +69,15 @@ class Implicit(NamedTuple):
         return product * self.scale[:, None, :] + rows * self.shift[:, None, :]
 
     def check_room(self, what: str, n_matrices: int, remedy: str) -> None:
+        p = self.scale.shape[1]
+        check_memory(f"{what} {p:,}×{p:,} matrix", n_matrices * self._n_bytes(), self.scale, remedy)
+
+    def can_be_solved(self) -> bool:
+        return fits_in_memory(_MATRICES_TO_SOLVE * self._n_bytes(), self.scale)
+
+    def _n_bytes(self) -> int:
         b, p = self.scale.shape
-        n_bytes = n_matrices * b * p * p * item_bytes(self.scale)
-        check_memory(f"{what} {p:,}×{p:,} matrix", n_bytes, self.scale, remedy)
+        return b * p * p * item_bytes(self.scale)
 
     def to_solve(self) -> Array:
         """The matrix itself, if there is room to find all its eigenpairs."""
@@ -127,6 +134,8 @@ class Subspace:
 
         ``noise`` (b, p) holds the uniquenesses in the units of ``A``, which set the accuracy.
         """
+        if _is_product_of_few_rows(A, self._m):
+            return self._kept(*_leading_of_rows(A, self._m + 1))
         for wanted in () if self.is_slow else (progress, 0):
             if (found := self._search(A, noise, wanted)) is None:
                 break
@@ -134,7 +143,10 @@ class Subspace:
                 return found
             self._guess = fixed_directions(_with_spares(self._m), A.scale)
         self.is_slow = True
-        values, vectors = symmetric_eigh(A.to_solve(), self._m + 1)
+        return self._kept(*symmetric_eigh(A.to_solve(), self._m + 1))
+
+    def _kept(self, values: Array, vectors: Array) -> Leading:
+        """Of m + 1 exact eigenpairs, the first is the runner-up."""
         xp, self.runner_up = namespace(values), (values[:, :1], vectors[:, :, :1].mT)
         return Leading(values[:, 1:], vectors[:, :, 1:], xp.ones_like(values[:, 0], dtype=xp.bool))
 
@@ -171,6 +183,20 @@ class Subspace:
             basis = xp.concat([new, basis], axis=1)
             images = xp.concat([A.times(new), images], axis=1)
         return None
+
+
+def _is_product_of_few_rows(A: Implicit, m: int) -> bool:
+    has_few = A.is_root and m < A.core.shape[1] <= _MOST_ROWS_A_VECTOR * (m + 3)
+    return has_few and not bool(namespace(A.shift).any(A.shift != 0))
+
+
+def _leading_of_rows(A: Implicit, count: int) -> tuple[Array, Array]:
+    """For A = ZᵀZ, from the small matrix ZZᵀ, however close together the eigenvalues are."""
+    xp, Z = namespace(A.scale), A.core * A.scale[:, None, :]
+    values, left = xp.linalg.eigh(Z @ Z.mT)
+    vectors = left[:, :, -count:].mT @ Z
+    lengths = xp.sqrt(xp.sum(vectors * vectors, axis=2, keepdims=True))
+    return values[:, -count:], (vectors / xp.where(lengths > 0, lengths, 1.0)).mT
 
 
 def _is_overtaken(found: Leading, A: Implicit) -> bool:

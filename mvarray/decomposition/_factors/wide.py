@@ -13,6 +13,7 @@ from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._factors.correlations import (
     Correlations,
+    as_analysed,
     check_columns,
     correlations_of,
     relative_error,
@@ -129,7 +130,7 @@ def read_for_factors(
     )
     if check_flag("precomputed", precomputed) or n_samples is not None:
         return read(X, sample_weight, precomputed, n_samples, device)
-    rows = as_rows(X, sample_weight, device=device, gaps=gaps)
+    rows = as_rows(as_analysed(X, plan.correlation), sample_weight, device=device, gaps=gaps)
     is_estimated = (not gaps.are_refused and rows.has_gaps) or plan.correlation != "pearson"
     if is_estimated or not (is_wide(rows.n_columns, m) and _is_read_precisely(rows)):
         return read(rows, None, False, None)

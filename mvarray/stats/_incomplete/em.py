@@ -50,7 +50,7 @@ def ml_moments(rows: Rows) -> Moments:
     xp, columns = namespace(pairs.weight), pairs.columns
     scaling = standard_scaling(columns)
     S = _with_unit_constants(rescale(pairs.covariance, scaling.factor), scaling)
-    start = _point(xp.zeros_like(columns.offset), _raised(S, _LEAST_START, reflect=True)[0])
+    start = as_point(xp.zeros_like(columns.offset), _raised(S, _LEAST_START, reflect=True)[0])
     # EM closes no more of the distance in a step than the share of the rows that a pair has.
     coverage = to_host(xp.min(pairs.weight, axis=(1, 2)) / pairs.total).astype(np.float64)
     del pairs, S
@@ -103,12 +103,23 @@ def _iterate(
 
 
 def _em_pass(rows: Rows, scaling: Scaling, point: Array) -> _Pass:
-    means, S = _parts(point, rows.n_columns)
-    model = gaussians(means[:, None, :], S[:, None, :, :])
+    likelihood, means, S = expected_moments(rows, scaling, *moments_at(point, rows.n_columns))
+    raised, least = _raised(S, _floor(S))
+    return _Pass(point, likelihood, as_point(means, raised), to_host(least), S)
+
+
+def expected_moments(
+    rows: Rows, scaling: Scaling, means: Array, covariances: Array
+) -> tuple[np.ndarray, Array, Array]:
+    """The E-step under a Gaussian of the scaled columns, in one pass over the rows.
+
+    It gives a row's mean log density (b,), and the means (b, p) and covariances (b, p, p) that the
+    complete rows are expected to have.
+    """
+    model = gaussians(means[:, None, :], covariances[:, None, :, :])
     likelihood, shift, products = rows.reduce(functools.partial(_expected_sums, scaling, model))
     S = _with_unit_constants((products + products.mT) / 2 - outer(shift), scaling)
-    raised, least = _raised(S, _floor(S))
-    return _Pass(point, to_host(likelihood), _point(means + shift, raised), to_host(least), S)
+    return to_host(likelihood), means + shift, S
 
 
 def _expected_sums(scaling: Scaling, model: Gaussians, block: Block) -> tuple[Array, ...]:
@@ -132,11 +143,12 @@ def _expected_sums(scaling: Scaling, model: Gaussians, block: Block) -> tuple[Ar
 
 def _after_leap(point: Array, leap: Array, p: int) -> Array:
     """The leap is cut short well before a singular matrix, where the likelihood has spikes."""
-    xp, (means, S), change = namespace(point), _parts(point, p), _parts(leap, p)[1]
+    xp, (means, S), change = namespace(point), moments_at(point, p), moments_at(leap, p)[1]
     whitener = gaussians(means, S).whiteners
     shrinking = -symmetric_eigvalsh(whitener.mT @ change @ whitener)[:, :1]
-    means, S = _parts(point + leap * (_MOST_SHRINKING / xp.clip(shrinking, min=_MOST_SHRINKING)), p)
-    return _point(means, _raised(S, _floor(S))[0])
+    share = _MOST_SHRINKING / xp.clip(shrinking, min=_MOST_SHRINKING)
+    means, S = moments_at(point + leap * share, p)
+    return as_point(means, _raised(S, _floor(S))[0])
 
 
 def _floor(like: Array) -> float:
@@ -158,12 +170,12 @@ def _with_unit_constants(S: Array, scaling: Scaling) -> Array:
     return xp.where(outer(scaling.factor) > 0, S, identity(S))
 
 
-def _point(means: Array, S: Array) -> Array:
+def as_point(means: Array, S: Array) -> Array:
     xp = namespace(S)
     return xp.concat([means, xp.reshape(S, (S.shape[0], -1))], axis=1)
 
 
-def _parts(point: Array, p: int) -> tuple[Array, Array]:
+def moments_at(point: Array, p: int) -> tuple[Array, Array]:
     return point[:, :p], namespace(point).reshape(point[:, p:], (-1, p, p))
 
 
