@@ -16,6 +16,7 @@ from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
+from mvarray.decomposition._smoothing import raised_to_full_rank
 from mvarray.linalg._matrices import identity, outer
 from mvarray.linalg._symmetry import check_symmetric, rounding_allowance
 from mvarray.stats._estimates import (
@@ -28,15 +29,14 @@ from mvarray.stats._moments import MOST_PRECISE_COLUMNS, Moments, check_room, mo
 from mvarray.stats._scaling import Scaling, common_scaling, standard_scaling
 from mvarray.stats._weights import check_enough_weight, warn_if_shares
 from mvarray_backends.arrays import Array, cast, from_host, full, namespace, to_host, widest_float
-from mvarray_backends.portable.eigh import symmetric_eigh, symmetric_eigvalsh
+from mvarray_backends.portable.eigh import symmetric_eigvalsh
 
-Indefinite: TypeAlias = Literal["smooth", "keep"]
+Indefinite: TypeAlias = Literal["smooth", "keep", "keep any estimate"]
 
 _LARGEST_SOLVED = 64
 # The most that negative eigenvalues may sum to, as a share of the trace. Noise alone takes an
 # estimate from few rows a long way, while a given matrix may simply be mistaken.
 _MOST_NEGATIVE_GIVEN, _MOST_NEGATIVE_ESTIMATED = 0.05, 0.25
-_SMOOTHED_FLOOR = 1e-5  # of the largest eigenvalue: enough for full rank in float32
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,8 @@ def read_sample(
 
     ``how`` goes to ``moments``, unless the sample ``is_estimated``. With ``standardize``, pairwise
     correlations are each pair's own, and not those of the pairwise covariances. A slightly
-    ``indefinite`` matrix is smoothed with a warning, or kept in silence.
+    ``indefinite`` matrix is smoothed with a warning, or kept in silence. One that is far from
+    definite is refused, unless it comes from data and "keep any estimate" is asked for.
     """
     correlation = check_correlation("correlation", correlation, gaps)
     if check_flag("precomputed", precomputed):
@@ -183,7 +184,8 @@ def settle_indefinite(
             f"has the negative eigenvalue {values[problems][0, 0]:.3g}."
         )
 
-    if (gross := affected & _is_far_from_definite(R, values, sample, allowance)).any():
+    gross = affected & _is_far_from_definite(R, values, sample, allowance)
+    if gross.any() and not (sample.from_data and indefinite == "keep any estimate"):
         remedy = (
             "Too few rows stand behind its entries: use fewer columns, or Pearson's correlations "
             'with missing="ml".'
@@ -191,13 +193,13 @@ def settle_indefinite(
             else "Check its entries, or pass the nearest positive semi-definite matrix."
         )
         raise ValueError(f"{finding(gross, 'a covariance or correlation matrix')} {remedy}")
-    if indefinite == "keep":
+    if indefinite != "smooth":
         return dataclasses.replace(sample, is_indefinite=True)
     warn(
         f"{finding(affected, 'positive definite')} It was smoothed to a near matrix that is, so "
         "distrust tests and whatever else depends on its inverse."
     )
-    spread = select(affected, _smoothed(R) * outer(deviations), S)
+    spread = select(affected, raised_to_full_rank(R) * outer(deviations), S)
     return dataclasses.replace(sample, moments=dataclasses.replace(sample.moments, spread=spread))
 
 
@@ -222,14 +224,6 @@ def _is_far_from_definite(
     bounds = outer(xp.clip(xp.linalg.diagonal(R), min=0.0)) + allowance
     is_possible = to_host(xp.all(xp.abs(R) <= bounds, axis=(1, 2)))
     return ~(is_possible & (negative_share <= _MOST_NEGATIVE_GIVEN))
-
-
-def _smoothed(R: Array) -> Array:
-    """With its low eigenvalues raised to a floor, and then scaled to unit variances again."""
-    xp, (values, vectors) = namespace(R), symmetric_eigh(R)
-    R = (vectors * xp.maximum(values, _SMOOTHED_FLOOR * values[:, -1:])[:, None, :]) @ vectors.mT
-    variances = xp.linalg.diagonal(R)
-    return (R + R.mT) / 2 / outer(xp.sqrt(xp.where(variances > 0, variances, 1.0)))
 
 
 def _warn_if_covariance_matrix(rows: Rows) -> None:

@@ -62,6 +62,7 @@ def test_components_condition_on_the_observed_values(backend, k, standardize):
     assert_array_equal(scores[0], expected[0])
 
 
+@pytest.mark.costly
 def test_factors_condition_on_the_observed_values(backend):
     X = factor_data(200, 8, 2) + 5
     holed, atol = with_gaps(X[:20]), backend.tolerance(1e-9, 2e-4)
@@ -80,6 +81,7 @@ def test_factors_condition_on_the_observed_values(backend):
     assert_allclose(backend.host(found), bartlett, atol=atol)
 
 
+@pytest.mark.costly
 def test_each_problem_has_its_own_gaps_and_count(backend):
     X = np.stack([factor_data(30, 6, 1, noise=0.05), factor_data(30, 6, 6, noise=3)])
     holed, atol = with_gaps(X, 0.15), backend.tolerance(1e-9, 2e-3)
@@ -116,6 +118,7 @@ def test_dropped_rows_keep_their_places(backend):
 
 
 @pytest.mark.parametrize("k", [2, 6])
+@pytest.mark.costly
 def test_dependent_columns_are_recovered(backend, k):
     X = factor_data(40, 6, 2, noise=0)
     holed = with_gaps(X, 0.2)

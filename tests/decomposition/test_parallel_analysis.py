@@ -57,7 +57,9 @@ def test_many_columns_of_one_factor_leave_one_eigenvalue():
     assert result.n_factors == 1
 
 
-@pytest.mark.parametrize("correlation", ["pearson", "spearman"])
+@pytest.mark.parametrize(
+    "correlation", ["pearson", pytest.param("spearman", marks=pytest.mark.exhaustive)]
+)
 def test_thresholds_match_a_direct_simulation_with_the_same_gaps(correlation):
     X, rng = items(60), np.random.default_rng(1)
     eigenvalues = []

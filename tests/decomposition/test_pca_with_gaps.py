@@ -46,6 +46,7 @@ def test_the_density_of_the_observed_values_matches_lavaan(table):
     assert result.score_samples(X).sum() == pytest.approx(R_VALUES[table]["log_likelihood"], 1e-9)
 
 
+@pytest.mark.costly
 @every_choice
 def test_a_batch_far_from_the_origin(backend, missing):
     X = backend.array(np.stack([AIR, 2 * AIR[::-1] + [1e4, 1e4, 0, 1e4]]), np.float32)
@@ -92,7 +93,8 @@ def test_minkas_count(missing):
     assert mvarray.pca(X, "mle", missing=missing).n_components == expected
 
 
-@pytest.mark.parametrize(("shape", "share"), [((40, 12), 0.4), ((30, 60), 0.1)])
+@pytest.mark.costly
+@pytest.mark.parametrize(("shape", "share"), [((40, 12), 0.4), ((20, 24), 0.1)])
 def test_an_indefinite_matrix_keeps_its_components_and_its_trace(backend, shape, share):
     X, atol = holed(*shape, share), backend.tolerance()
     values, vectors = np.linalg.eigh(pd.DataFrame(X).corr())
@@ -121,16 +123,18 @@ def test_the_noise_in_an_indefinite_matrix_does_not_reach_imputed_values():
     assert np.linalg.eigvalsh(model.get_precision())[-1] == pytest.approx(-1 / least)
 
 
-def test_very_wide_rows_give_their_leading_components():
-    whole, X = factor_data(30, 300, 2), holed(30, 300, 0.2)
-    with pytest.warns(UserWarning, match="smoothed"):
-        model = mvarray.PCA(2, missing="pairwise").fit(X)
-    S = pd.DataFrame(X).cov().to_numpy()
-    assert_allclose(
-        np.abs(model.components_ @ np.linalg.eigh(S)[1][:, :-3:-1]), np.eye(2), atol=1e-9
-    )
-    assert np.trace(model.get_covariance()) == pytest.approx(np.trace(S))
-    assert np.linalg.eigvalsh(pd.DataFrame(X).corr()).clip(max=0).mean() < -0.25
+def test_very_wide_rows_give_their_leading_components_however_they_come():
+    whole, X = factor_data(20, 80, 2), holed(20, 80, 0.3)
+    R = pd.DataFrame(X).corr().to_numpy()
+    values, vectors = np.linalg.eigh(R)
+    assert values.clip(max=0).mean() < -0.25
+    padded = np.r_[X, np.full((80, 80), np.nan)]
+    for method, source in [("fit", X), ("fit", padded), ("fit", iter([X])), ("partial_fit", X)]:
+        model = mvarray.PCA(2, standardize=True, missing="pairwise")
+        with pytest.warns(UserWarning, match="smoothed"):
+            getattr(model, method)(source)
+        assert_allclose(np.abs(model.components_ @ vectors[:, :-3:-1]), np.eye(2), atol=1e-9)
+    assert np.sum(np.diag(model.get_covariance()) / model.scale_**2) == pytest.approx(80)
     assert np.std((model.impute(X) - whole)[np.isnan(X)]) < 1.2  # the noise has 1.04
 
 
@@ -172,6 +176,7 @@ def test_a_given_matrix_has_no_gaps_but_its_rows_may():
 @pytest.mark.filterwarnings("ignore:.*not positive definite")  # after five rows
 @pytest.mark.parametrize("missing", ["drop", "pairwise"])
 @pytest.mark.parametrize("matrix", ["covariance", "correlation"])
+@pytest.mark.costly
 def test_pieces_equal_one_fit(backend, tmp_path, matrix, missing):
     model = mvarray.PCA(standardize=matrix == "correlation", missing=missing)
     pieces = [backend.array(piece) for piece in np.split(AIR, [4, 5, 80])]  # row 4 has a gap

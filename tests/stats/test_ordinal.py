@@ -131,6 +131,7 @@ def near_copies():
     return table, np.tanh(optimize.minimize_scalar(loss, bounds=(2, 5), options={"xatol": 1e-6}).x)
 
 
+@pytest.mark.costly
 def test_one_stray_row_among_near_copies(backend):
     table, expected = near_copies()
     X, weights = map(backend.array, cells_of(table))
@@ -138,6 +139,7 @@ def test_one_stray_row_among_near_copies(backend):
     assert found == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.costly
 def test_perfect_relations_give_one_and_a_warning(backend):
     x = answers(200, [5])[:, 0]
     X = np.c_[x, -x, x > 2]
@@ -154,6 +156,7 @@ def test_an_empty_corner_gives_one_even_if_gaps_move_the_thresholds():
 
 @pytest.mark.parametrize("gaps", [0, 0.2])
 @pytest.mark.parametrize("levels", [(2, 3, 5, 5), (0, 3, 0, 40, 2)])
+@pytest.mark.costly
 def test_spearman_matches_pandas_in_a_weighted_batch(backend, levels, gaps):
     X = np.stack([answers(90, levels, gaps, seed) for seed in range(2)])
     X[..., 1] = np.nan_to_num(X[..., 1])
@@ -167,6 +170,7 @@ def test_spearman_matches_pandas_in_a_weighted_batch(backend, levels, gaps):
             assert_allclose(found[b], expected, atol=backend.tolerance(1e-13, 1e-6))
 
 
+@pytest.mark.costly
 def test_codes_weights_and_other_problems_change_nothing(backend):
     X = np.stack([answers(150, gaps=0.1), answers(150, (4, 2, 5, 3), seed=1)])
     weights = np.random.default_rng(0).integers(0, 4, X.shape[:2])

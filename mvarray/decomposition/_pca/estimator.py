@@ -355,7 +355,7 @@ class PCA(LatentTransformer):
                 None,
                 gaps=plan.gaps,
                 standardize=plan.standardize,
-                indefinite="keep",
+                indefinite="keep any estimate",
             )
         except ValueError as error:
             if so_far.summary is earlier:  # the fault is in these rows, which were not added

@@ -18,11 +18,7 @@ from mvarray.decomposition._pca.effective_rows import (
     effective_rows_of_matrix,
 )
 from mvarray.decomposition._pca.few import by_lanczos, has_dear_passes
-from mvarray.decomposition._pca.incomplete import (
-    check_likelihood_is_bounded,
-    nearest_spectrum,
-    wide_pairwise_sample,
-)
+from mvarray.decomposition._pca.incomplete import check_likelihood_is_bounded, nearest_spectrum
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.decomposition._pca.room import check_room
@@ -202,19 +198,15 @@ def _read_matrix(
         check_room("covariance_eigh", rows, plan, _WITHOUT_MATRIX)
         if plan.gaps.missing == "ml":
             check_likelihood_is_bounded(rows)
-    is_wide = not (precomputed or rows.is_read_once) and rows.n_rows <= rows.n_columns
-    if is_wide and n_samples is None:
-        sample = wide_pairwise_sample(rows, plan)
-    else:
-        sample = read_sample(
-            rows,
-            sample_weight if precomputed else None,
-            precomputed,
-            n_samples,
-            gaps=plan.gaps,
-            standardize=plan.standardize,
-            indefinite="keep",
-        )
+    sample = read_sample(
+        rows,
+        sample_weight if precomputed else None,
+        precomputed,
+        n_samples,
+        gaps=plan.gaps,
+        standardize=plan.standardize,
+        indefinite="keep any estimate",  # few rows leave the leading components sound
+    )
     if plan.standardize:
         check_no_constant_column(sample.moments, sample.rows)
     return sample

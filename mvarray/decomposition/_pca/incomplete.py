@@ -1,7 +1,6 @@
 """What rows with gaps change in a principal component analysis."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,8 @@ import numpy as np
 from mvarray._reporting import warn
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows, Summary, add_summaries
-from mvarray.decomposition._pca.plan import Plan
 from mvarray.decomposition._pca.solvers import Spectrum
-from mvarray.decomposition._sample import Sample, sample_of, settle_indefinite
-from mvarray.stats._estimates import incomplete_moments
+from mvarray.decomposition._smoothing import lowered_to_same_trace
 from mvarray.stats._incomplete.pairs import Pairs
 from mvarray.stats._moments import Moments
 from mvarray.stats._scaling import Scaling
@@ -29,36 +26,19 @@ def check_likelihood_is_bounded(rows: Rows) -> None:
         )
 
 
-def wide_pairwise_sample(rows: Rows, plan: Plan) -> Sample:
-    """With few rows any pairwise matrix is far from definite, and its leading components hold."""
-    found = incomplete_moments(rows, plan.gaps, 1, standardize=plan.standardize)
-    sample = replace(sample_of(rows, found), is_estimated=True)
-    try:
-        return settle_indefinite(sample, "keep", "X")
-    except ValueError:
-        return replace(sample, is_indefinite=True)
-
-
 def nearest_spectrum(rows: Rows, scaling: Scaling, count: int) -> tuple[Spectrum, Array]:
-    """Of the semi-definite matrix of the same trace that is nearest to an indefinite one.
-
-    It has the same eigenvectors, and eigenvalues that are all lower by one amount or else 0.
-    Restoring each variance instead would take a share from the leading eigenvalues.
-    The second result (b, 1) is the size of the most negative eigenvalue.
-    """
+    """An indefinite matrix's smoothed spectrum, and the size (b, 1) of its least eigenvalue."""
     xp, (found, vectors) = namespace(rows.like), symmetric_eigh(scaling.covariance())
     values, error = to_host(found).astype(np.float64)[:, ::-1], 4 * epsilon(found)
     ratios = values[:, -1] / np.where(values[:, 0] > 0, values[:, 0], 1)
     affected = ratios <= max(-error, ratios.min())
-    tails = np.cumsum(values[:, :0:-1], axis=1)[:, ::-1]
-    cuts = np.max(-tails / np.arange(1, values.shape[1]), axis=1, initial=0, keepdims=True)
     warn(
         f"The matrix to analyse is not positive definite{rows.name_problems(affected)}: it has a "
         f"negative eigenvalue, {-ratios[affected][0]:.3g} times the largest in size. It was "
         "smoothed to the nearest matrix that has none, with the same components and total "
         "variance. Distrust the last components."
     )
-    values, doubt = np.maximum(values - cuts, 0), xp.clip(-found[:, :1], min=0.0)
+    values, doubt = lowered_to_same_trace(values), xp.clip(-found[:, :1], min=0.0)
     kept, rest = values[:, :count], values[:, count:].sum(axis=1, keepdims=True)
     axes = xp.flip(vectors, axis=2)[:, :, :count]
     return Spectrum(from_host(kept, found), axes, error, from_host(rest, found)), doubt
