@@ -29,6 +29,7 @@ class Profile(NamedTuple):
     overall_deviations: Any
     standardized_means: Any
     n_unassigned: Any
+    noise_share: Any
 
 
 def profile_text(profile: Profile, digits: int, full: bool) -> str:
@@ -82,6 +83,8 @@ def _title(profile: Profile) -> str:
     title = f"Profiles of {counted(len(profile.means), 'cluster')}"
     if profile.n_unassigned:
         title += f", leaving out {counted(int(profile.n_unassigned), 'row')} with label -1"
+    if profile.noise_share is not None:
+        title += f"\nNoise has a share of {profile.noise_share:.1%} in the mixture"
     return title
 
 

@@ -55,6 +55,8 @@ class ClusterSummary:
         How many rows have label −1.
     feature_names : tuple of str or None
         The column names, if the data had any.
+    noise_share : array (...) or None
+        The weight of a mixture's noise component, if it has one.
 
     Examples
     --------
@@ -72,6 +74,7 @@ class ClusterSummary:
     overall_deviations: Array = None
     n_unassigned: Array = None
     feature_names: tuple[str, ...] | None = None
+    noise_share: Array = None
 
     @property
     def shares(self) -> Array:

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from mvarray._batches import restore_batch
+from mvarray._batches import restore_batch, trailing
 from mvarray._options import check_count
 from mvarray._random import host_generator
 from mvarray._types import RandomState
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.block import Block
+from mvarray.data._rows.complete import is_complete
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import (
     Array,
@@ -26,6 +27,7 @@ from mvarray_backends.arrays import (
     to_host,
     widest_float,
 )
+from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.posterior import posteriors
 
 
@@ -35,6 +37,7 @@ class Density(ABC):
     weights: Array
     """(b, k)"""
     n_columns: int
+    _unusable_log_density = math.nan
 
     @abstractmethod
     def log_joint(self, X: Array) -> Array:
@@ -48,33 +51,38 @@ class Density(ABC):
         return rows.collect(self.block_labels, out)
 
     def block_labels(self, block: Block) -> Array:
-        return self._each_tile(partial(namespace(self.weights).argmax, axis=2), block)
+        argmax = partial(namespace(self.weights).argmax, axis=2)
+        return self.named(self._each_tile(argmax, block, fill=-1))
+
+    def named(self, components: Array) -> Array:
+        """The labels that users know these components by."""
+        return components
 
     def posteriors(self, rows: Rows, out: Any = None) -> Array:
         def shares(log_joint: Array) -> Array:
-            return cast(_normalize(log_joint)[0], rows.like.dtype)
+            return cast(normalize(log_joint)[0], rows.like.dtype)
 
         return rows.collect(partial(self._each_tile, shares), out)
 
     def log_densities(self, rows: Rows, out: Any = None) -> Array:
         def totals(log_joint: Array) -> Array:
-            return cast(_normalize(log_joint)[1], rows.like.dtype)
+            return cast(normalize(log_joint)[1], rows.like.dtype)
 
-        return rows.collect(partial(self._each_tile, totals), out)
+        return rows.collect(partial(self._each_tile, totals, fill=self._unusable_log_density), out)
 
     def totals(self, rows: Rows) -> tuple[Array, Array, Array]:
         """Each problem's weight, log-likelihood, and log-likelihood with its best labels."""
         xp, wide = namespace(rows.like), widest_float(rows.like)
 
         def summarize_tile(tile: Block) -> Array:
-            terms = cast(self._each_tile(per_row, tile), wide)
+            terms = cast(self._each_tile(per_row, tile, fill=0.0), wide)
             if tile.weights is not None:
                 weights = cast(tile.weights, wide)[..., None]
                 terms = xp.where(weights > 0, terms, 0.0) * weights
             return xp.sum(terms, axis=1)
 
         def per_row(log_joint: Array) -> Array:
-            _, total, top = _normalize(log_joint)
+            _, total, top = normalize(log_joint)
             return xp.stack([xp.ones_like(top), total, top], axis=2)
 
         def summarize(block: Block) -> Array:
@@ -104,15 +112,60 @@ class Density(ABC):
             labels.append(np.repeat(np.arange(len(counts)), counts))
         drawn = from_host(np.stack(rows), self.weights, compute_dtype(self.weights))
         origins = from_host(np.stack(labels), self.weights)
-        return restore_batch(drawn, batch_shape), restore_batch(origins, batch_shape)
+        return restore_batch(drawn, batch_shape), restore_batch(self.named(origins), batch_shape)
 
     def row_bytes(self, X: Array) -> int:
         return (5 * self.weights.shape[1] + X.shape[2] + 16) * item_bytes(X)
 
-    def _each_tile(self, finish: Callable[[Array], Array], block: Block) -> Array:
+    def _each_tile(
+        self, finish: Callable[[Array], Array], block: Block, fill: float = math.nan
+    ) -> Array:
         tiles = block.tiles(self.row_bytes(block.values))
         with np.errstate(over="ignore", invalid="ignore"):  # remote rows are cut off, not lost
-            return join([finish(self.log_joint(tile.values)) for tile in tiles], axis=1)
+            return join([self._of_rows(finish, tile.values, fill) for tile in tiles], axis=1)
+
+    def _of_rows(self, finish: Callable[[Array], Array], X: Array, fill: float) -> Array:
+        return finish(self.log_joint(X))
+
+
+class GappedDensity(Density):
+    """The density ``whole`` for rows with gaps. Here, only those that have none are usable."""
+
+    def __init__(self, whole: Density) -> None:
+        self.whole, self.weights, self.n_columns = whole, whole.weights, whole.n_columns
+
+    def usable(self, X: Array) -> Array:
+        """(b, m): the other rows get label −1, and count for nothing."""
+        return is_complete(X)
+
+    def log_joint(self, X: Array) -> Array:
+        # A real row stands in where there is one, since a family may not allow just any value.
+        xp, usable = namespace(X), self.usable(X)
+        first = take_rows(X, xp.argmax(cast(usable, X.dtype), axis=1, keepdims=True))
+        stand_in = xp.where(xp.isnan(first), 1.0, first)
+        return self.whole.log_joint(xp.where(usable[..., None], X, stand_in))
+
+    def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
+        return self.whole.sampler()
+
+    def named(self, components: Array) -> Array:
+        return self.whole.named(components)
+
+    def row_bytes(self, X: Array) -> int:
+        return self.whole.row_bytes(X) + 2 * X.shape[2] * item_bytes(X)
+
+    def totals(self, rows: Rows) -> tuple[Array, Array, Array]:
+        found = super().totals(rows)
+        if (lacking := to_host(found[0]) == 0).any():
+            raise ValueError(
+                f"The gaps leave no row of X{rows.name_problems(lacking)} to score. "
+                "Pass rows that have weight and more of their values."
+            )
+        return found
+
+    def _of_rows(self, finish: Callable[[Array], Array], X: Array, fill: float) -> Array:
+        found = finish(self.log_joint(X))
+        return namespace(X).where(trailing(self.usable(X), found), found, fill)
 
 
 def log_of(weights: Array) -> Array:
@@ -121,7 +174,7 @@ def log_of(weights: Array) -> Array:
     return xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), -xp.inf)
 
 
-def _normalize(log_joint: Array) -> tuple[Array, Array, Array]:
+def normalize(log_joint: Array) -> tuple[Array, Array, Array]:
     smallest = float(namespace(log_joint).finfo(log_joint.dtype).smallest_normal)
     return posteriors(log_joint, axis=2, least=math.log(smallest))
 

@@ -157,6 +157,10 @@ class EM(Method[State, Run]):
     def figures(self, state: State) -> dict[str, float]:
         return {"log_likelihood": float(state.history[:, -1].mean())}
 
+    def summarize(self, log_weights: Array, parameters: Any) -> Summary:
+        """The E-step on all rows."""
+        return self.rows.reduce(partial(self.components.summarize, log_weights, parameters))
+
     def objective(self, summary: Summary, parameters: Any) -> Array:
         """What no step lowers (b,). A prior adds its log-density."""
         return summary.log_likelihood
@@ -164,7 +168,7 @@ class EM(Method[State, Run]):
     def _expect(self, weights: Array, parameters: Any) -> tuple[Summary, np.ndarray]:
         with np.errstate(divide="ignore"):
             log_weights = namespace(weights).log(weights)
-        summary = self.rows.reduce(partial(self.components.summarize, log_weights, parameters))
+        summary = self.summarize(log_weights, parameters)
         objective = to_host(self.objective(summary, parameters)).astype(np.float64)
         if np.count_nonzero(broken := ~np.isfinite(objective)):
             raise ValueError(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from mvarray._fitting.progress import Progress
 from mvarray._public import result_class
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.data._checks.convert import move_arrays, move_options
+from mvarray.data._checks.gaps import MissingDrop, check_missing
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
@@ -28,6 +29,8 @@ from mvarray.mixture._given import (
 )
 from mvarray.mixture._result import FittedMixture, shared_fields, warn_of_trouble
 from mvarray.mixture._starts import MixtureInit, partitioner
+from mvarray.mixture._summary import unknown_means
+from mvarray.mixture._von_mises_fisher import VonMisesFisher
 from mvarray_backends.arrays import Array, cast, full, widest_float
 from mvarray_backends.nested import map_leaves
 
@@ -87,6 +90,11 @@ class MixtureResult(FittedMixture):
     def _n_columns(self) -> int:
         return self.n_features
 
+    def _profiles(self) -> Array:
+        if isinstance(self.family, VonMisesFisher):
+            return self.parameters[0]
+        return unknown_means(self.weights, self.n_features)
+
 
 def fit_mixture(
     X: Data,
@@ -105,6 +113,7 @@ def fit_mixture(
     verbose: bool | int = False,
     checkpoint: Path | None = None,
     device: Device | None = None,
+    missing: MissingDrop = "raise",
 ) -> MixtureResult:
     """Fit a mixture of ``n_components`` distributions of one family by EM.
 
@@ -144,6 +153,8 @@ def fit_mixture(
         Keep the progress in this file. After a kill, the same call resumes from it.
     device : str or device, optional
         Stream the rows through this device, as in ``"cuda"``. Results come back to ``X``'s.
+    missing : {"raise", "drop"}, default "raise"
+        Refuse NaN, or fit the complete rows. The others get label −1, as do such new rows.
 
     Returns
     -------
@@ -168,7 +179,9 @@ def fit_mixture(
             "family must be an instance of a MixtureFamily, such as VonMisesFisher(), "
             f"but got {family!r}."
         )
-    rows = as_rows(X, sample_weight, device=device)
+    rows = as_rows(
+        X, sample_weight, device=device, gaps=check_missing(missing, get_args(MissingDrop))
+    )
     if device is not None:
         init_labels, weights_init = move_options(
             rows.like, init_labels=init_labels, weights_init=weights_init
@@ -191,6 +204,7 @@ def fit_mixture(
 
     options = {"n_components": k, "init": init, "init_labels": init_labels, **vars(effort)}
     options |= {"weights_init": weights, **_as_options(family, given)}
+    options |= {"missing": None if missing == "raise" else missing}
     progress = Progress.open(checkpoint, rows, random_state, options)
     em = EM(rows, components, total_weight(rows), tol)
     if progress.n_runs or progress.state is not None:
@@ -210,10 +224,11 @@ def fit_mixture(
     )
     density = FamilyDensity(family, fitted_weights, parameters, rows.n_columns)
     result = MixtureResult(
-        **shared_fields(em, run, density, k - 1 + family.n_parameters(k, rows.n_columns)),
+        **shared_fields(rows, em, run, density, k - 1 + family.n_parameters(k, rows.n_columns)),
         weights=rows.restore(fitted_weights),
         parameters=map_leaves(rows.restore, parameters),
         family=family,
+        _missing=missing,
         n_features=rows.n_columns,
     )
     return rows.to_home(result)

@@ -1,18 +1,21 @@
 """What the results of all mixture fits share."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
 from mvarray._fitting.driver import warn_if_unconverged
 from mvarray._reporting import warn_convergence
 from mvarray._types import Data, RandomState, Weights
+from mvarray.cluster._profiles import ClusterSummary
+from mvarray.data._checks.gaps import Gaps, MissingML
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import rows_for_fit
-from mvarray.mixture._density import Density, criteria
+from mvarray.mixture._density import Density, GappedDensity, criteria
 from mvarray.mixture._em import EM, Run
+from mvarray.mixture._summary import kept_summary, labels_and_sizes, measured_summary
 from mvarray_backends.arrays import Array, cast, from_host
 
 
@@ -30,6 +33,10 @@ class FittedMixture(ABC):
     degenerate: Array
     history: Array
     feature_names: tuple[str, ...] | None
+    _missing: MissingML = field(default="raise", kw_only=True, repr=False)
+    _sizes: Array | None = field(default=None, kw_only=True, repr=False)
+
+    _missing_choices: ClassVar[tuple[MissingML, ...]] = ("raise", "drop")
 
     def predict(self, X: Data) -> Array:
         """Label rows.
@@ -44,7 +51,8 @@ class FittedMixture(ABC):
         array (..., m)
             Each row's most probable component, with −1 for noise.
         """
-        return self._density().labels(self._rows(X))
+        rows = self._rows(X)
+        return self._density_for(rows).labels(rows)
 
     def predict_proba(self, X: Data) -> Array:
         """Share rows among the components.
@@ -59,7 +67,8 @@ class FittedMixture(ABC):
         array (..., m, k)
             The posterior probabilities. A fit with noise has one more column, the last, for it.
         """
-        return self._density().posteriors(self._rows(X, keep_gradients=True))
+        rows = self._rows(X, keep_gradients=True)
+        return self._density_for(rows).posteriors(rows)
 
     def score_samples(self, X: Data) -> Array:
         """Evaluate the mixture's density.
@@ -74,7 +83,8 @@ class FittedMixture(ABC):
         array (..., m)
             The log-density at each row.
         """
-        return self._density().log_densities(self._rows(X, keep_gradients=True))
+        rows = self._rows(X, keep_gradients=True)
+        return self._density_for(rows).log_densities(rows)
 
     def score(self, X: Data, *, sample_weight: Weights | None = None) -> Array:
         """How well the mixture fits these rows. Higher is better.
@@ -91,7 +101,32 @@ class FittedMixture(ABC):
         array (...)
             The mean log-density.
         """
-        return self._density().mean_log_density(self._rows(X, sample_weight))
+        rows = self._rows(X, sample_weight)
+        return self._density_for(rows).mean_log_density(rows)
+
+    def summary(
+        self, X: Data | None = None, sample_weight: Weights | None = None
+    ) -> ClusterSummary:
+        """The clusters' sizes and profiles, in the data's own units.
+
+        Parameters
+        ----------
+        X : array (..., m, p), file or source of blocks, optional
+            Measure these rows, in the clusters that ``predict`` gives them. Without them, sizes
+            count the fit's labels, and the profiles are the components' own moments.
+        sample_weight : array (m,) or (..., m), optional
+            How many times each row of ``X`` counts.
+
+        Returns
+        -------
+        ClusterSummary
+            It prints as a table.
+        """
+        if X is None:
+            kept = self.labels, self._sizes, self.feature_names, sample_weight
+            return self._with_spread(kept_summary(self._profiles(), *kept))
+        rows, k = self._rows(X, sample_weight), self.weights.shape[-1]
+        return measured_summary(rows, self._density_for(rows), k, self._noise_share())
 
     def sample(
         self, n_samples: int = 1, *, random_state: RandomState = None
@@ -120,7 +155,26 @@ class FittedMixture(ABC):
     @abstractmethod
     def _n_columns(self) -> int: ...
 
-    def _rows(self, X: Any, sample_weight: Any = None, *, keep_gradients: bool = False) -> Rows:
+    @abstractmethod
+    def _profiles(self) -> Array: ...
+
+    def _with_spread(self, summary: ClusterSummary) -> ClusterSummary:
+        return summary
+
+    def _noise_share(self) -> Array | None:
+        return None
+
+    def _density_for(self, rows: Rows) -> Density:
+        return GappedDensity(self._density()) if rows.has_gaps else self._density()
+
+    def _rows(
+        self,
+        X: Any,
+        sample_weight: Any = None,
+        *,
+        keep_gradients: bool = False,
+        gaps: Gaps | None = None,
+    ) -> Rows:
         batch_shape = tuple(self.weights.shape[:-1])
         rows = rows_for_fit(
             X,
@@ -129,6 +183,7 @@ class FittedMixture(ABC):
             self.feature_names,
             sample_weight,
             keep_gradients=keep_gradients,
+            gaps=gaps or Gaps(self._missing, self._missing_choices),
         )
         rows.check_shape(batch_shape, self._n_columns())
         return rows
@@ -155,9 +210,11 @@ def run_scores(em: EM, run: Run, n_parameters: int) -> dict[str, Array]:
     return {"log_likelihood": summary.log_likelihood, **scores}
 
 
-def shared_fields(em: EM, run: Run, density: Density, n_parameters: int) -> dict[str, Any]:
+def shared_fields(
+    rows: Rows, em: EM, run: Run, density: Density, n_parameters: int
+) -> dict[str, Any]:
     """``FittedMixture``'s fields but ``weights``. The labels come from what ``predict`` uses."""
-    rows, state = em.rows, run.state
+    state, (labels, sizes) = run.state, labels_and_sizes(rows, density, run.empty.shape[1])
     scores = run_scores(em, run, n_parameters)
     on_host = {
         "n_iter": state.n_iter,
@@ -166,7 +223,8 @@ def shared_fields(em: EM, run: Run, density: Density, n_parameters: int) -> dict
         "history": run.history,
     }
     return {
-        "labels": density.labels(rows),
+        "labels": labels,
+        "_sizes": sizes,
         "n_parameters": n_parameters,
         "feature_names": rows.column_names,
         **{name: rows.restore(cast(value, rows.like.dtype)) for name, value in scores.items()},

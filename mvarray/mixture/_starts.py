@@ -12,6 +12,7 @@ from mvarray._options import check_choice
 from mvarray._types import ArrayLike
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry
+from mvarray.cluster._kmeans.space import Space
 from mvarray.cluster._kmeans.starts.options import Starts
 from mvarray.cluster._kmeans.starts.seeding import random_partition
 from mvarray.data._rows.block import Block
@@ -53,8 +54,11 @@ def find_centers(
     rows: Rows, k: int, init: MixtureInit, metric: str, rng: np.random.Generator, tries: int = 1
 ) -> tuple[Geometry, Array]:
     """Centres in the geometry's working units. k-means keeps the best of ``tries``."""
-    geometry = Geometry.of(rows, metric)
     starts = Starts(k, 1, "random" if init == "random_from_data" else "k-means++")
+    if rows.has_gaps:
+        geometry = Space.of(rows, "euclidean", "pairwise", False).geometry(starts)
+    else:
+        geometry = Geometry.of(rows, metric)
     draw = partial(starts.draw, rows, geometry, rng)
     if init == "kmeans":  # not through kmeans(), whose warnings name options that a mixture lacks
         lloyd = Lloyd.of(rows, geometry, k, _KMEANS_TOL)

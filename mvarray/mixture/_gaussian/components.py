@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ from mvarray.mixture._gaussian.factors import (
     shared_count,
     unwhiten,
 )
+from mvarray.mixture._gaussian.filling import filled_moments, observed_clusters
 from mvarray.mixture._gaussian.models import Model, first_common_axes, fit_covariances, pool
 from mvarray.mixture._gaussian.noise import (
     Noise,
@@ -33,6 +34,7 @@ from mvarray.mixture._gaussian.noise import (
     with_flat_gaussian,
     without_flat_gaussian,
 )
+from mvarray.mixture._gaussian.observed import Marginals, ObservedDensity
 from mvarray.mixture._gaussian.prior import Prior
 from mvarray.mixture._gaussian.units import Units
 from mvarray_backends.arrays import (
@@ -75,25 +77,34 @@ class GaussianComponents:
     prior: Prior | None = None
     noise: Noise | None = None
     """With it, weights and counts have k + 1 entries."""
+    has_gaps: bool = False
 
     def summarize(self, log_weights: Array, parameters: Gaussians, block: Block) -> Summary:
+        block = self._with_ordinary_weights(block)
+        of_complete = partial(self._e_step, log_weights, parameters)
+        if self.has_gaps:
+            whiteners = parameters.factors.whiteners
+            whiteners = whiteners * trailing(self.units.scale, whiteners)
+            marginals = Marginals(log_weights, parameters.means, whiteners, self.noise)
+            sums = marginals.e_step(block, of_complete)
+        else:
+            sums = of_complete(block)
+        log_likelihood, classified, moments = self._in_given_weights(sums)
+        return Summary(log_likelihood, classified, moments[0], moments[1:])
+
+    def _e_step(self, log_weights: Array, parameters: Gaussians, block: Block) -> Any:
         means, whiteners = frames = parameters.means, self.whiteners(parameters)
         log_peaks = means.shape[2] / 2 * (self._log_unit - parameters.factors.log_volumes)
         if self.noise is not None:
             log_peaks = namespace(means).broadcast_to(log_peaks, means.shape[:2])
             log_peaks = join([log_peaks, -self.noise.log_volume[:, None]], axis=1)
             frames = with_flat_gaussian(*frames)
-        log_likelihood, classified, moments = self._in_given_weights(
-            gaussian_e_step(
-                block.values,
-                *frames,
-                cast(log_weights + log_peaks, means.dtype),
-                weights=self._ordinary_weights(block),
-            )
+        log_likelihood, classified, moments = gaussian_e_step(
+            block.values, *frames, cast(log_weights + log_peaks, means.dtype), weights=block.weights
         )
         if self.noise is not None:
             moments = without_flat_gaussian(moments, whiteners)
-        return Summary(log_likelihood, classified, moments[0], moments[1:])
+        return log_likelihood, classified, moments
 
     def maximize(self, summary: Summary, parameters: Gaussians) -> Gaussians:
         return self._maximize(summary.counts, summary.statistics, parameters, first=False)
@@ -103,18 +114,24 @@ class GaussianComponents:
     ) -> tuple[Array, Gaussians]:
         xp = namespace(rows.like)
 
-        def moments_about(gaussians: Gaussians) -> Any:
+        def moments_about(gaussians: Gaussians, sum_up: Any = labelled_moments) -> Any:
             whiteners = self.whiteners(gaussians)
             frames = gaussians.means, whiteners
             frames = frames if self.noise is None else with_flat_gaussian(*frames)
 
             def summarize(block: Block) -> Any:
-                weights, own = self._ordinary_weights(block), labels(block)
+                weights, own = self._with_ordinary_weights(block).weights, labels(block)
                 own = own if self.noise is None else own % (n_components + 1)
-                return labelled_moments(block.values, *frames, own, weights=weights)
+                return sum_up(block.values, *frames, own, weights=weights)
 
             moments = self._in_given_weights(rows.reduce(summarize))
             return moments if self.noise is None else without_flat_gaussian(moments, whiteners)
+
+        if self.has_gaps:
+            centers, variances = observed_clusters(rows, labels, n_components, self.units)
+            spheres = self.spheres(centers)
+            counts, *moments = moments_about(spheres, partial(filled_moments, variances))
+            return counts, self._maximize(counts, moments, spheres, first=True)
 
         # The means come first, so that the scatters can be summed about them.
         overall = cast(self.units.mean, compute_dtype(rows.like))[:, None, :]
@@ -153,10 +170,11 @@ class GaussianComponents:
 
     def density(self, weights: Array, parameters: Gaussians) -> Density:
         k = parameters.means.shape[1]
-        gaussians = GaussianDensity(weights[:, :k], parameters.means, self.whiteners(parameters))
-        return (
-            gaussians if self.noise is None else NoisyDensity(gaussians, weights[:, k], self.noise)
-        )
+        whiteners = self.whiteners(parameters)
+        density: Density = GaussianDensity(weights[:, :k], parameters.means, whiteners)
+        if self.noise is not None:
+            density = NoisyDensity(density, weights[:, k], self.noise)
+        return ObservedDensity(density) if self.has_gaps else density
 
     def collapsed(self, summary: Summary, parameters: Gaussians) -> Array:
         """Whether the floor is most of the variance in some direction."""
@@ -249,10 +267,11 @@ class GaussianComponents:
         means = old.means + shifts / self.units.scale[:, None, None]
         return cast(means, old.means.dtype), scatters
 
-    def _ordinary_weights(self, block: Block) -> Array | None:
+    def _with_ordinary_weights(self, block: Block) -> Block:
         if block.weights is None or self.units.weight_scale is None:
-            return block.weights
-        return block.weights * cast(self.units.weight_scale, block.weights.dtype)[:, None]
+            return block
+        scale = cast(self.units.weight_scale, block.weights.dtype)[:, None]
+        return replace(block, weights=block.weights * scale)
 
     def _in_given_weights(self, sums: Any) -> Any:
         scale = self.units.weight_scale

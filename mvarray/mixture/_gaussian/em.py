@@ -27,6 +27,8 @@ class GaussianEM(EM):
 
     components: GaussianComponents
     n_components: int
+    log_jacobian: Array | None = None
+    """(b,): what a log-likelihood in standard units lacks of that in the data's own."""
     reseeds: bool = False
     """Whether new runs are there to fill the empty components of the best."""
 
@@ -39,7 +41,16 @@ class GaussianEM(EM):
     def repeated(self, times: int) -> Self:
         components = join_problems([self.components] * times)
         rows, total_weight = RepeatedRows(self.rows, times), components.units.total_weight
-        return replace(self, rows=rows, components=components, total_weight=total_weight)
+        em = replace(self, rows=rows, components=components, total_weight=total_weight)
+        if self.log_jacobian is None:
+            return em
+        return replace(em, log_jacobian=join_problems([self.log_jacobian] * times))
+
+    def summarize(self, log_weights: Array, parameters: Gaussians) -> Summary:
+        found, shift = super().summarize(log_weights, parameters), self.log_jacobian
+        if shift is None:
+            return found
+        return Summary(found.log_likelihood + shift, found.classified + shift, *found[2:])
 
     def improves(self, new: Run, best: Run) -> np.ndarray:
         if not self.reseeds:

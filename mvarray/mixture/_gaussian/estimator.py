@@ -1,6 +1,6 @@
 """The Gaussian mixture estimator."""
 
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from mvarray._options import check_choice, check_count
 from mvarray._public import public_class
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.data._checks.convert import move_argument
+from mvarray.data._checks.gaps import MissingML
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._gaussian.factors import times_transpose
 from mvarray.mixture._gaussian.fit import fit_from_options
@@ -76,6 +77,12 @@ class GaussianMixture(GaussianScoring):
     accelerate : bool, default True
         If ``tol`` is above 0 and below 1e-3, extrapolate once 20 iterations have passed. The
         likelihood still never falls. With False, every iteration is plain EM.
+    missing : {"raise", "drop", "ml"}, default "raise"
+        Refuse NaN, fit the complete rows, or maximise the likelihood of all observed values. New
+        rows are treated alike. A row that is dropped, or has no value, gets label −1.
+    standardize : bool, default False
+        Take the start, the covariance model's constraints and ``reg_covar`` in units of the
+        columns' standard deviations. Parameters and likelihoods stay in the data's own units.
 
     Attributes
     ----------
@@ -85,6 +92,7 @@ class GaussianMixture(GaussianScoring):
         The components' centres.
     covariances_, precisions_, precisions_cholesky_ : arrays
         (k,) for "spherical", (k, p) for "diag", (p, p) for "tied", and otherwise (k, p, p).
+        After ``standardize=True``, "spherical" has the shape of "diag".
     labels_ : array (n,)
         Each row's most probable component, with −1 for noise.
     noise_weight_ : float
@@ -93,6 +101,8 @@ class GaussianMixture(GaussianScoring):
         Minus that component's log-density.
     noise_bounds_ : array (2, p) or None
         The lowest and highest corner of the box that ``sample`` draws noise from.
+    scale_ : array (p,) or None
+        With ``standardize``, the standard deviations that the columns were divided by.
     converged_ : bool
         Whether ``tol`` ended the best run.
     degenerate_ : bool
@@ -142,6 +152,10 @@ class GaussianMixture(GaussianScoring):
     prior: MixturePrior | None = None
     noise: bool | float | None = False
     accelerate: bool = True
+    standardize: bool = False
+
+    missing: MissingML
+    _missing_choices = get_args(MissingML)
 
     def __init__(
         self,
@@ -166,6 +180,8 @@ class GaussianMixture(GaussianScoring):
         prior: MixturePrior | None = None,
         noise: bool | float | None = False,
         accelerate: bool = True,
+        missing: MissingML = "raise",
+        standardize: bool = False,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -187,6 +203,8 @@ class GaussianMixture(GaussianScoring):
         self.prior = prior
         self.noise = noise
         self.accelerate = accelerate
+        self.missing = missing
+        self.standardize = standardize
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Fit the mixture by EM.
@@ -229,6 +247,8 @@ class GaussianMixture(GaussianScoring):
                 prior=self.prior,
                 noise=self.noise,
                 accelerate=self.accelerate,
+                missing=self.missing,
+                standardize=self.standardize,
                 random_state=self.random_state,
                 checkpoint=self.checkpoint,
                 verbose=self.verbose,
@@ -285,9 +305,10 @@ class GaussianMixture(GaussianScoring):
         self.covariances_ = result.covariances
         self.precisions_cholesky_ = result.precisions_cholesky
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            precisions = times_transpose(fit.em.components.whiteners(state.parameters))
+            precisions = times_transpose(fit.whiteners())
         self.precisions_ = fit.em.rows.to_home(fit.to_public(precisions)[0, ...])
         self.labels_, self.history_ = result.labels, result.history
+        self.scale_, self._sizes = result.scale, result._sizes
         self.converged_, self.degenerate_ = bool(state.converged[0]), bool(fit.run.degenerate[0])
         self.n_iter_, self.n_parameters_ = int(state.n_iter[0]), result.n_parameters
         has_prior = fit.em.components.prior is not None

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray._batches import trailing
 from mvarray.data._storage.records import stored_as
-from mvarray_backends.arrays import Array, arange, namespace, on_accelerator, to_host
+from mvarray_backends.arrays import Array, arange, cast, namespace, on_accelerator, to_host
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 
 
@@ -110,6 +111,20 @@ def plus_diagonals(matrices: Array, diagonals: Array) -> Array:
     entries = xp.reshape(matrices * 1, (*matrices.shape[:2], size * size))
     entries[..., :: size + 1] += diagonals
     return xp.reshape(entries, matrices.shape)
+
+
+def times_rows(matrices: Array, factors: Array) -> Array:
+    """With the row of each variable multiplied by its one of ``factors`` (b, p)."""
+    return matrices * trailing(cast(factors, matrices.dtype)[:, None, :], matrices)
+
+
+def times_both_sides(matrices: Array, factors: Array) -> Array:
+    """With rows and columns multiplied by ``factors`` (b, p). Symmetry is kept to the last bit."""
+    scaled = times_rows(matrices, factors)
+    if matrices.ndim == 3:
+        return times_rows(scaled, factors)
+    scaled = times_rows(scaled.mT, factors)
+    return scaled / 2 + scaled.mT / 2
 
 
 def like_covariances(diagonals: Array, is_diagonal: bool) -> Array:

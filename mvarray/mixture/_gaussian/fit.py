@@ -10,6 +10,7 @@ from mvarray._fitting.options import check_init_labels
 from mvarray._fitting.progress import Progress
 from mvarray._options import check_flag
 from mvarray._types import Path, RandomState
+from mvarray.data._checks.gaps import MissingML
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling, Run, Start
 from mvarray.mixture._gaussian.em import AcceleratedEM, GaussianEM
@@ -29,6 +30,7 @@ _PLAIN_TOL = 1e-3
 
 
 def fit_gaussians(
+    problem: Problem,
     em: GaussianEM,
     covariance_type: str,
     given: Given,
@@ -43,7 +45,7 @@ def fit_gaussians(
     If the best run has empty components, EM starts anew with them reseeded. So no history falls.
     """
     k = em.n_components
-    draw = gaussian_starter(em.rows, em.components, covariance_type, k, given, draw_partition)
+    draw = gaussian_starter(problem, em.components, covariance_type, k, given, draw_partition)
     run_until = partial(best_run, max_iter=max_iter, progress=progress)
     run = run_until(em, draw, n_init=n_starts, verbose=verbose)
     while max_iter and (n_empty := run.empty.sum()) and progress.n_runs < n_starts + k:
@@ -51,7 +53,7 @@ def fit_gaussians(
         run = run_until(replace(em, reseeds=True), draw, n_init=progress.n_runs + 1)
         if run.empty.sum() == n_empty:
             break
-    return GaussianFit(em, run, covariance_type, max_iter)
+    return GaussianFit(problem, em, run, covariance_type, max_iter)
 
 
 def fit_from_options(
@@ -66,14 +68,16 @@ def fit_from_options(
     prior: str | None,
     noise: bool | float | None,
     accelerate: bool,
+    missing: MissingML,
+    standardize: bool,
     random_state: RandomState,
     checkpoint: Path | None,
     verbose: bool | int,
 ) -> GaussianFit:
     """``fit_gaussians`` for the options that the function and the estimator share."""
     accelerate = check_flag("accelerate", accelerate)
-    problem = Problem(rows, k, [covariance_type], reg_covar, prior, noise)
-    partitions = Partitions(rows, k, init, effort.n_init, bool(problem.noise))
+    problem = Problem(rows, k, [covariance_type], reg_covar, prior, noise, missing, standardize)
+    partitions = Partitions(problem.rows, k, init, effort.n_init, bool(problem.noise))
     labels = given.labels
     if labels is not None:
         labels = check_init_labels(labels, rows, k, has_noise=bool(problem.noise))
@@ -83,20 +87,23 @@ def fit_from_options(
     # Files from before an option existed have None for it, which must mean its default.
     options |= {"prior": problem.prior, "noise": problem.noise or None}
     options |= {"accelerate": None if accelerate else False}
+    options |= {"missing": None if missing == "raise" else missing}
+    options |= {"standardize": None if problem.standard is None else True}
     progress = Progress.open(checkpoint, rows, random_state, options)
     places = itertools.count(progress.n_runs + (progress.state is not None))
 
     def draw() -> Labelling:
         return partitions.draw(next(places), progress.rng) if labels is None else listed(labels)
 
-    parts = rows, problem.components(covariance_type, k), problem.units.total_weight, effort.tol, k
+    components, weight = problem.components(covariance_type, k), problem.units.total_weight
+    parts = problem.rows, components, weight, effort.tol, k, problem.log_jacobian
     if accelerate and 0 < effort.tol < _PLAIN_TOL:
         em: GaussianEM = AcceleratedEM(*parts, plain_steps=_PLAIN_STEPS)
     else:
         em = GaussianEM(*parts)
     n_starts = 1 if given.is_fixed else partitions.count
     return fit_gaussians(
-        em, covariance_type, given, draw, n_starts, effort.max_iter, progress, verbose
+        problem, em, covariance_type, given, draw, n_starts, effort.max_iter, progress, verbose
     )
 
 

@@ -1,8 +1,9 @@
 """Fit a Gaussian mixture."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
+from mvarray.data._checks.gaps import MissingML, check_missing
 from mvarray.data._sources import as_rows
 from mvarray.mixture._gaussian.fit import fit_from_options
 from mvarray.mixture._gaussian.models import CovarianceType
@@ -36,6 +37,8 @@ def gaussian_mixture(
     prior: MixturePrior | None = None,
     noise: bool | float | None = False,
     accelerate: bool = True,
+    missing: MissingML = "raise",
+    standardize: bool = False,
 ) -> GaussianMixtureResult:
     """Fit a mixture of ``n_components`` Gaussians by EM.
 
@@ -93,6 +96,12 @@ def gaussian_mixture(
     accelerate : bool, default True
         If ``tol`` is above 0 and below 1e-3, extrapolate once 20 iterations have passed. The
         likelihood still never falls. With False, every iteration is plain EM.
+    missing : {"raise", "drop", "ml"}, default "raise"
+        Refuse NaN, fit the complete rows, or maximise the likelihood of all observed values. New
+        rows are treated alike. A row that is dropped, or has no value, gets label −1.
+    standardize : bool, default False
+        Take the start, the covariance model's constraints and ``reg_covar`` in units of the
+        columns' standard deviations. Parameters and likelihoods stay in the data's own units.
 
     Returns
     -------
@@ -122,7 +131,9 @@ def gaussian_mixture(
     >>> sorted(fit.covariances[:, 0, 0].round(3).tolist())
     [1.0, 4.0]
     """
-    rows = as_rows(X, sample_weight, device=device)
+    rows = as_rows(
+        X, sample_weight, device=device, gaps=check_missing(missing, get_args(MissingML))
+    )
     k, effort = check_n_components(n_components, rows), Effort(n_init, max_iter, tol)
     given = Given(weights_init, means_init, covariances_init, precisions_init, labels=init_labels)
     given = given if device is None else given.moved_to(rows.like)
@@ -137,6 +148,8 @@ def gaussian_mixture(
         prior=prior,
         noise=noise,
         accelerate=accelerate,
+        missing=missing,
+        standardize=standardize,
         random_state=random_state,
         checkpoint=checkpoint,
         verbose=verbose,

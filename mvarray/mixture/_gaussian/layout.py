@@ -8,6 +8,11 @@ from mvarray.mixture._gaussian.models import model_named
 from mvarray_backends.arrays import Array, device, namespace
 
 
+def layout_of(covariance_type: str, scale: Array | None) -> str:
+    """Whose shapes a fit has. A sphere in standard units has a variance for each column."""
+    return "diag" if covariance_type == "spherical" and scale is not None else covariance_type
+
+
 def public_shape(covariance_type: str, k: int, p: int) -> tuple[int, ...]:
     return {"spherical": (k,), "diag": (k, p), "tied": (p, p)}.get(covariance_type, (k, p, p))
 
@@ -35,3 +40,11 @@ def from_public(matrices: Array, covariance_type: str, means: Array) -> Array:
         n_problems, k, p = means.shape
         return xp.broadcast_to(matrices[:, None, ...], (n_problems, shared_count(k, means), p, p))
     return diagonal_of(matrices) if model_named(covariance_type).is_diagonal else matrices
+
+
+def public_variances(covariances: Array, covariance_type: str) -> Array:
+    """The diagonals of public ``covariances``, to broadcast against means (..., k, p)."""
+    if covariance_type in ("spherical", "diag"):
+        return covariances[..., None] if covariance_type == "spherical" else covariances
+    variances = namespace(covariances).linalg.diagonal(covariances)
+    return variances[..., None, :] if covariance_type == "tied" else variances

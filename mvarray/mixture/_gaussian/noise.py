@@ -3,14 +3,12 @@
 Among weights, counts and posteriors it comes last, and its label is −1.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mvarray._options import check_number
-from mvarray._types import RandomState
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._density import Density, log_of
@@ -23,6 +21,7 @@ from mvarray_backends.arrays import (
     to_host,
     widest_float,
 )
+from mvarray_backends.portable.gaussian import WhitenedMoments
 
 LABEL = -1
 FIRST_SHARE = 0.05
@@ -35,6 +34,16 @@ class Noise(NamedTuple):
     bounds: Array
     """(b, 2, p): the lowest and highest corner of a box of that volume, to draw rows from."""
 
+    def log_sides(self) -> Array:
+        """(b, p), which sum to ``log_volume``. Constant columns share what the others leave."""
+        xp, wide = namespace(self.bounds), widest_float(self.bounds)
+        sides = cast(self.bounds[:, 1, :], wide) - cast(self.bounds[:, 0, :], wide)
+        is_known = (sides > 0) & xp.isfinite(sides)
+        logs = xp.log(xp.where(is_known, sides, 1.0))
+        takers = cast(~is_known | xp.all(is_known, axis=1, keepdims=True), wide)
+        left = (cast(self.log_volume, wide) - xp.sum(logs, axis=1)) / xp.sum(takers, axis=1)
+        return logs + takers * left[:, None]
+
 
 def check_noise(noise: Any) -> bool | float:
     if noise is None or isinstance(noise, bool | np.bool_):
@@ -44,10 +53,13 @@ def check_noise(noise: Any) -> bool | float:
 
 def bounding_box(rows: Rows) -> np.ndarray:
     """Each column's least and greatest value (b, 2, p) among the rows that have weight."""
-    xp = namespace(rows.like)
+    xp, has_gaps = namespace(rows.like), rows.has_gaps
 
     def of_tile(tile: Block) -> Array:
         lows = highs = tile.values
+        if has_gaps:
+            gaps = xp.isnan(lows)
+            lows, highs = xp.where(gaps, xp.inf, lows), xp.where(gaps, -xp.inf, highs)
         if tile.weights is not None:
             counts = tile.weights[..., None] > 0
             lows, highs = xp.where(counts, lows, xp.inf), xp.where(counts, highs, -xp.inf)
@@ -60,8 +72,10 @@ def bounding_box(rows: Rows) -> np.ndarray:
     return to_host(rows.reduce(summarize, xp.maximum)) * np.array([[-1.0], [1.0]])
 
 
-def noise_in(box: np.ndarray, flat_sides: np.ndarray, volume: bool | float, like: Array) -> Noise:
-    """Noise over ``box``, or over a box of that centre and shape if ``volume`` is a number.
+def noise_in(
+    box: np.ndarray, flat_sides: np.ndarray, given_log_volume: np.ndarray | None, like: Array
+) -> Noise:
+    """Noise over ``box``, or over a box of that centre and shape with the given volume (b,).
 
     A constant column would leave no volume, so it has the length in ``flat_sides`` (b, p).
     """
@@ -69,9 +83,9 @@ def noise_in(box: np.ndarray, flat_sides: np.ndarray, volume: bool | float, like
     log_sides = np.log(np.where(high > low, high - low, flat_sides))
     log_volume = log_sides.sum(axis=1)
     with np.errstate(over="ignore"):  # only draws need the corners
-        if volume is not True:
-            log_sides += (math.log(volume) - log_volume[:, None]) / box.shape[2]
-            log_volume = np.full_like(log_volume, math.log(volume))
+        if given_log_volume is not None:
+            log_sides += (given_log_volume - log_volume)[:, None] / box.shape[2]
+            log_volume = given_log_volume
             box = (low + high)[:, None] / 2 + np.exp(log_sides)[:, None] * [[-0.5], [0.5]]
         bounds = from_host(box, like, like.dtype)
     return Noise(from_host(log_volume, like, widest_float(like)), bounds)
@@ -87,13 +101,13 @@ def with_flat_gaussian(means: Array, whiteners: Array) -> tuple[Array, Array]:
     )
 
 
-def without_flat_gaussian(moments: Any, whiteners: Array) -> tuple[Array, Array, Array]:
+def without_flat_gaussian(moments: Any, whiteners: Array) -> WhitenedMoments:
     """All the counts, and the other sums as the Gaussians with ``whiteners`` alone have them."""
     counts, first, second = moments
     first, second = first[:, :-1, :], second[:, :-1, ...]
     if whiteners.shape[1] < second.shape[1]:
         second = namespace(second).sum(second, axis=1, keepdims=True)
-    return counts, first, second
+    return WhitenedMoments(counts, first, second)
 
 
 class NoisyDensity(Density):
@@ -111,9 +125,6 @@ class NoisyDensity(Density):
         level = cast(self.level, terms.dtype)[:, None, None]
         return xp.concat([terms, xp.broadcast_to(level, (*terms.shape[:2], 1))], axis=2)
 
-    def block_labels(self, block: Block) -> Array:
-        return self._named(super().block_labels(block))
-
     def sampler(self) -> Callable[[int, int, int, np.random.Generator], np.ndarray]:
         gaussian, bounds = self.gaussians.sampler(), to_host(self.noise.bounds)
 
@@ -125,12 +136,6 @@ class NoisyDensity(Density):
 
         return draw
 
-    def sample(
-        self, n_samples: int, random_state: RandomState, batch_shape: tuple[int, ...]
-    ) -> tuple[Array, Array]:
-        rows, components = super().sample(n_samples, random_state, batch_shape)
-        return rows, self._named(components)
-
-    def _named(self, components: Array) -> Array:
+    def named(self, components: Array) -> Array:
         is_noise = components == self.gaussians.weights.shape[1]
         return namespace(components).where(is_noise, LABEL, components)

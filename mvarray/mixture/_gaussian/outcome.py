@@ -10,9 +10,11 @@ from mvarray.mixture._density import Density
 from mvarray.mixture._em import Run
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.em import GaussianEM
-from mvarray.mixture._gaussian.factors import diagonal_of
+from mvarray.mixture._gaussian.factors import diagonal_of, times_both_sides, times_rows
 from mvarray.mixture._gaussian.layout import from_public, to_public
-from mvarray.mixture._gaussian.noise import NoisyDensity
+from mvarray.mixture._gaussian.noise import Noise, NoisyDensity
+from mvarray.mixture._gaussian.observed import ObservedDensity
+from mvarray.mixture._gaussian.problem import Problem
 from mvarray.mixture._gaussian.result import GaussianMixtureResult
 from mvarray.mixture._result import shared_fields, warn_of_trouble
 from mvarray_backends.arrays import Array, cast, namespace, to_host
@@ -25,6 +27,7 @@ COLLAPSE_REMEDY = (
 
 @dataclass(frozen=True)
 class GaussianFit:
+    problem: Problem
     em: GaussianEM
     run: Run
     covariance_type: str
@@ -39,21 +42,24 @@ class GaussianFit:
         warn_of_trouble(self.em, self.run, self.max_iter, COLLAPSE_REMEDY)
 
     def result(self) -> GaussianMixtureResult:
-        rows, gaussians = self.em.rows, self.run.state.parameters
+        rows, standard = self.problem.given_rows, self.problem.standard
         shares = cast(self.run.state.weights, rows.like.dtype)
         weights = shares[:, : self.em.n_components]
-        means = gaussians.means + 0  # never the caller's own array
+        means = self.run.state.parameters.means + 0  # never the caller's own array
+        means = means if standard is None else standard.undo(means)
         covariances = self.to_public(self._covariances())
-        factors = self.to_public(self.em.components.whiteners(gaussians))
-        whiteners = from_public(factors, self.covariance_type, means)
+        factors = self.to_public(self.whiteners())
+        whiteners = from_public(factors, self.problem.layout(self.covariance_type), means)
         density: Density = GaussianDensity(weights, means, whiteners)
         of_noise = {}
-        if (noise := self.em.components.noise) is not None:
-            noise = noise._replace(log_volume=cast(noise.log_volume, rows.like.dtype))
+        if (noise := self._noise()) is not None:
             density = NoisyDensity(density, shares[:, -1], noise)
             of_noise = {"weight": shares[:, -1], **noise._asdict()}
+        density = ObservedDensity(density) if rows.has_gaps else density
         result = GaussianMixtureResult(
-            **shared_fields(self.em, self.run, density, self.n_parameters),
+            **shared_fields(rows, self.em, self.run, density, self.n_parameters),
+            _missing=self.problem.missing,
+            scale=None if standard is None else rows.restore(standard.scale),
             **{f"noise_{name}": rows.restore(value) for name, value in of_noise.items()},
             weights=rows.restore(weights),
             means=rows.restore(means),
@@ -64,13 +70,31 @@ class GaussianFit:
         return rows.to_home(result)
 
     def to_public(self, matrices: Array) -> Array:
-        return to_public(matrices, self.covariance_type, self.em.n_components)
+        return to_public(matrices, self.problem.layout(self.covariance_type), self.em.n_components)
+
+    def whiteners(self) -> Array:
+        """In the data's own units."""
+        whiteners = self.em.components.whiteners(self.run.state.parameters)
+        standard = self.problem.standard
+        return whiteners if standard is None else times_rows(whiteners, 1 / standard.scale)
+
+    def _noise(self) -> Noise | None:
+        if (noise := self.em.components.noise) is None:
+            return None
+        xp, (log_volume, bounds) = namespace(noise.bounds), noise
+        if (standard := self.problem.standard) is not None:
+            log_volume = log_volume + xp.sum(xp.log(cast(standard.scale, log_volume.dtype)), axis=1)
+            bounds = standard.undo(bounds)
+        return Noise(cast(log_volume, bounds.dtype), bounds)
 
     def _covariances(self) -> Array:
         rows, covariances = self.em.rows, self.run.state.parameters.factors.covariances
         scale = trailing(self.em.components.units.scale, covariances)
         with np.errstate(over="ignore", under="ignore"):
-            covariances = cast(covariances / scale / scale, rows.like.dtype)
+            covariances = covariances / scale / scale
+            if self.problem.standard is not None:
+                covariances = times_both_sides(covariances, self.problem.standard.scale)
+            covariances = cast(covariances, rows.like.dtype)
         variances = to_host(diagonal_of(covariances))
         least = float(namespace(covariances).finfo(covariances.dtype).smallest_normal)
         lost = np.logical_or.reduce(np.isinf(variances) | (variances < least), axis=(1, 2))

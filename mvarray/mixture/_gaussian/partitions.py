@@ -2,7 +2,7 @@
 
 Plain k-means is misled in two ways. It cuts across long clusters, so the last restarts run it on
 whitened rows. And it spends centres on outliers, so under noise it sees only the denser rows.
-Both of these find their centres on a sample.
+Both of these find their centres on a sample, and fill any gaps from plain k-means' centres.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,7 @@ from mvarray.data._rows.sampling import host_weights, sample_rows
 from mvarray.mixture._em import Labelling
 from mvarray.mixture._gaussian import noise
 from mvarray.mixture._gaussian.factors import diagonal_of, factorize, plus_diagonals
+from mvarray.mixture._gaussian.observed import observed_weights
 from mvarray.mixture._starts import MixtureInit, find_centers, partitioner
 from mvarray.stats._moments import moments
 from mvarray_backends.arrays import Array, cast, from_host, item_bytes, join, namespace, to_host
@@ -72,7 +73,18 @@ class Partitions:
     def _sample(self) -> Rows:
         """The same in every call, so that a fit which resumes sees it again."""
         size = max(_LEAST_SAMPLE, _SAMPLE_PER_COMPONENT * self._k)
-        return sample_rows(self._rows, size, np.random.default_rng(0))
+        sample = sample_rows(self._rows, size, np.random.default_rng(0))
+        if not self._rows.has_gaps:
+            return sample
+        block = sample.whole()
+        filled = Block(self._filling(block).values, observed_weights(block))
+        return ArrayRows(filled, sample.batch_shape, sample.largest)
+
+    @cached_property
+    def _filling(self) -> Callable[[Block], Block]:
+        rng = np.random.default_rng(0)
+        geometry, centers = find_centers(self._rows, self._k, "kmeans", "euclidean", rng)
+        return lambda block: Block(geometry.to_data_units(geometry.completed(block, centers)))
 
     @cached_property
     def _isolation(self) -> np.ndarray:
@@ -95,6 +107,8 @@ class Partitions:
         return ArrayRows(Block(block.values, weights), sample.batch_shape, sample.largest)
 
     def _labelling(self, nearest: Nearest, trimmed_share: float) -> Labelling:
+        if self._rows.has_gaps:
+            nearest = partial(_nearest_after, self._filling, nearest)
         if not trimmed_share:
             return lambda block: nearest(block)[0]
         sample = self._sample.whole()
@@ -135,9 +149,12 @@ def _whitened_centers(sample: Rows, k: int, rng: np.random.Generator) -> Nearest
     whitened = ArrayRows(Block(z, block.weights), sample.batch_shape, np.ones(sample.n_problems))
     geometry, centers = find_centers(whitened, k, "kmeans", "euclidean", rng, _WHITENED_TRIES)
 
-    def nearest(block: Block) -> tuple[Array, Array]:
-        parts = [geometry.nearest(whiten(tile), centers) for tile in block.tiles(row_bytes)]
-        labels, squares = zip(*parts, strict=True)
-        return join(list(labels), axis=1), join(list(squares), axis=1)
+    return partial(_nearest_after, whiten, partial(geometry.nearest, centers=centers))
 
-    return nearest
+
+def _nearest_after(
+    change: Callable[[Block], Block], nearest: Nearest, block: Block
+) -> tuple[Array, Array]:
+    tiles = block.tiles(6 * block.values.shape[2] * item_bytes(block.values))
+    labels, squares = zip(*(nearest(change(tile)) for tile in tiles), strict=True)
+    return join(list(labels), axis=1), join(list(squares), axis=1)

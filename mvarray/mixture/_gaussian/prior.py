@@ -11,10 +11,12 @@ import numpy as np
 
 from mvarray._batches import trailing
 from mvarray._options import check_choice
+from mvarray.data._rows.mapped import mapped_rows
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._gaussian.factors import Factors, diagonal_of, like_covariances
 from mvarray.mixture._gaussian.models import CODES, Model, model_named
 from mvarray.mixture._gaussian.units import Units
+from mvarray.stats._columns import measure_columns
 from mvarray.stats._moments import moments, rescale
 from mvarray_backends.arrays import Array, cast, from_host, namespace
 
@@ -87,16 +89,25 @@ def check_prior(prior: Any, covariance_types: Sequence[str]) -> str | None:
 def sample_spread(rows: Rows, units: Units, is_diagonal: bool) -> Array:
     """The sample covariance (b, 1, p, p) in working units, or its diagonal.
 
-    Too few rows would make the matrix singular, so they leave only its diagonal too.
+    Too few rows would make the matrix singular, so they leave only its diagonal too. With gaps, it
+    has the observed variances and the correlations of rows filled with means, so it is definite.
     """
     xp, weight = namespace(rows.like), units.total_weight
-    found = moments(rows, diagonal=is_diagonal, precise=True)
+    filled, means = rows, cast(units.mean, rows.like.dtype)[:, None, :]
+    if rows.has_gaps:
+        filled = mapped_rows(
+            rows, lambda x: xp.where(xp.isnan(x), means, cast(x, means.dtype)), means.dtype, "X"
+        )
+    found = moments(filled, diagonal=is_diagonal, precise=True)
+    unit = found.unit * units.scale[:, None]
+    if rows.has_gaps:
+        unit = unit * xp.sqrt(found.weight[:, None] / measure_columns(rows).counts)
     correction = from_host(weight / np.maximum(weight - 1, weight / 2), found.weight)
-    spread = rescale(found.spread, found.unit * units.scale[:, None])
+    spread = rescale(found.spread, unit)
     spread = (spread * trailing(correction, spread))[:, None, ...]
     if is_diagonal:
         return spread
-    has_rank = trailing(found.weight > rows.n_columns, spread)
+    has_rank = trailing(from_host(weight > rows.n_columns, spread), spread)
     return xp.where(has_rank, spread, like_covariances(diagonal_of(spread), False))
 
 

@@ -38,7 +38,8 @@ def split_widest(rows: Rows, components: GaussianComponents, run: Run) -> Labell
     def of_tile(tile: Block) -> Array:
         labels = fitted(tile)
         own = xp.clip(labels, min=0)
-        sides = xp.sum((tile.values - take_rows(means, own)) * take_rows(axes, own), axis=2)
+        terms = (tile.values - take_rows(means, own)) * take_rows(axes, own)
+        sides = xp.sum(xp.where(xp.isnan(terms), 0.0, terms), axis=2)
         return xp.where((sides > 0) & (labels == own), take_rows(heir_of, own)[..., 0], labels)
 
     row_bytes = 5 * rows.n_columns * item_bytes(rows.like)

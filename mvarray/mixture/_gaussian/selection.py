@@ -12,6 +12,7 @@ from mvarray._public import result_class
 from mvarray._random import host_generator
 from mvarray._reporting import progress_bar, warn_convergence
 from mvarray._types import Data, Device, RandomState, Weights
+from mvarray.data._checks.gaps import MissingML, check_missing
 from mvarray.data._sources import as_rows
 from mvarray.mixture._gaussian.em import ProjectingEM
 from mvarray.mixture._gaussian.fit import fit_gaussians
@@ -84,6 +85,8 @@ def select_mixture(
     device: Device | None = None,
     prior: MixturePrior | None = None,
     noise: bool | float | None = False,
+    missing: MissingML = "raise",
+    standardize: bool = False,
 ) -> MixtureSelection:
     """Fit a Gaussian mixture for every count and covariance model, and pick the best.
 
@@ -129,6 +132,12 @@ def select_mixture(
     noise : bool or float, default False
         Add a uniform component for outliers, with label −1. Its density is one over this volume,
         or with True over that of the data's bounding box.
+    missing : {"raise", "drop", "ml"}, default "raise"
+        Refuse NaN, fit the complete rows, or maximise the likelihood of all observed values. New
+        rows are treated alike. A row that is dropped, or has no value, gets label −1.
+    standardize : bool, default False
+        Take the start, the covariance model's constraints and ``reg_covar`` in units of the
+        columns' standard deviations. Parameters and likelihoods stay in the data's own units.
 
     Returns
     -------
@@ -154,7 +163,8 @@ def select_mixture(
     ('EII', 2)
     """
     criterion = check_choice("criterion", criterion, get_args(Criterion))
-    rows = as_rows(X, sample_weight, device=device, batched=False)
+    gaps = check_missing(missing, get_args(MissingML))
+    rows = as_rows(X, sample_weight, device=device, batched=False, gaps=gaps)
     effort = Effort(min(2, rows.n_columns) if n_init is None else n_init, max_iter, tol)
     if n_components is None:
         n_components = range(1, min(_MOST_DEFAULT_COMPONENTS, rows.n_rows) + 1)
@@ -164,7 +174,7 @@ def select_mixture(
     types = _values_to_try("covariance_types", covariance_types)
     for covariance_type in types:
         model_named(covariance_type, "Each of covariance_types")
-    problem = Problem(rows, max(counts), types, reg_covar, prior, noise)
+    problem = Problem(rows, max(counts), types, reg_covar, prior, noise, missing, standardize)
     if prior is None:  # which has warned already
         warn_if_shares(rows, criterion.upper(), problem.units.total_weight)
 
@@ -222,9 +232,13 @@ def _fits(
         drawn = [listed(labels(block)) for labels in drawn]
     for name in types:
         components, weight = problem.components(name, k), problem.units.total_weight
-        em = ProjectingEM(rows, components, weight, 0.0, k, distance=effort.tol)
+        em = ProjectingEM(
+            rows, components, weight, 0.0, k, problem.log_jacobian, distance=effort.tol
+        )
         draw = iter(drawn).__next__
-        yield fit_gaussians(em, name, Given(), draw, len(drawn), effort.max_iter, Progress())
+        yield fit_gaussians(
+            problem, em, name, Given(), draw, len(drawn), effort.max_iter, Progress()
+        )
 
 
 def _refined(fit: GaussianFit) -> GaussianFit:

@@ -15,10 +15,17 @@ from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling, Start, proportions
 from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
-from mvarray.mixture._gaussian.factors import diagonal_of, factorize, times_transpose
+from mvarray.mixture._gaussian.factors import (
+    diagonal_of,
+    factorize,
+    times_rows,
+    times_transpose,
+)
 from mvarray.mixture._gaussian.layout import from_public, public_shape
 from mvarray.mixture._gaussian.noise import FIRST_SHARE
+from mvarray.mixture._gaussian.observed import ObservedDensity
 from mvarray.mixture._gaussian.partitions import Partitions
+from mvarray.mixture._gaussian.problem import Problem
 from mvarray.mixture._gaussian.units import Units
 from mvarray.mixture._given import given_array, given_weights
 from mvarray_backends.arrays import Array, cast, full, join, namespace, to_host
@@ -56,7 +63,7 @@ class Given:
 
 
 def gaussian_starter(
-    rows: Rows,
+    problem: Problem,
     components: GaussianComponents,
     covariance_type: str,
     k: int,
@@ -64,20 +71,22 @@ def gaussian_starter(
     draw_partition: Callable[[], Labelling],
 ) -> Callable[[], Start]:
     """Check what is ``given``, and give the function that draws one restart's start."""
+    rows, standard = problem.rows, problem.standard
     xp, units, has_noise = namespace(rows.like), components.units, components.noise is not None
     weights = _given_shares(given, rows, k, has_noise)
-    covariances = _given_covariances(given, covariance_type, rows, k, units)
+    covariances = _given_covariances(given, problem.layout(covariance_type), problem, k)
     earlier = given.earlier_score * units.total_weight
     means = None
     if given.means is not None:
         means = cast(given_array(given.means, "means_init", rows), rows.like.dtype)
         means = broadcast_to_batch(means, "means_init", rows.batch_shape, (k, rows.n_columns))
+        means = means if standard is None else standard.apply(means)
         if weights is not None and covariances is not None:
             return lambda: Start(weights, components.at(means, covariances), earlier)
         if given.labels is None and has_noise:
             draw_partition = partial(Partitions(rows, k, "kmeans", 1, True).trimmed_around, means)
         elif given.labels is None:
-            draw_partition = partial(_nearest_means, means, units)
+            draw_partition = partial(_nearest_means, means, units, rows.has_gaps)
 
     def draw() -> Start:
         shares, gaussians, _ = partition_start(rows, components, draw_partition(), k)
@@ -115,15 +124,15 @@ def _with_some_noise(weights: Array) -> Array:
     return proportions(join([weights[:, :-1], last], axis=1))
 
 
-def _nearest_means(means: Array, units: Units) -> Labelling:
+def _nearest_means(means: Array, units: Units, has_gaps: bool) -> Labelling:
     scales = full(means.shape, 1, means) * cast(units.scale, means.dtype)[:, None, None]
     spheres = GaussianDensity(full(means.shape[:2], 1, means), means, scales)
     spheres.offsets = full(means.shape[:2], 0, means)  # a constant would only round the distances
-    return spheres.block_labels
+    return (ObservedDensity(spheres) if has_gaps else spheres).block_labels
 
 
 def _given_covariances(
-    given: Given, covariance_type: str, rows: Rows, k: int, units: Units
+    given: Given, covariance_type: str, problem: Problem, k: int
 ) -> Array | None:
     """The starting covariances in working units, from whichever form was given."""
     forms = ("covariances", "precisions", "precisions_cholesky")
@@ -132,6 +141,7 @@ def _given_covariances(
         return None
     if len(present) > 1:
         raise ValueError("Give covariances_init or precisions_init, not both.")
+    rows, units, standard = problem.rows, problem.units, problem.standard
     (form,), xp = present, namespace(rows.like)
     name, shape = f"{form}_init", public_shape(covariance_type, k, rows.n_columns)
     public = given_array(getattr(given, form), name, rows)
@@ -139,6 +149,12 @@ def _given_covariances(
     like_means = full((rows.n_problems, k, rows.n_columns), 0, rows.like)
     matrices = from_public(public, covariance_type, like_means)
     scale = trailing(units.scale, matrices)
+    if standard is not None:
+        factors = cast(standard.scale, matrices.dtype)
+        factors = 1 / factors if form == "covariances" else factors
+        matrices = times_rows(matrices, factors)
+        if form != "precisions_cholesky":
+            matrices = times_rows(matrices if matrices.ndim == 3 else matrices.mT, factors)
     if form == "precisions_cholesky":
         if matrices.ndim == 3:
             return (scale / matrices) ** 2

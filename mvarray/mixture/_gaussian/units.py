@@ -10,6 +10,7 @@ from mvarray._magnitudes import safe_scale
 from mvarray._options import check_choice, check_number
 from mvarray._reporting import name_problems
 from mvarray.data._rows.protocol import Rows
+from mvarray.stats._incomplete.pairs import observed_pairs
 from mvarray.stats._moments import moments
 from mvarray_backends.arrays import Array, epsilon, from_host, namespace, to_host, to_host_together
 
@@ -60,13 +61,17 @@ class Units:
         return namespace(floor).minimum(floor, _LARGEST_GUARD * self.variances)
 
 
-def measure(rows: Rows, reg_covar: Any) -> Units:
+def measure(rows: Rows, reg_covar: Any, *, needs_pairs: bool = False) -> Units:
+    """With ``needs_pairs``, two columns that are never observed together are refused."""
     if isinstance(reg_covar, str):
         check_choice("reg_covar, if not a number,", reg_covar, ("auto",))
     added = 0.0 if isinstance(reg_covar, str) else check_number("reg_covar", reg_covar)
     limits, eps = namespace(rows.like).finfo(rows.like.dtype), epsilon(rows.like)
     _refuse(rows, rows.largest > float(limits.max) / 4, "large that differences overflow")
-    found = moments(rows, diagonal=True)
+    if rows.has_gaps:
+        found = observed_pairs(rows, diagonal=not needs_pairs).columns
+    else:
+        found = moments(rows, diagonal=True)
     by_column = to_host_together(found.mean, found.unit, found.variances_in_units)
     weight, mean, unit, variances = (
         part.astype(np.float64) for part in (to_host(found.weight), *by_column)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._batches import flatten_batch, join_problems
+from mvarray._batches import join_problems
 from mvarray._fitting.options import check_init_labels
 from mvarray._options import MOST_REPEATS, check_choice, check_count, check_number
 from mvarray._reporting import warn
@@ -16,13 +16,11 @@ from mvarray.cluster._kmeans.starts import seeding
 from mvarray.cluster._kmeans.statistics import partition_means
 from mvarray.data._checks.convert import as_companion, move_argument
 from mvarray.data._checks.shapes import broadcast_to_batch
-from mvarray.data._checks.values import check_finite, check_labels
+from mvarray.data._checks.values import check_finite
 from mvarray.data._rows.mapped import MappedRows
-from mvarray.data._rows.omitted import Omitted
 from mvarray.data._rows.protocol import Rows
 from mvarray.stats._standard import Standard
-from mvarray_backends.arrays import Array, cast, detach, from_host, index_dtype, join, namespace
-from mvarray_backends.portable.observed import observed_counts
+from mvarray_backends.arrays import Array, cast, detach
 from mvarray_backends.sparse.values import dense
 
 NamedInit: TypeAlias = Literal["k-means++", "random", "random-partition", "spaced"]
@@ -121,33 +119,10 @@ def check_starts(
     if init_labels is not None:
         if not plusplus:
             raise ValueError("init and init_labels both choose the start. Pass only one.")
-        return Starts(k, 1, labels=_check_partition(init_labels, rows, k))
+        return Starts(k, 1, labels=check_init_labels(init_labels, rows, k))
     if given:
         return Starts(k, 1, centers=_check_centers(as_companion(init, "init", rows.like), rows, k))
     return Starts(k, count, method=init, min_distance=min_distance)
-
-
-def _check_partition(init_labels: Any, rows: Rows, n_clusters: int) -> Array:
-    """Labels (b, n). A row that counts for nothing may have −1, as it has in a result."""
-    if not rows.has_gaps and type(rows.omitted) is Omitted:
-        return check_init_labels(init_labels, rows, n_clusters)
-    labels, n_given = (
-        as_companion(init_labels, "init_labels", rows.like),
-        rows.omitted.n_given(rows.n_rows),
-    )
-    xp = namespace(labels)
-    labels = rows.restore(broadcast_to_batch(labels, "init_labels", rows.batch_shape, (n_given,)))
-    if rows.has_gaps:
-        counts = rows.reduce(
-            lambda block: observed_counts(block.values), lambda *both: join([*both], 1)
-        )
-        is_used = rows.restore(counts > 0)
-    else:
-        marks = rows.omitted.put_back(rows.restore(np.ones((rows.n_problems, rows.n_rows))), 0.0)
-        is_used = from_host(np.asarray(marks) > 0, labels)
-    labels = xp.where(~is_used & (cast(labels, index_dtype(labels)) == -1), 0, labels)
-    labels = check_labels(labels, "init_labels", rows.like, n_clusters)
-    return flatten_batch(rows.omitted.select(labels), 1)
 
 
 def _check_centers(centers: Array, rows: Rows, n_clusters: int) -> Array:
