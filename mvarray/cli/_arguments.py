@@ -20,7 +20,7 @@ _ROTATIONS = ("varimax", "quartimax", "equamax", "promax", "oblimin", "none")
 _ANY_MISSING = ("raise", "drop", "pairwise", "ml")
 MISSING_CHOICES = {
     "kmeans": ("raise", "drop", "pairwise"),
-    "gmm": ("raise",),
+    "gmm": ("raise", "drop", "ml"),
     "hclust": ("raise", "drop", "pairwise"),
     "pca": _ANY_MISSING,
     "factor": _ANY_MISSING,
@@ -126,7 +126,7 @@ def make_parser() -> Parser:
     fits["hclust"].add_argument(
         "--metric", default="euclidean", help="euclidean (the default), cosine, manhattan, ..."
     )
-    for name in ("kmeans", "hclust", "pca"):
+    for name in ("kmeans", "gmm", "hclust", "pca"):
         fits[name].add_argument(
             "--standardize", action="store_true", help="give every column a variance of one"
         )

@@ -8,8 +8,9 @@ from typing import Any
 import mvarray
 from mvarray import plot
 from mvarray._text import counted
-from mvarray.cli._clustering import MOST_ROWS_TO_CHOOSE_BY, cluster_outcome
+from mvarray.cli._clustering import MOST_ROWS_TO_CHOOSE_BY, cluster_outcome, table_options
 from mvarray.cli._job import Job, Outcome, Panel, chosen_by
+from mvarray.cli._units import warn_of_dominant_column
 from mvarray.mixture._gaussian.models import CODES, model_named
 from mvarray.mixture._gaussian.prior import CODES_WITH_PRIOR
 from mvarray_backends.arrays import to_host
@@ -21,12 +22,14 @@ _LEAST_GAIN = 0.01  # in the log-likelihood
 def gmm(job: Job) -> Outcome:
     counts, options = job.counts(job.n_used, "component", job.used_rows), job.options
     covariance = _covariance_name(options.covariance)
+    warn_of_dominant_column(job)
     shared: dict[str, Any] = {
         "max_iter": 1000,
         "tol": 1e-5,
         "random_state": options.seed,
         "prior": options.prior,
         "noise": options.noise,
+        **table_options(job),
     }
     k, panels, best = counts[0], list[Panel](), None
     if len(counts) > 1 or covariance == "auto":

@@ -25,8 +25,8 @@ WHOLE.columns = list("abcdef")
 GAPPY = WHOLE.copy()
 GAPPY.iloc[[3, 10], 0] = GAPPY.iloc[20, 3] = GAPPY.iloc[5] = np.nan
 INCOMPLETE, EMPTY = [3, 5, 10, 20], [5]
-KEEPING = {"kmeans": "pairwise", "hclust": "pairwise", "pca": "ml", "factor": "ml"}
-CLUSTERING = ["kmeans", "hclust"]
+KEEPING = {"kmeans": "pairwise", "gmm": "ml", "hclust": "pairwise", "pca": "ml", "factor": "ml"}
+CLUSTERING = ["kmeans", "gmm", "hclust"]
 
 
 @pytest.fixture(autouse=True)
@@ -83,6 +83,7 @@ def test_pairwise_components_are_those_of_pandas(cli):
     ("line", "message"),
     [
         ("kmeans gaps.csv", "--missing drop to use the complete rows, or --missing pairwise to"),
+        ("gmm gaps.csv", "--missing drop to use the complete rows, or --missing ml for"),
         ("dedupe gaps.csv --threshold 0.1", "Drop the row or replace the value.\n"),
         ("kmeans gaps.csv -k 87 --missing drop", "86 complete rows, which is too few"),
         (
