@@ -14,7 +14,7 @@ from mvarray.plot._axes import MOST_KEYED_GROUPS, axes_or_new
 from mvarray.plot._components import DECOMPOSITIONS, column_heads
 from mvarray.plot._inputs import as_groups, host_field, shown_rows, variables
 from mvarray.plot._names import wrapped
-from mvarray.plot._points import draw_points, note_gaps, share_label
+from mvarray.plot._points import draw_points, note_gaps, note_sample, share_label
 from mvarray_backends.arrays import to_host
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def biplot(
     components : two ints, default (0, 1)
         The components or factors on the axes, counted from 0.
     labels : array of shape (n,), optional
-        Numbers or strings to colour the points by. The label −1 is grey.
+        Numbers or strings to colour the points by. The label −1 and missing labels are grey.
     max_arrows : int, optional
         Draw only so many of the longest arrows. The default is 15, or none for an embedding: more
         than 30 variables with no names, or with mere numbers such as ``dim_7``.
@@ -107,6 +107,7 @@ def biplot(
     heads = column_heads(fit, len(shares))
     ax.set_xlabel(share_label(heads[pair[0]], shares[pair[0]]))
     ax.set_ylabel(share_label(heads[pair[1]], shares[pair[1]]))
+    note_sample(ax, len(shown), int(has_scores.sum()))
     note_gaps(ax, has_scores)
     return ax
 

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mvarray._text import counted
 from mvarray._types import Data
 from mvarray.data._checks.gaps import ALLOWED
 from mvarray.data._sources import as_rows
 from mvarray.decomposition._pca.function import pca
 from mvarray.decomposition._tables import variable_names
-from mvarray.plot._axes import axes_or_new
+from mvarray.plot._axes import add_note, axes_or_new
 from mvarray.plot._inputs import Groups, as_groups, field, host_rows, one_problem, shown_rows
 from mvarray.plot._names import AS_TYPED, name_ticks, wrapped
 from mvarray.plot._palette import colors_of
-from mvarray.plot._points import draw_points, note_gaps, share_label
+from mvarray.plot._points import draw_points, note_gaps, note_sample, share_label
 from mvarray_backends.portable.directions import unit_rows
 
 if TYPE_CHECKING:
@@ -60,9 +61,12 @@ def clusters(X: Data, fit: Clustering, *, ax: Axes | None = None) -> Axes:
     'PC1 (92.5% of variance)'
     """
     rows = as_rows(X, batched=False, gaps=ALLOWED)
-    groups, shown, p = as_groups(fit, rows.n_rows), shown_rows(rows.n_rows), rows.n_columns
+    shown, p = shown_rows(rows.n_rows), rows.n_columns
     values = host_rows(rows, shown)
-    is_drawn = np.isnan(values).sum(axis=1) < (p if p > 2 else 1)
+    n_gaps = np.isnan(values).sum(axis=1)
+    is_drawn = n_gaps < (p if p > 2 else 1)
+    n_filled = np.count_nonzero(n_gaps[is_drawn])
+    groups = as_groups(fit, rows.n_rows, has_gaps=bool(n_filled))
     values, shown = values[is_drawn], shown[is_drawn]
     centers, covariances = _fitted_centers(fit, p), field(fit, "covariances")
     scale = np.ones(p) if (kept := field(fit, "scale")) is None else one_problem(kept, 1)
@@ -88,7 +92,7 @@ def clusters(X: Data, fit: Clustering, *, ax: Axes | None = None) -> Axes:
         name_ticks(ax.yaxis, groups.names, roomy=25)
     elif covariances is not None:
         kind = field(fit, "covariance_type")
-        flat = _in_plane(one_problem(covariances, 3), kind, plane, scale)
+        flat = _in_plane(one_problem(covariances, 3), kind, plane)
         _draw_ellipses(ax, centers, np.broadcast_to(flat, (len(centers), 2, 2)))
     draw_points(ax, points, groups, shown, "Cluster")
     size = float(np.clip(1000 / max(1, len(centers)), 6, 70))
@@ -100,6 +104,9 @@ def clusters(X: Data, fit: Clustering, *, ax: Axes | None = None) -> Axes:
         tag_groups(ax, groups, present, (own_centers - origin) @ plane, beside=True)
     ax.set_xlabel(titles[0], **AS_TYPED)
     ax.set_ylabel(titles[1], **AS_TYPED)
+    note_sample(ax, len(is_drawn), rows.n_rows)
+    if n_filled:
+        add_note(ax, f"Gaps are filled with means in {counted(int(n_filled), 'row')}")
     note_gaps(ax, is_drawn)
     return ax
 
@@ -142,12 +149,10 @@ def _are_directions(centers: np.ndarray) -> bool:
     return centers.shape[1] > 1 and np.allclose(np.hypot.reduce(centers, axis=1), 1, atol=0)
 
 
-def _in_plane(
-    covariances: np.ndarray, covariance_type: str, plane: np.ndarray, scale: np.ndarray
-) -> np.ndarray:
+def _in_plane(covariances: np.ndarray, covariance_type: str, plane: np.ndarray) -> np.ndarray:
     """Covariances in any of their public shapes, as the map ``plane`` (p, 2) shows them."""
-    if covariances.ndim == 1:  # spheres in the units of the fit
-        covariances = covariances[:, None] * scale**2
+    if covariances.ndim == 1:
+        covariances = covariances[:, None]
     if covariance_type in ("spherical", "diag") and covariances.ndim == 2:
         return (plane.T * covariances[:, None, :]) @ plane
     return plane.T @ covariances @ plane

@@ -77,7 +77,8 @@ def _draw_parallel_analysis(fit: Any, ax: Axes | None) -> Axes:
     ax.plot(numbers, eigenvalues, style, ms=4, c=COLORS[0], label="Data")
     ax.plot(numbers, thresholds, "--", color=GUIDE_COLOR, label="Random data")
     # The eigenvalues' mean is that of the diagonal: ones for components, or else communalities.
-    noun = "component" if eigenvalues.mean() > 0.999 else "factor"
+    # Where those are near one too, random data still have negative eigenvalues.
+    noun = "component" if eigenvalues.mean() > 0.999 and thresholds.min() >= 0 else "factor"
     if count := int(fit.n_factors):
         mark_choice(ax, count, eigenvalues[count - 1], f"Suggested: {counted(count, noun)}")
     if noun == "factor":
@@ -128,7 +129,8 @@ def loadings(
     matrix = host_field(fit, "loadings", 2, DECOMPOSITIONS)
     sizes, cutoff = np.abs(matrix), check_number("cutoff", cutoff)
     (p, k), limit, homes = matrix.shape, float(sizes.max()) or 1.0, sizes.argmax(axis=1)
-    limit = max(limit, 1) if field(fit, "standardize") else limit
+    standardize = field(fit, "standardize")  # None for a rotation, which does not know
+    limit = max(limit, 1) if standardize else limit
     order = np.lexsort((-sizes.max(axis=1), homes)) if check_flag("sort", sort) else np.arange(p)
     names, shown = variables(fit, feature_names, p), np.where(sizes < cutoff, np.nan, matrix)[order]
     style = "z.2f" if 0.1 <= limit < 100 else "z.0f" if 100 <= limit < 1e5 else "z.0e"
@@ -139,7 +141,7 @@ def loadings(
         column_heads(fit, k),
         row_texts=lambda i: ["" if np.isnan(x) else f"{x:{style}}" for x in shown[i]],
         limit=limit,
-        title="Loading",
+        title="Loading" if standardize or standardize is None else "Loading, in the data's units",
     )
     if sort:
         for last in np.flatnonzero(np.diff(homes[order])):

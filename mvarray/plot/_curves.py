@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mvarray._text import counted
 from mvarray.plot._axes import (
     MOST_MARKERS,
     axes_or_new,
@@ -32,7 +33,7 @@ _SCORE_TITLES = {
 
 
 def convergence(fit: FitWithHistory, *, ax: Axes | None = None) -> Axes:
-    """The inertia or the log-likelihood after each iteration.
+    """The inertia, the log-likelihood or, under a prior, the log-posterior after each iteration.
 
     Parameters
     ----------
@@ -58,13 +59,22 @@ def convergence(fit: FitWithHistory, *, ax: Axes | None = None) -> Axes:
     history, ax = host_field(fit, "history", 1, wanted), axes_or_new(ax)
     style = "o-" if len(history) <= MOST_MARKERS else "-"
     ax.plot(np.arange(1, len(history) + 1), history, style, ms=4, c=COLORS[0])
-    likelihood = "Log-likelihood" if field(fit, "loadings") is None else "Mean log-likelihood"
     stopped = "" if bool(field(fit, "converged")) else " (not converged)"
     ax.set_xlabel("Iteration" + stopped)
-    ax.set_ylabel(likelihood if field(fit, "inertia") is None else "Inertia")
+    ax.set_ylabel(_objective(fit, history))
     ax.ticklabel_format(axis="y", useOffset=False)
     whole_ticks(ax.xaxis)
     return ax
+
+
+def _objective(fit: Any, history: np.ndarray) -> str:
+    if field(fit, "inertia") is not None:
+        return "Inertia"
+    if field(fit, "loadings") is not None:
+        return "Mean log-likelihood"
+    # A result keeps no prior, but only with one does its history end away from its likelihood.
+    ends_there = np.allclose(history[-1:], to_host(field(fit, "log_likelihood")), rtol=1e-6)
+    return "Log-likelihood" if ends_there else "Log-posterior"
 
 
 def elbow(selection: KSelection, *, score: bool = False, ax: Axes | None = None) -> Axes:
@@ -100,7 +110,7 @@ def elbow(selection: KSelection, *, score: bool = False, ax: Axes | None = None)
     if score and "standard_error" in table:
         ax.errorbar(counts, values, table["standard_error"], fmt="none", capsize=3, c=COLORS[0])
     best = selection.best_index
-    text = f"{counts[best]} clusters, by {selection.method.replace('_', '-')}"
+    text = f"{counted(int(counts[best]), 'cluster')}, by {selection.method.replace('_', '-')}"
     ax.legend(handles=[mark_choice(ax, counts[best], values[best], text)], borderpad=0.7)
     title = _SCORE_TITLES.get(selection.method, "Depth below the chord") if score else "Inertia"
     ax.set(xlabel="Number of clusters", ylabel=title)

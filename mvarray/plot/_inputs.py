@@ -1,6 +1,7 @@
 """Bring results, labels and rows from any library to the host."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from mvarray._types import ArrayLike
 from mvarray.data._rows.protocol import Rows
 from mvarray.decomposition._tables import variable_names
-from mvarray.metrics._labels import home_of, host_labels, number_clusters
+from mvarray.metrics._labels import has_label, home_of, host_labels, number_clusters
 from mvarray_backends.arrays import to_host
 
 MOST_POINTS = 20_000
@@ -71,8 +72,8 @@ def variables(fit: Any, given: ArrayLike | None, count: int) -> Sequence[str]:
     return variable_names(field(fit, "feature_names"), count)
 
 
-def as_groups(labels: Any, n_rows: int) -> Groups:
-    """The groups of ``labels`` (n,), or of a fit's, in sorted order."""
+def as_groups(labels: Any, n_rows: int, *, has_gaps: bool = False) -> Groups:
+    """The groups of ``labels`` (n,), or of a fit's, in sorted order. A missing label is as −1."""
     noise = field(labels, "noise_weight")
     if (fitted := field(labels, "labels")) is not None:
         labels = one_problem(fitted, 1)
@@ -81,20 +82,32 @@ def as_groups(labels: Any, n_rows: int) -> Groups:
             "This fit has no labels, as with compute_labels=False. Pass fit.predict(X)."
         )
     values = one_each(labels, "labels", n_rows, "rows of X")
-    found = number_clusters(host_labels(values, "labels", home_of(values)))
-    names = values[found.first_rows]
-    order = np.argsort(names.astype(str) if names.dtype.kind == "O" else names)
-    names, codes = names[order], np.argsort(order)[found.labels]
-    if not _are_cluster_numbers(names) or (fitted is None and names.tolist() == [-1, 1]):
-        return Groups(codes, list(names), np.arange(len(names)))
-    numbers = names.astype(np.int64)
-    is_noise = noise is not None and float(to_host(noise)) > 0
-    unassigned = "−1 (noise)" if is_noise else "−1 (no cluster)"
-    return Groups(codes, [unassigned if j < 0 else j for j in numbers.tolist()], numbers)
+    given = labels if np.ma.isMaskedArray(labels) else values
+    coded = host_labels(given, "labels", home_of(values), may_lack=True)
+    is_known = has_label(coded)
+    is_known[~is_known] = [isinstance(x, Real) and x == -1 for x in values[~is_known]]
+    codes = np.full(n_rows, -1)
+    names = values[:0]
+    if is_known.any():
+        found = number_clusters(coded[is_known])
+        names = values[is_known][found.first_rows]
+        order = np.argsort(names.astype(str) if names.dtype.kind == "O" else names)
+        names, codes[is_known] = names[order], np.argsort(order)[found.labels]
+    if _are_cluster_numbers(names) and (fitted is not None or names.tolist() != [-1, 1]):
+        numbers = names.astype(np.int64)
+        unassigned = "−1 (no cluster)"
+        if noise is not None and float(to_host(noise)) > 0:
+            unassigned = "−1 (noise or gaps)" if has_gaps else "−1 (noise)"
+        shown = [unassigned if j < 0 else j for j in numbers.tolist()]
+    else:
+        numbers, shown = np.arange(len(names)), list(names)
+    if is_known.all() or -1 in numbers:
+        return Groups(np.maximum(codes, 0), shown, numbers)
+    return Groups(codes + 1, ["No label", *shown], np.r_[-1, numbers])
 
 
 def _are_cluster_numbers(names: np.ndarray) -> bool:
-    if names.dtype.kind not in "iuf":
+    if names.dtype.kind not in "iuf" or len(names) == 0:
         return False
     return float(names[0]) >= -1 and float(names[-1]) < 2**53 and bool((names % 1 == 0).all())
 

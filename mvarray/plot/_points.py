@@ -53,5 +53,10 @@ def note_gaps(ax: Axes, is_drawn: np.ndarray) -> None:
         add_note(ax, f"Not drawn: {counted(count, 'row')} with gaps, of {len(is_drawn):,}")
 
 
+def note_sample(ax: Axes, n_shown: int, n_rows: int) -> None:
+    if n_shown < n_rows:
+        add_note(ax, f"A random sample of {n_shown:,} of {n_rows:,} rows")
+
+
 def share_label(name: str, share: float) -> str:
     return f"{name} ({share:.1%} of variance)"

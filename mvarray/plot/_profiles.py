@@ -72,8 +72,8 @@ def profiles(
     summary = _summary_of(fit)
     scores = one_problem(summary.standardized_means, 2)
     k, p = scores.shape
-    if p == 0:
-        raise ValueError("This fit knows only distances. Pass fit.summary(X), with a table X.")
+    if np.isnan(scores).all():
+        raise ValueError("This fit keeps no means. Pass fit.summary(X), with a table X.")
     shares = None if summary.sizes is None else one_problem(summary.shares, 1)
     contrasts = np.average(np.nan_to_num(scores) ** 2, axis=0, weights=shares)
     unit = "SDs from the overall mean"

@@ -36,9 +36,10 @@ def silhouette(
 ) -> Axes:
     """Every row's silhouette width, sorted within its cluster, with a line at their mean.
 
-    Rows with the label −1 are no cluster, so they are left out and counted in the key. Rows with
-    gaps are compared on the coordinates that they share. If the fit standardised the columns, the
-    distances are in those units.
+    Rows with the label −1 are left out and counted in the key, unless there is only one cluster
+    to compare them with. ``silhouette_score`` takes the complete ones for a cluster, so its mean
+    may differ. Rows with gaps are compared on the coordinates that they share. If the fit
+    standardised the columns, the distances are in those units.
 
     Parameters
     ----------
@@ -69,8 +70,9 @@ def silhouette(
     'Mean 0.90'
     """
     X = as_matrices(gathered(X, gaps=ALLOWED)[0], batched=False)
-    groups = as_groups(fit, X.shape[0])
-    widths = _widths(X, groups, field(fit, "scale"), metric)
+    groups = as_groups(fit, X.shape[0], has_gaps=_has_gaps(X))
+    scale = None if metric == "precomputed" else field(fit, "scale")
+    widths = _widths(X, groups, scale, metric)
     is_known = ~np.isnan(widths)
     present, sizes = np.unique(groups.codes[is_known], return_counts=True)
     is_named = len(present) <= _MOST_NAMED_GROUPS
@@ -92,7 +94,9 @@ def silhouette(
     low, high = min(0, np.nanmin(widths)), max(0, np.nanmax(widths))
     margin = 0.04 * (high - low) or 0.04
     ax.axvline(0, color="0.6", lw=0.6)
-    ax.set(xlabel="Silhouette width", ylabel="Cluster", ylim=(slots.sum(), 0))
+    title = "Silhouette width" + ("" if scale is None else ", on standardised columns")
+    ax.set(xlabel=title, ylabel="Cluster", ylim=(slots.sum(), 0))
+    ax.locator_params(axis="x", nbins=6)
     ax.set_xlim(max(-1, low - margin), min(1, high + margin))
     return ax
 
@@ -102,19 +106,26 @@ def _widths(X: Any, groups: Groups, scale: Any, metric: MetricOrPrecomputed) -> 
     xp, kept = namespace(X), np.flatnonzero(groups.numbers[groups.codes] >= 0)
     if len(kept) == 0:
         raise ValueError("Every row has the label −1, so there is no cluster to draw.")
+    if np.sum(groups.numbers >= 0) == 1:  # a lone cluster has only the rest to be compared with
+        kept = np.arange(X.shape[0])
     is_square = metric == "precomputed"
     if len(kept) < X.shape[0]:
         for axis in range(2 if is_square and X.shape[0] == X.shape[1] else 1):
             X = xp.take(X, from_host(kept, X), axis=axis)
-    if scale is not None and not is_square:
+    if scale is not None:
         X = cast(X, compute_dtype(X))
         X = X / from_host(one_problem(scale, 1), X, X.dtype)
-    has_gaps = not is_square and xp.isdtype(X.dtype, "real floating") and xp.any(xp.isnan(X))
-    labels, widths = groups.codes[kept].tolist(), np.full(len(groups.codes), np.nan)
+    has_gaps = not is_square and _has_gaps(X)
+    labels, widths = groups.numbers[groups.codes[kept]].tolist(), np.full(len(groups.codes), np.nan)
     widths[kept] = to_host(
         silhouette_samples(X, labels, metric=metric, missing="pairwise" if has_gaps else "raise")
     )
     return widths
+
+
+def _has_gaps(X: Any) -> bool:
+    xp = namespace(X)
+    return bool(xp.isdtype(X.dtype, "real floating") and xp.any(xp.isnan(X)))
 
 
 def _slots(sizes: np.ndarray, least_share: float) -> np.ndarray:
@@ -130,6 +141,9 @@ def _draw_key(ax: Axes, mean: float, groups: Groups, is_left_out: np.ndarray) ->
 
     handles: list[Any] = [ax.axvline(mean, color=MARK_COLOR, ls="--", lw=1.2, gapcolor="white")]
     names, is_unassigned = [f"Mean {mean:z.2f}"], groups.numbers[groups.codes] < 0
+    if is_left_out.any():
+        handles.append(Patch(visible=False))
+        names.append("of those drawn")
     for is_counted, name in (is_unassigned, groups.names[0]), (~is_unassigned, "No distances"):
         if count := int(np.sum(is_left_out & is_counted)):
             handles += [Patch(color=NO_CLUSTER_COLOR), Patch(visible=False)]

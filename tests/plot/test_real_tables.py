@@ -1,13 +1,16 @@
 """Profiles, and plots of tables with mixed units, gaps and rows in no cluster."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from sklearn import decomposition, metrics
 from sklearn.datasets import load_wine
 
 import mvarray
 from mvarray import plot
+from mvarray.plot._inputs import as_groups
 from tests.plot.drawing import key, new_axes, texts
 
 WINE = load_wine(as_frame=True).data[::3]
@@ -86,7 +89,7 @@ def test_dropped_rows_are_grey_or_counted():
     for X, metric in [(GAPPY, "euclidean"), (distances, "precomputed")]:
         ax = plot.silhouette(X, model, metric=metric, ax=new_axes())
         assert ax.lines[0].get_xdata()[0] == pytest.approx(expected)
-        assert key(ax)[1:] == ["−1 (no cluster)", "3 rows left out"]
+        assert key(ax)[1:] == ["of those drawn", "−1 (no cluster)", "3 rows left out"]
 
     for names in (None, np.arange(60), np.flatnonzero(IS_COMPLETE)):
         ax = plot.dendrogram(model, labels=names, ax=new_axes())
@@ -107,6 +110,30 @@ def test_noise_is_named_and_has_no_ellipse():
     ax = plot.clusters(X, fit, ax=new_axes())
     assert (key(ax), texts(ax.texts), len(ax.patches)) == (["−1 (noise)", "0"], ["0"], 1)
     assert_allclose(ax.collections[0].get_offsets()[:2], X[40:])
+    mean = plot.silhouette(X, fit, ax=new_axes()).lines[0].get_xdata()[0]
+    assert mean == pytest.approx(metrics.silhouette_score(X, fit.labels))
+
+
+def test_a_mixture_with_every_option():
+    options = {"standardize": True, "missing": "drop", "noise": True, "prior": "default"}
+    start = np.arange(60) // 30 - (np.arange(60) == 1)
+    fit = mvarray.gaussian_mixture(
+        GAPPY, 2, covariance_type="spherical", init_labels=start, **options
+    )
+    ax = plot.clusters(GAPPY, fit, ax=new_axes())
+    assert key(ax)[0] == "−1 (noise or gaps)"
+    assert "filled with means in 2 rows" in ax.get_xlabel()
+    diameters = 2 * np.sqrt(stats.chi2.ppf(0.95, 2) * fit.covariances[:, :2] / fit.scale[:2] ** 2)
+    assert_allclose([(rim.width, rim.height) for rim in ax.patches], diameters)
+    assert plot.convergence(fit, ax=ax).get_ylabel() == "Log-posterior"
+
+
+@pytest.mark.parametrize("labels", [[3, np.nan, 1, 3], ["b", None, "a", "b"]])
+def test_missing_labels_are_grey(labels):
+    groups = as_groups(pd.Series(labels), 4)
+    assert [groups.names[code] for code in groups.codes] == [labels[0], "No label", *labels[2:]]
+    for own in (groups, as_groups(np.ma.masked_equal([3, 9, 1, 3], 9), 4)):
+        assert (own.numbers[own.codes] < 0).tolist() == [False, True, False, False]
 
 
 def test_two_columns_are_drawn_only_where_both_are_observed():
