@@ -54,21 +54,29 @@ def every_plot(X):
     }
 
 
+def limits_of_every_plot(X):
+    limits = {}
+    for name, arguments in every_plot(X).items():
+        ax = new_axes()
+        assert getattr(plot, name)(*arguments, ax=ax) is ax
+        limits[name] = ax.dataLim.get_points()
+    return limits
+
+
+@pytest.fixture(scope="module")
+def expected_limits():
+    return limits_of_every_plot(WINE[::8, :4])
+
+
 @pytest.mark.parametrize(
     "backend", PLACES.values(), indirect=True, ids=lambda backend: backend.name
 )
-def test_every_plot_takes_every_library_and_device(backend):
-    X = WINE[::8, :4]
-    expected, given = every_plot(X), every_plot(backend.array(X))
+def test_every_plot_takes_every_library_and_device(backend, expected_limits):
+    given = limits_of_every_plot(backend.array(WINE[::8, :4]))
     assert sorted(given) == plot.__all__
-    for name in plot.__all__:
-        limits = []
-        for arguments in (expected, given):
-            ax = new_axes()
-            assert getattr(plot, name)(*arguments[name], ax=ax) is ax
-            limits.append(ax.dataLim.get_points().copy())
-        assert np.isfinite(limits[0]).all()
-        assert_allclose(*limits, rtol=2e-3, atol=1e-3)
+    for name, expected in expected_limits.items():
+        assert np.isfinite(expected).all()
+        assert_allclose(expected, given[name], rtol=2e-3, atol=1e-3)
 
 
 def test_every_plot_renders_in_a_figure_of_its_own():
