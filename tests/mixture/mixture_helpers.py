@@ -12,14 +12,27 @@ from mvarray import gaussian_mixture
 from tests.support.backends import all_backends
 
 
-def each_model(models, *everywhere):
-    """Run a test for all ``models`` on NumPy, and for those ``everywhere`` on every backend."""
+def each_model(models, *everywhere, usual=None):
+    """Run a test for all ``models`` on NumPy, and for those ``everywhere`` on every backend.
+
+    If the ``usual`` ones are named, the others are exhaustive.
+    """
     cases = [
-        pytest.param(backend, model, id=f"{backend.name}-{model}")
+        pytest.param(backend, model, id=f"{backend.name}-{model}", marks=_marks(model, usual))
         for backend in all_backends()
         for model in (models if backend.name == "numpy" else everywhere)
     ]
     return pytest.mark.parametrize(("backend", "model"), cases, indirect=["backend"])
+
+
+def some_models(models, *usual):
+    """Run a test for the ``usual`` models, and for the others if it is to be exhaustive."""
+    cases = [pytest.param(model, marks=_marks(model, usual)) for model in models]
+    return pytest.mark.parametrize("model", cases)
+
+
+def _marks(model, usual):
+    return () if usual is None or model in usual else pytest.mark.exhaustive
 
 
 @contextmanager

@@ -45,7 +45,7 @@ def assert_flags(found, expected):
     assert (found[expected < 0] == -1).all()
 
 
-@each_model(list(R_OPTIONS["noise"]), "VVI")
+@each_model(list(R_OPTIONS["noise"]), "VVI", usual=("EII", "VVI", "EEE", "VVV"))
 def test_matches_mclust(backend, model):
     assert_matches_mclust(backend, X, CLASSES, model, R_OPTIONS["noise"][model], noise=True)
 
@@ -56,7 +56,9 @@ def test_matches_mclust_with_a_prior_and_a_given_volume(model):
     assert_matches_mclust(NUMPY, X, CLASSES, model, expected, noise=VOLUME, prior="default")
 
 
-@pytest.mark.parametrize("init", ["kmeans", "k-means++"])
+@pytest.mark.parametrize(
+    "init", ["kmeans", pytest.param("k-means++", marks=pytest.mark.exhaustive)]
+)
 @pytest.mark.parametrize(("count", "reach"), [(2, 1e6), (20, 40), (300, 40)])
 def test_the_default_start_flags_outliers(init, count, reach):
     rows, labels = cluttered(count, reach)

@@ -7,6 +7,7 @@ from tests.mixture.mixture_helpers import (
     assert_close,
     assert_matches_mclust,
     each_model,
+    some_models,
     steps,
 )
 from tests.mixture.r_mixtures import CODES, R_OPTIONS
@@ -22,19 +23,19 @@ def test_iris_matches_mclust(backend, model):
     assert_matches_mclust(backend, *iris(), model, R_OPTIONS["iris"][model], prior="default")
 
 
-@pytest.mark.parametrize("model", WITH_PRIOR)
+@some_models(WITH_PRIOR, "EEI", "VEV")
 def test_wine_matches_mclust(model):
     expected = R_OPTIONS["wine"][model]
     assert_matches_mclust(NUMPY, *standardized_wine(), model, expected, prior="default")
 
 
-@pytest.mark.parametrize("model", WITH_PRIOR)
+@some_models(WITH_PRIOR, "EII", "VEI")
 def test_one_column_matches_mclust(model):
     (X, classes), expected = iris(), R_OPTIONS["petal_length"][model[0]]
     assert_matches_mclust(NUMPY, X[:, 2:3], classes, model, expected, prior="default")
 
 
-@pytest.mark.parametrize("model", R_OPTIONS["few_wines"])
+@some_models(R_OPTIONS["few_wines"], "VVV")
 def test_more_columns_than_rows_match_mclust(model):
     (X, classes), few = standardized_wine(), np.r_[0:4, 59:63, 130:134]
     expected = R_OPTIONS["few_wines"][model]

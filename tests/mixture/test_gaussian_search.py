@@ -85,7 +85,7 @@ def test_reseeding_leaves_the_rest_of_a_batch_alone():
     assert_same_partition(both.labels[1], labels)
 
 
-@each_model(CODES, "EEE")
+@each_model(CODES, "EEE", usual=("VII", "EEE", "EVE"))
 def test_acceleration_reaches_the_optimum_within_the_model(backend, model):
     X, labels = overlapping()
     options = {"covariance_type": model, "init_labels": labels}
@@ -114,7 +114,13 @@ def test_acceleration_saves_most_passes_and_keeps_the_meaning_of_tol():
     assert gains[-1] < 1e-9 <= gains[:-1].min()
 
 
-@pytest.mark.parametrize("options", [{}, {"covariance_type": "tied", "prior": "default"}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({}, marks=pytest.mark.exhaustive),
+        {"covariance_type": "tied", "prior": "default"},
+    ],
+)
 def test_each_problem_is_accelerated_as_it_would_be_alone(options):
     X, labels = map(np.stack, zip(*map(overlapping, range(3)), strict=True))
     options = {"tol": 1e-7, "max_iter": 500, **options}

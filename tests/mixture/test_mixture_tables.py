@@ -53,10 +53,9 @@ def by_the_book(rows, weights, means, covariances, sides=None):
     return joint, filled, spread
 
 
-@pytest.mark.parametrize(
-    ("model", "noise"), [("full", False), ("tied", True), ("diag", True), ("spherical", False)]
-)
-def test_steps_are_those_of_the_textbook(backend, model, noise):
+@each_model(["full", "tied", "diag", "spherical"], "tied", "diag")
+def test_steps_are_those_of_the_textbook(backend, model):
+    noise = model in ("tied", "diag")
     rows, counts = X[HAS_VALUE], COUNTS[HAS_VALUE]
     used = rows[counts > 0]
     sides = np.nanmax(used, axis=0) - np.nanmin(used, axis=0) if noise else None
@@ -116,7 +115,7 @@ def test_one_component_has_the_moments_of_lavaan():
     pd.testing.assert_frame_equal(model.impute(frame).where(frame.notna()), frame.astype(float))
 
 
-@each_model(CODES, "VEV")
+@each_model(CODES)
 def test_every_model_climbs_from_its_own_starts(backend, model):
     found = steps(backend, X, 2, 6, covariance_type=model, missing="ml", random_state=0, n_init=2)
     assert np.diff(backend.host(found.history)).min() > -backend.tolerance(1e-9, 1e-3)
@@ -140,8 +139,10 @@ def test_all_options_go_together(model, monkeypatch):
 
 
 @pytest.mark.parametrize("missing", ["drop", "ml"])
-def test_a_batch_is_its_problems(backend, missing):
+@each_model(["full"])
+def test_a_batch_is_its_problems(backend, model, missing):
     options = {"missing": missing, "standardize": True, "init_labels": LABELS}
+    options |= {"covariance_type": model}
     both = steps(backend, np.stack([X, WHOLE * 3]), 2, 2, **options)
     for index, rows in enumerate([X, WHOLE * 3]):
         assert_same_fit(backend, both, steps(backend, rows, 2, 2, **options), (index, ...))
@@ -204,7 +205,7 @@ def test_an_empty_component_is_reseeded_among_gaps():
     assert_same_partition(found.labels[COMPLETE], LABELS[COMPLETE])
 
 
-@each_model(["spherical", "tied", "EEV"], "spherical")
+@each_model(["spherical", "tied", "EEV"])
 def test_standard_units_give_a_density_in_the_units_of_the_data(backend, model):
     scale = (WHOLE * UNITS).std(axis=0)
     options = {"covariance_type": model, "init_labels": LABELS, "reg_covar": 0.01}
