@@ -4,12 +4,13 @@ from types import ModuleType
 
 import numpy as np
 
+from mvarray_backends import settings
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.agglomeration import METHODS
 from mvarray_backends.tiles import spans
 
-_TASK_ENTRIES = 2**19
+_LEAST_TASK_ENTRIES, _TASK_ENTRIES = 2**17, 2**19
 _PAIRS_AT_ONCE = 32
 
 
@@ -18,6 +19,15 @@ def _kernels(costs: np.ndarray) -> ModuleType | None:
     if not costs.flags.c_contiguous:
         return None
     return compiled("agglomeration", costs.dtype, 16 * costs.size, least_work=0)
+
+
+def _even_spans(count: int, entries_each: int) -> list[slice]:
+    """As many for each thread, since most rounds have work for only a task or two."""
+    entries, threads = count * entries_each, settings.thread_count()
+    n_tasks = min(
+        threads * -(-entries // (threads * _TASK_ENTRIES)), entries // _LEAST_TASK_ENTRIES
+    )
+    return list(spans(count, -(-count // max(1, n_tasks))))
 
 
 def least_costs(
@@ -30,10 +40,10 @@ def least_costs(
     def scan(span: slice) -> None:
         kernels.least_costs(costs, rows[span], keys, older_only, least[span], partners[span])
 
-    if len(rows) * len(keys) <= _TASK_ENTRIES:
+    if len(rows) * len(keys) < 2 * _LEAST_TASK_ENTRIES:
         kernels.least_costs(costs, rows, keys, older_only, least, partners)
     else:
-        run_tasks(scan, list(spans(len(rows), _TASK_ENTRIES // len(keys))))
+        run_tasks(scan, _even_spans(len(rows), len(keys)))
     return least, partners
 
 
@@ -50,7 +60,7 @@ def append_merged(
     if len(first) == 1:
         kernels.fill_against_old(*merges, 0, n_used, 1)
     else:
-        run_tasks(fill, list(spans(n_used, max(1024, _TASK_ENTRIES // (8 * len(first))))))
+        run_tasks(fill, _even_spans(n_used, min(8 * len(first), _TASK_ENTRIES // 1024)))
     kernels.fill_among_new(*merges)
     return costs
 

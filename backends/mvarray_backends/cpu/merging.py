@@ -18,11 +18,13 @@ from mvarray_backends.cpu.run_layout import (
     SHARE,
     SLOT,
 )
+from mvarray_backends.cpu.runners_up import Cloud, runners_up_of
 from mvarray_backends.portable.agglomeration import METHODS
 from mvarray_backends.portable.merging import (
     CenterStore,
     Clusters,
     MatrixStore,
+    Nearest,
     NeighborGraph,
     make_round,
 )
@@ -49,6 +51,31 @@ def searches_centers_quickly(rows: np.ndarray, item_bytes: int) -> bool:
     return compiled("partners", f"f{item_bytes}", rows.size * n_rows, least_work=0) is not None
 
 
+def recollecting_search(links: np.ndarray, clusters: Clusters) -> Nearest | None:
+    if clusters.method != "ward" or not isinstance(store := _served_store(clusters), CenterStore):
+        return None
+    rows, n_noted = np.arange(clusters.count), 0
+    if (lists := runners_up_of(to_host(store.coarse)[: len(rows)], clusters.sizes[rows])) is None:
+        return None
+
+    def nearest(graph: NeighborGraph, labels: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
+        nonlocal n_noted
+        if not (lists.is_useful and isinstance(store := clusters.store(), CenterStore)):
+            return clusters.nearest(labels)
+        centers = to_host(store.coarse), to_host(store.fine), store.shares
+        cloud = Cloud(*centers, clusters.labels[: clusters.n_used], clusters.slots, rows)
+        # The record has the merges of the kernel's runs too.
+        merges = (line[n_noted : graph.time] for line in graph.merges)
+        lists.note_merges(cloud, clusters.sizes, *merges)
+        queries, n_noted = rows[labels], graph.time
+        costs, partners = lists.recall(cloud, queries)
+        if len(rest := np.flatnonzero(partners < 0)):
+            costs[rest], partners[rest] = lists.search(cloud, queries[rest], clusters.nearest)
+        return costs, partners
+
+    return nearest
+
+
 def merge_in_rounds(links: np.ndarray, graph: NeighborGraph) -> None:
     while True:
         count = graph.clusters.count
@@ -68,15 +95,19 @@ def take_closest_pairs(links: np.ndarray, graph: NeighborGraph, n_merges: int) -
 
 def _run(kind: int, graph: NeighborGraph, n_merges: int) -> bool:
     """Whether the kernel took the run to its end."""
-    clusters = graph.clusters
-    if clusters.on_accelerator or (store := clusters.store()) is None:
-        return False
-    # The kernel writes through views, which only a library that it serves is sure to give.
-    if "cpu" not in [place.name for place in ADAPTERS[type(store[0])].overrides(store[0])]:
+    if (store := _served_store(graph.clusters)) is None:
         return False
     if isinstance(store, CenterStore):
         return _run_on_centers(kind, graph, n_merges, store)
     return _run_on_matrix(kind, graph, n_merges, store)
+
+
+def _served_store(clusters: Clusters) -> MatrixStore | CenterStore | None:
+    if clusters.on_accelerator or (store := clusters.store()) is None:
+        return None
+    # Kernels work through views, which only a library that they serve is sure to give.
+    places = ADAPTERS[type(store[0])].overrides(store[0])
+    return store if "cpu" in [place.name for place in places] else None
 
 
 def _is_repaid(count: int) -> bool:

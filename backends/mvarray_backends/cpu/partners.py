@@ -11,6 +11,7 @@ from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.distances import panel_count
 from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu.runners_up import Cloud, runners_up_of
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.nearest_products import rounding_slack
 from mvarray_backends.portable.partners import Search, least_rounded_square
@@ -51,12 +52,25 @@ def outside_search(
     if (kernels := _kernels(coarse)) is None:
         return NotImplemented
     all_pairs = _AllPairs(kernels, coarse, fine, spreads, shares, groups, keys)
+    lists = None if spreads.any() else runners_up_of(coarse, shares)
+    cloud = Cloud(coarse, fine, shares, keys, keys, groups)
+
+    def settle(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return all_pairs.search(rows, False)
 
     def search(
-        rows: np.ndarray, components: np.ndarray, _: np.ndarray
+        rows: np.ndarray, components: np.ndarray, ceilings: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         groups[:], keys[components < 0] = components, -1
-        return all_pairs.search(rows, False)
+        if lists is None or not lists.is_useful:
+            return settle(rows)
+        costs, partners = lists.recall(cloud, rows)
+        is_known, own, ceilings = partners >= 0, components[rows], ceilings.copy()
+        np.minimum.at(ceilings, own[is_known], costs[is_known])
+        partners = np.where(is_known, partners, rows)
+        if len(rest := np.flatnonzero(~is_known & (costs <= ceilings[own]))):
+            costs[rest], partners[rest] = lists.search(cloud, rows[rest], settle)
+        return costs, partners
 
     return search
 

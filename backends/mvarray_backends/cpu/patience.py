@@ -50,6 +50,7 @@ PRICES = {
     "partners": Price(7, 2**31),
     "quantized": Price(8, 2**32),
     "relocation": Price(1, 2**21),
+    "runners_up": Price(3, 2**34),
     "scan": Price(5, 2**31),
     "seeding": Price(2, 2**26),
     "segments": Price(1, 2**27),

@@ -6,7 +6,8 @@ with it how later ties fall, depends on that order.
 """
 
 import heapq
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -24,6 +25,7 @@ LEAST_PAIRS_IN_ROUND = 4
 # When more clusters than this need a search, only those that could merge soon get one.
 FREE_SEARCHES_PER_PAIR, FREE_SEARCHES = 4, 64
 _SOON_SHARE, _SOON_PER_PAIR = 1 / 32, 12
+_REACH_OF_RECOLLECTION = 4  # which makes a needless search cheap, and so repays larger rounds
 # That saves about a third of the searches, and can triple the rounds. So any searches are free
 # that take no more multiplications than this, for which a few rounds' overheads would pay.
 FREE_WORK, _FREE_WORK_ON_ACCELERATOR = 2**24, 2**31
@@ -69,6 +71,10 @@ class CenterStore(NamedTuple):
     shares: np.ndarray
 
 
+Nearest: TypeAlias = Callable[["NeighborGraph", np.ndarray | slice], tuple[np.ndarray, np.ndarray]]
+"""``nearest(graph, labels)`` gives the result of ``graph.clusters.nearest(labels)``."""
+
+
 class NeighborGraph:
     """Each cluster's last known nearest neighbour, by label, and the merges so far."""
 
@@ -87,6 +93,7 @@ class NeighborGraph:
         """Of the last round."""
         self.credit = 0
         """The searches that rounds may yet spend, with those of all the merges to come."""
+        self.recollect = recollecting_search(links, clusters)
 
     @property
     def time(self) -> int:
@@ -105,7 +112,10 @@ class NeighborGraph:
             self.chain_length = len(chain) if intact.all() else int(intact.argmin())
 
     def search(self, labels: np.ndarray | slice, *, older_only: bool = False) -> None:
-        found = self.clusters.nearest(labels, older_only=older_only)
+        if self.recollect is None or older_only:
+            found = self.clusters.nearest(labels, older_only=older_only)
+        else:
+            found = self.recollect(self, labels)
         self.cost[labels], self.partner[labels] = found
         self.searched_at[labels] = self.time
 
@@ -134,6 +144,12 @@ class NeighborGraph:
 def searches_centers_quickly(rows: Array, item_bytes: int) -> bool:
     """Whether kernels search ``rows`` (n, p), as floats of that size, faster than their matrix."""
     return False
+
+
+@primitive
+def recollecting_search(links: np.ndarray, clusters: Clusters) -> Nearest | None:
+    """A search that draws on its earlier ones, if that is quicker. No cluster has merged yet."""
+    return None
 
 
 @primitive
@@ -171,7 +187,8 @@ def _worth_searching(graph: NeighborGraph, labels: np.ndarray, n_free: int) -> n
     if len(outdated) <= FREE_SEARCHES_PER_PAIR * graph.n_pairs + n_free:
         return outdated
     # The cost to a lost partner is a lower bound of the next.
-    rank = max(n_free, min(int(len(labels) * _SOON_SHARE), _SOON_PER_PAIR * graph.n_pairs))
+    soon = min(int(len(labels) * _SOON_SHARE), _SOON_PER_PAIR * graph.n_pairs)
+    rank = max(n_free, soon if graph.recollect is None else _REACH_OF_RECOLLECTION * soon)
     return outdated[graph.cost[outdated] <= np.partition(graph.cost[labels], rank)[rank]]
 
 

@@ -164,7 +164,7 @@ class CenterClusters(Clusters):
     def _keep(self, kept: np.ndarray) -> None:
         self._shares[: len(kept)] = self._shares[kept]
         (slots,) = self._send(kept)
-        for span in tiles(len(kept), 3 * self._row_bytes, self._origin):
+        for span in tiles(len(kept), 4 * self._row_bytes, self._origin):
             coarse, fine, spreads = self._centers
             some = slots[span]
             moved = gather(fine, some, 1)
