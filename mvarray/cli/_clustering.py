@@ -1,5 +1,6 @@
 """The commands kmeans and hclust, and what they share with gmm."""
 
+import re
 from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 import mvarray
 from mvarray import plot
-from mvarray._text import counted, listed
+from mvarray._text import counted, listed, quoted
 from mvarray.cli._job import Job, Outcome, Panel, chosen_by, for_each_row
 from mvarray.cli._profiles import Profiles
 from mvarray.cli._units import warn_of_dominant_column
@@ -72,7 +73,12 @@ def hclust(job: Job) -> Outcome:
     model = mvarray.AgglomerativeClustering(
         counts[0], linkage=options.linkage, metric=options.metric, **table_options(job)
     )
-    rows = job.fit(model)
+    try:
+        rows = job.fit(model)
+    except ValueError as error:
+        if pair := re.match(r"Rows (\d+) and (\d+) of X", str(error)):
+            raise ValueError(f"{error} {_how_to_find(job, *map(int, pair.groups()))}") from error
+        raise
     Z = model.linkage_matrix_
     if len(counts) > 1:
         # One more count on each side lets either end of the range be the knee.
@@ -98,6 +104,14 @@ def hclust(job: Job) -> Outcome:
         f"Linkage {options.linkage}, metric {options.metric}",
     ]
     return cluster_outcome(job, model, rows, model.labels_, k, {}, lines, panels)
+
+
+def _how_to_find(job: Job, *rows: int) -> str:
+    counting = "Rows count from 0, after any header"
+    if (name := next(iter(job.data.identifiers), None)) is None:
+        return f"{counting}."
+    values = " and ".join(quoted(str(value)) for value in job.data.identifiers[name][list(rows)])
+    return f"{counting}: in column {quoted(name)} these have {values}."
 
 
 def predict_clusters(job: Job, model: Any) -> Outcome:

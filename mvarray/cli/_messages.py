@@ -26,6 +26,11 @@ _WORDS = {
     "size_max": "--size-max",
     "device": "--device",
 }
+_PHRASES = {
+    "Leave prior out": "Leave --prior out",
+    "Leave the column out, group": "Leave the column out with --id or --columns, group",
+    'use "spearman"': "give --correlation spearman",
+}
 _REMEDY_WITH_NO_FLAG = re.compile(r" Raise max_iter[^.]*\.|max_iter=")
 
 
@@ -83,7 +88,8 @@ def _reworded(problem: Exception | str) -> str:
     if isinstance(problem, _VerbatimError | _VerbatimWarning):
         return str(problem)
     message = _REMEDY_WITH_NO_FLAG.sub("", str(problem).strip())
-    message = message.replace("Leave prior out", "Leave --prior out")
+    for phrase, with_flag in _PHRASES.items():
+        message = message.replace(phrase, with_flag)
     message = re.sub(r", ([^,]*) or a larger reg_covar", r" or \1", message)
     return _TERM.sub(_as_flag, message)
 

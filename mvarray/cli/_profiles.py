@@ -54,7 +54,10 @@ class Profiles:
             while head in names:  # the variables keep their names
                 head = f"cluster_{head}"
             heads[head] = column
-        centers = dict(zip(names, self._centers.T, strict=True))
+        columns = self._centers.T
+        if (is_unknown := np.isnan(columns)).any():  # so that the cells are empty
+            columns = np.ma.masked_array(columns, is_unknown)
+        centers = dict(zip(names, columns, strict=True))
         return Table(Identifiers.held(heads), list(heads), centers)
 
     @property

@@ -40,8 +40,17 @@ class _Members(NamedTuple):
     """Rows on the host. Clusters are numbered on through the problems of a batch."""
 
     clusters: np.ndarray
+    n_gaps: np.ndarray
     squares: np.ndarray
     indices: np.ndarray
+
+
+class _Tally(NamedTuple):
+    """What a gap costs is known only at the end, so each count of gaps has its own candidates."""
+
+    candidates: _Members
+    totals: np.ndarray
+    """(2, clusters): the squares of all the members, and how many values they have."""
 
 
 def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) -> Array:
@@ -52,8 +61,9 @@ def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) ->
     X : array (..., m, p), file or source of blocks
         The rows to choose from, which need not be those of the fit. Each belongs to the cluster
         that ``fit.predict`` gives it. Under the cosine metric a row of zeros is never chosen,
-        nor is a row with label −1. Other rows with gaps are ranked by their mean squared
-        difference over the observed coordinates.
+        nor is a row with label −1. In other rows, each gap adds to the squared distance twice
+        the cluster's mean squared difference in a coordinate, so that fuller rows come first
+        unless they are untypical.
     fit : KMeansResult, KMeans or MiniBatchKMeans
         The centres, and the metric that they were fitted under.
     n : int, default 1
@@ -79,14 +89,23 @@ def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) ->
     n_bytes, has_gaps = 8 * n * centers.shape[0] * centers.shape[1], rows.has_gaps
     check_memory(f"A table of n={n} rows a cluster", n_bytes, np.empty(0), "Ask for fewer.")
 
-    def merge(a: _Members, b: _Members) -> _Members:
-        return _nearest(_Members(*map(np.concatenate, zip(a, b, strict=True))), n)
+    n_clusters, n_columns = centers.shape[0] * centers.shape[1], centers.shape[2]
 
-    def summarize(block: Block) -> _Members:
-        parts = _members(block, geometry, centers, has_gaps)
-        return functools.reduce(merge, parts, _nearest(next(parts), n))
+    def tally(members: _Members) -> _Tally:
+        amounts = (members.squares, n_columns - members.n_gaps)
+        totals = np.array([np.bincount(members.clusters, x, n_clusters) for x in amounts])
+        return _Tally(_nearest(members, n), totals)
 
-    best = rows.reduce(summarize, merge)
+    def merge(a: _Tally, b: _Tally) -> _Tally:
+        both = _Members(*map(np.concatenate, zip(a.candidates, b.candidates, strict=True)))
+        return _Tally(_nearest(both, n), a.totals + b.totals)
+
+    def summarize(block: Block) -> _Tally:
+        return functools.reduce(merge, map(tally, _members(block, geometry, centers, has_gaps)))
+
+    best, totals = rows.reduce(summarize, merge)
+    if best.n_gaps.any():
+        best = _nearest(_charged_for_gaps(best, totals), n)
     table = np.full((*centers.shape[:2], n), -1)
     table.reshape(-1, n)[best.clusters, _ranks(best.clusters)] = best.indices
     return rows.restore(from_host(table, rows.home))
@@ -122,22 +141,32 @@ def _members(
         is_member = np.ones(labels.shape, bool) if weights is None else to_host(weights) > 0
         if has_gaps:
             is_member &= counts >= (1 if geometry.has_gaps else n_columns)
-            squares = squares / np.maximum(counts, 1)
         problems, places = np.nonzero(is_member)
         yield _Members(
             problems * n_clusters + labels[problems, places],
+            n_columns - counts[problems, places].astype(int) if has_gaps else np.zeros_like(places),
             squares[problems, places],
             block.start + span.start + places,
         )
 
 
+def _charged_for_gaps(members: _Members, totals: np.ndarray) -> _Members:
+    """A gap costs as much as two members differ in a coordinate, and always breaks a tie."""
+    squares, n_values = totals[:, members.clusters]
+    costs = np.clip(2 * squares / n_values, np.finfo(float).tiny, np.finfo(float).max)
+    return members._replace(
+        n_gaps=np.zeros_like(members.n_gaps), squares=members.squares + members.n_gaps * costs
+    )
+
+
 def _nearest(members: _Members, count: int) -> _Members:
-    """The first ``count`` of each cluster, in order of cluster, distance and index."""
-    order = np.lexsort(members[::-1])
-    chosen = order[_ranks(members.clusters[order]) < count]
+    """The first ``count`` for each cluster and count of gaps, in order of distance and index."""
+    groups = members.clusters * (members.n_gaps.max(initial=0) + 1) + members.n_gaps
+    order = np.lexsort((members.indices, members.squares, groups))
+    chosen = order[_ranks(groups[order]) < count]
     return _Members(*(column[chosen] for column in members))
 
 
-def _ranks(clusters: np.ndarray) -> np.ndarray:
-    """How many entries of the same cluster precede each of the sorted ``clusters``."""
-    return np.arange(len(clusters)) - np.searchsorted(clusters, clusters)
+def _ranks(groups: np.ndarray) -> np.ndarray:
+    """How many entries of the same group precede each of the sorted ``groups``."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)

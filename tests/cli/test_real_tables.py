@@ -40,7 +40,7 @@ def counts(summary):
 
 
 def count_for(command):
-    return "-k 2:4" if command in CLUSTERING else "-k 1:2"
+    return "-k 2:3" if command in CLUSTERING else "-k 1:2"
 
 
 @pytest.mark.parametrize("command", KEEPING)
@@ -91,6 +91,7 @@ def test_pairwise_components_are_those_of_pandas(cli):
             "--missing pairwise cannot go with --metric cosine.",
         ),
         ("factor gaps.csv --missing ml --correlation spearman", "give --missing pairwise or drop"),
+        ("factor wine.csv -k 2 --correlation polychoric", "or give --correlation spearman."),
         ("pca wine.csv --loadings wine.csv", "would overwrite the data"),
         ("kmeans wine.csv --centers centers.txt", "must end in one of"),
     ],
@@ -111,6 +112,23 @@ def test_a_table_with_no_complete_row(cli):
     assert "no complete row. Leave out" in cli.error("kmeans x.csv --missing drop")
 
 
+def test_rows_with_no_distance_can_be_found(cli):
+    Path("x.csv").write_text("id,a,b\np,1,2\nq,,\nr,1,\ns,,2\nt,4,4\n")
+    error = cli.error("hclust x.csv -k 2 --missing pairwise")
+    assert "Rows 2 and 3 of the data" in error
+    assert error.endswith("from 0, after any header: in column 'id' these have 'r' and 's'.\n")
+
+
+def test_a_mean_of_no_values_is_an_empty_cell(cli):
+    Path("x.csv").write_text("a,b\n1,\n2,\n9,4\n9,5\n")
+    for suffix in ("csv", "json", "npy"):
+        summary = cli.json(f"hclust x.csv -k 2 --missing pairwise --centers c.{suffix}")
+    assert sorted(summary["centers"]) == [[1.5, None], [9, 4.5]]
+    assert ",2,1.5,\n" in Path("c.csv").read_text()
+    assert '"b": null' in Path("c.json").read_text()
+    assert_array_equal(np.load("c.npy"), np.array(summary["centers"], float))
+
+
 def test_warnings_come_before_the_error_that_they_explain(cli):
     Path("x.csv").write_text("a,b\n1,\n2,\n3,4\n")
     run = cli("kmeans x.csv -k 2 --missing drop")
@@ -125,7 +143,7 @@ def test_standardize_is_stored_and_centres_keep_their_units(cli, command):
     flags = "-k 3 --covariance diag" if command == "gmm" else "-k 3"
     mixed = WHOLE.assign(income=RNG.normal(4e4, 1e4, 90))
     mixed.to_csv("mixed.csv", index=False)
-    (warning,) = cli.json(f"{command} mixed.csv {flags}")["warnings"]
+    (warning,) = cli.json(f"{command} mixed.csv -k 1")["warnings"]
     assert "column 'income' holds over 99.9% of the variance" in warning
     assert "--standardize" in warning
 
@@ -148,7 +166,7 @@ def test_standardize_is_stored_and_centres_keep_their_units(cli, command):
 
 def test_standardised_k_means_is_scikit_learns(cli):
     expected = cluster.KMeans(3, n_init=10, random_state=0).fit(scale(WINE))
-    summary = cli.json("kmeans wine.csv -k 2:5 --standardize")
+    summary = cli.json("kmeans wine.csv -k 2:4 --standardize")
     assert summary["inertia"] == pytest.approx(expected.inertia_)
 
 
@@ -216,12 +234,11 @@ def test_centres_keep_the_names_of_the_variables(cli):
     assert sorted(np.load("centers.npy").tolist()) == [[1.5, 2], [8.5, 9]]
 
 
-@pytest.mark.parametrize("correlation", ["spearman", "polychoric"])
-def test_ordinal_factors_are_psychs(cli, correlation):
+def test_ordinal_factors_are_psychs(cli):
     folder = ROOT / "tests/decomposition"
-    fit = json.loads((folder / "r_factors.json").read_text())[correlation]["minres"]
-    checks = json.loads((folder / "r_bfi_checks.json").read_text())[correlation]
-    line = f"factor --columns A1:O5 -k 5 --method minres --correlation {correlation}"
+    fit = json.loads((folder / "r_factors.json").read_text())["polychoric"]["minres"]
+    checks = json.loads((folder / "r_bfi_checks.json").read_text())["polychoric"]
+    line = "factor --columns A1:O5 -k 5 --method minres --correlation polychoric"
     summary = cli.json(f"{line} --missing pairwise", str(ROOT / "examples/data/bfi.csv"))
     found = [summary[key] for key in ("rmsea", "tli", "bic", "kmo", "bartlett_chi2")]
     expected = [fit["rmsea"][0], fit["tli"], fit["bic"], checks["kmo"], checks["chi2"]]

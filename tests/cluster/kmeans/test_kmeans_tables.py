@@ -242,6 +242,13 @@ def test_rows_with_few_values_do_not_stand_for_a_cluster():
     fit = mvarray.kmeans([[1.0, 1], [-1, -1]], 1, missing="pairwise")
     rows = [[np.nan, np.nan], [1.2, np.nan], [1, 1]]
     assert mvarray.representatives(rows, fit, 3).tolist() == [[2, 1, -1]]
+    assert mvarray.representatives([[0, np.nan], [0, 0]], fit).tolist() == [[1]]
+
+    # The squares are 0, 6, 0 and 13.5 over 18 values, so a gap costs 13 / 6.
+    fit = mvarray.kmeans(np.zeros((2, 6)), 1, missing="pairwise")
+    rows = np.array([[0] + [np.nan] * 5, [1] * 6, [0] * 5 + [np.nan], [1.5] * 6])
+    for source in (rows, lambda: iter(rows[:, None])):
+        assert mvarray.representatives(source, fit, 4).tolist() == [[2, 1, 0, 3]]
 
 
 def test_gradients_flow_through_transform():
