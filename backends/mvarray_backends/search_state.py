@@ -30,7 +30,17 @@ class YinyangBounds(NamedTuple):
     group_panels: int
     labels: np.ndarray  # (b, n)
     squares: np.ndarray  # (b, n)
-    lower: np.ndarray  # (b, groups, n)
+    lower: np.ndarray  # (b, n, groups)
+
+
+class ElkanBounds(NamedTuple):
+    """One lower bound for each row and centre of one problem. Slots pad the centres to vectors."""
+
+    centers: np.ndarray  # (1, k, p)
+    labels: np.ndarray  # (1, n)
+    squares: np.ndarray  # (1, n)
+    lower: np.ndarray  # (1, n, slots): plus the centre's travel at the time. Infinite for its own
+    travel: np.ndarray  # (slots,): the sum of each centre's drifts
 
 
 class DriftBounds(NamedTuple):
@@ -67,6 +77,6 @@ class SearchState:
     """Likely labels (b, n) on the host, for the first search."""
     labels: Array | None = None
     """Those of the last ``cluster_statistics``, to tell whether any has changed."""
-    bounds: HamerlyBounds | YinyangBounds | DriftBounds | None = None
+    bounds: HamerlyBounds | YinyangBounds | ElkanBounds | DriftBounds | None = None
     """What the last pruned search knew of the distances that cannot win."""
     sums: KeptSums | None = None

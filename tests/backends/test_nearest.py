@@ -12,7 +12,7 @@ from mvarray_backends.portable.clusters import cluster_statistics
 from mvarray_backends.portable.nearest import nearest_center
 from mvarray_backends.portable.seeding import choose_from_pool
 from mvarray_backends.portable.segments import move_centers, segment_sums
-from mvarray_backends.search_state import SearchState
+from mvarray_backends.search_state import ElkanBounds, SearchState, YinyangBounds
 from tests.support.datasets import blobs
 from tests.support.programs import run_python
 
@@ -158,14 +158,15 @@ def test_pruning_changes_no_bit(kind, p, k, dtype, working_memory):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("kind", ["blobs", "ties", "twins", "tiny"])
-def test_products_from_blas_change_no_bit(kind, dtype):
+@pytest.mark.parametrize("kind", ["blobs", "far", "ties", "twins", "tiny"])
+@pytest.mark.parametrize("share", [1, 2**-11], ids=["pairs", "groups"])
+def test_products_from_blas_change_no_bit(share, kind, dtype):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1, 500, 197)) + 3 * rng.normal(size=(60, 197))[np.arange(500) % 60]
-    X = (np.round(X / 4) if kind == "ties" else X).astype(dtype)
+    X = {"ties": np.round(X / 4), "far": X + 1e4}.get(kind, X).astype(dtype)
     if kind == "tiny":
         X[:, ::3] *= np.sqrt(np.finfo(dtype).tiny) / 1000
-    centers, state = X[:, :70].copy(), SearchState()
+    centers, state = X[:, :70].copy(), SearchState(share)
     if kind == "twins":
         centers[:, 35:] = np.nextafter(centers[:, :35], 0)
     with settings.using(always_compile=True):
@@ -178,6 +179,27 @@ def test_products_from_blas_change_no_bit(kind, dtype):
             exact = cdist(X[0], centers[0], "sqeuclidean").min(axis=1)
             floor = 197 * np.finfo(dtype).tiny
             assert_allclose(squares[0], exact, rtol=197 * np.finfo(dtype).eps, atol=floor)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("offset", [0, 10_000])
+@pytest.mark.parametrize(("kind", "share"), [(ElkanBounds, 1), (YinyangBounds, 2**-10)])
+def test_bounds_hold_among_ties(kind, share, offset, dtype):
+    """Whole numbers make every square exact, so even the ties must fall as in a full search."""
+    rng = np.random.default_rng(0)
+    X = 2 * rng.integers(-1, 2, (20, 259))[np.arange(300) % 20] + (rng.random((300, 259)) < 0.02)
+    X = (X + offset).astype(dtype)[None]
+    centers, state = X[:, rng.integers(300, size=281)], SearchState(share)
+    with settings.using(always_compile=True):
+        for n_moving in (0, 5, 281, 0, 40, 1, 100, 20):
+            centers, moving = centers.copy(), rng.permutation(281)[:n_moving]
+            centers[0, moving, rng.integers(259, size=n_moving)] += rng.choice([-1, 1], n_moving)
+            centers[0, moving[:3]] = centers[0, rng.integers(281, size=moving[:3].size)]
+            labels, squares = nearest_center(X, centers, state=state)
+            expected = cdist(X[0], centers[0], "sqeuclidean")
+            assert_array_equal(labels[0], expected.argmin(axis=1))
+            assert_array_equal(squares[0], expected.min(axis=1))
+            assert isinstance(state.bounds, kind)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.uint8])

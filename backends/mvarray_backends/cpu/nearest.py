@@ -1,11 +1,11 @@
-"""Nearest centres by a pruned search: Hamerly's for few centres or rows, and otherwise Yinyang."""
+"""Nearest centres by a pruned search: Hamerly's for few centres or rows, or Yinyang or Elkan's."""
 
 import numpy as np
 
 from mvarray_backends.cpu import hamerly, yinyang
 from mvarray_backends.cpu.pruning import Search
 from mvarray_backends.cpu.threads import run_tasks
-from mvarray_backends.search_state import HamerlyBounds, SearchState, YinyangBounds
+from mvarray_backends.search_state import ElkanBounds, HamerlyBounds, SearchState, YinyangBounds
 
 
 def nearest_center(
@@ -15,7 +15,7 @@ def nearest_center(
     row_scale: np.ndarray | None = None,
     state: SearchState | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    search: Search[HamerlyBounds] | Search[YinyangBounds] | None
+    search: Search[HamerlyBounds] | Search[YinyangBounds] | Search[ElkanBounds] | None
     if hamerly.suits(X, centers, state, summarize=state is not None):
         # These bounds go with sums, which only ``cluster_statistics`` brings up to date.
         last = None if state is None else state.bounds

@@ -8,6 +8,7 @@ import numpy as np
 
 from mvarray_backends import settings
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_only
+from mvarray_backends.portable.nearest_products import rounding_slack
 
 Bounds = TypeVar("Bounds")
 
@@ -26,6 +27,14 @@ class Search(NamedTuple, Generic[Bounds]):
 def search_work(centers: np.ndarray) -> int:
     """The operations of one row's search, with its bookkeeping counted as more of them."""
     return (centers.shape[1] + 16) * (centers.shape[2] + 8)
+
+
+def center_drift(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """An upper bound (b, k) on each move. It is 0 only for a centre that has not moved at all."""
+    moves = new - old
+    drift = np.sqrt(np.einsum("bkp,bkp->bk", moves, moves)) * (1 + rounding_slack(new))
+    # A move so small that its square vanishes must still count as one.
+    return drift + (new != old).any(axis=2) * np.sqrt(np.finfo(new.dtype).tiny * new.shape[2])
 
 
 def pass_chunks(shape: tuple[int, ...], dtype: np.dtype, row_work: int, **cut: int) -> list[Chunk]:

@@ -11,11 +11,13 @@ centre is not within the bound. It departs from the paper in these ways:
   taken out of the drift and scanned for all rows, as many as a sample of the rows shows to be
   cheapest. Few far movers suit embeddings, where most centres come to rest; none suit images,
   where all move a little.
+- Rows are taken in the order of their last centres' groups, so that the few rows in the cache
+  open the same few groups.
 - A scan is a matrix product that allows for rounding, and any centre that could win is then
   measured directly. The labels are therefore those of a full search, bit for bit.
 
 Guessed labels give first bounds from the gaps between centres, by the inequality behind Lemma 1 of
-Elkan (2003). Elkan's bound for each pair of row and centre is not kept.
+Elkan (2003). Where rows are long and memory allows, ``elkan`` takes over, with a bound a pair.
 
 Y. Ding, Y. Zhao, X. Shen, M. Musuvathi and T. Mytkowicz (2015). Yinyang k-means: a drop-in
 replacement of the classic k-means with consistent speedup. ICML.
@@ -30,23 +32,25 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray_backends import settings
-from mvarray_backends.cpu import quantized, whole_products
+from mvarray_backends.cpu import elkan, quantized, whole_products
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import Chunk, chunks, read_chunk, read_only
 from mvarray_backends.cpu.grouping import order_by_proximity
 from mvarray_backends.cpu.indexing import take_rows
 from mvarray_backends.cpu.loader import compiled, load
-from mvarray_backends.cpu.pruning import Search, pass_chunks, search_work
+from mvarray_backends.cpu.pruning import Search, center_drift, pass_chunks, search_work
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.nearest_products import rounding_slack
-from mvarray_backends.search_state import SearchState, YinyangBounds
+from mvarray_backends.search_state import ElkanBounds, SearchState, YinyangBounds
 
 # A scan of this many columns in all outweighs its bookkeeping, and fits the first-level cache.
 _SCAN_COLUMNS = 256
 _MOST_SCAN_PANELS = 32
+_PANELS_AT_ONCE = 4
 _TILE_BYTES, _LEAST_TILE_ROWS, _MOST_TILE_ROWS = 384 * 2**10, 48, 384
 _TASK_WORK = 2**31
+_SAMPLE_ROWS = 64
 _LEAST_ROWS_TO_GROUP = 2048  # sorting the centres into groups costs about a pass over this many
 
 
@@ -73,11 +77,14 @@ class _Scratch(NamedTuple):
     row_terms: np.ndarray
     todo: np.ndarray
     scores: np.ndarray
+    order: np.ndarray  # of the chunk's rows
+    lists: np.ndarray  # (groups, tile rows)
+    counts: np.ndarray  # (groups,)
 
 
 def prepare(
     X: np.ndarray, centers: np.ndarray, row_scale: np.ndarray | None, state: SearchState | None
-) -> Search[YinyangBounds] | None:
+) -> Search[YinyangBounds] | Search[ElkanBounds] | None:
     """The next pass, or None if it is to use portable code."""
     work = X.size * centers.shape[1]
     centers, state = read_only(centers), state or SearchState(share=0)
@@ -88,19 +95,22 @@ def prepare(
     plan = partial(_plan_search, kernels, load("yinyang_plan"), centers)
     # Out of the state until the pass is complete, so that an interrupted one is not trusted.
     old, guess, state.bounds, state.guess = state.bounds, state.guess, None, None
+    # A good guess saves the first pass, which only the bounds of groups can make use of.
+    is_free = guess is None and not isinstance(old, YinyangBounds)
+    if is_free and (by_pairs := elkan.prepare(X, centers, row_scale, old, state.share)):
+        return by_pairs
     if not (isinstance(old, YinyangBounds) and old.is_warm) or old.centers.shape != centers.shape:
         old = _blank_bounds(X.shape[1], centers, state.share)
-    drift = (
-        _drift(old.centers, centers) if old.is_warm else np.zeros(centers.shape[:2], centers.dtype)
-    )
+    drift = center_drift(old.centers, centers) if old.is_warm else np.zeros_like(centers[..., 0])
     if guess is not None and not old.is_warm:
         among_centers = plan(centers, None, _resized(old, centers.shape[1]), drift)
         run_tasks(among_centers.assign, among_centers.chunks)
         old = _from_guess(X, row_scale, guess, old, among_centers.bounds)
         drift = np.full_like(drift, np.finfo(drift.dtype).tiny)  # has each row measured anew
-    if not whole_products.suits(centers, old, drift):
+    if not whole_products.suits(centers) or (old.is_warm and _could_skip_half(old, drift)):
         return plan(X, row_scale, old, drift)
-    whole_products.search(X, row_scale, done := _next_bounds(old, centers))
+    done, group_size = _next_bounds(old, centers), old.group_panels * lane_count(centers.dtype)
+    whole_products.search(X, row_scale, done, old.order[0], group_size)
     return Search(lambda _: None, [], done)
 
 
@@ -110,12 +120,12 @@ def _next_bounds(old: YinyangBounds, centers: np.ndarray) -> YinyangBounds:
     return old._replace(is_warm=True, centers=centers, labels=labels, squares=squares)
 
 
-def _drift(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """An upper bound (b, k) on each move. It is 0 only for a centre that has not moved at all."""
-    moves = new - old
-    drift = np.sqrt(np.einsum("bkp,bkp->bk", moves, moves)) * (1 + rounding_slack(new))
-    # A move so small that its square vanishes must still count as one.
-    return drift + (new != old).any(axis=2) * np.sqrt(np.finfo(new.dtype).tiny * new.shape[2])
+def _could_skip_half(old: YinyangBounds, drift: np.ndarray) -> bool:
+    """Whether half of the bounds outlast the median move, in a sample of the rows."""
+    sample = slice(None, None, max(1, old.squares.shape[1] // _SAMPLE_ROWS))
+    reach = np.sqrt(old.squares[0, sample]) + np.sort(drift[0])[drift.shape[1] // 2]
+    holds = old.lower[0, sample] > reach[:, None]
+    return bool(2 * np.count_nonzero(holds) >= holds.size)
 
 
 def _without_bounds(
@@ -150,15 +160,21 @@ def _plan_search(
 
     row_bytes = n_columns * dtype.itemsize
     tile_rows = min(max(_TILE_BYTES // row_bytes, _LEAST_TILE_ROWS), _MOST_TILE_ROWS)
+    n_slots = max(1, _PANELS_AT_ONCE // plan.scan_panels) * plan.scan_panels * lane_count(dtype)
+    n_groups = old.lower.shape[2]
 
     def assign(chunk: Chunk) -> None:
-        scratch = _Scratch(
-            aligned_empty((tile_rows, n_columns), dtype),
-            np.empty(tile_rows, dtype),
-            np.empty(tile_rows + kernels.ROWS_AT_ONCE, np.uintp),
-            aligned_empty((kernels.ROWS_AT_ONCE, plan.scan_panels * lane_count(dtype)), dtype),
-        )
         rows = read_chunk(X, chunk, dtype, row_scale)
+        height = min(tile_rows, rows.shape[1])
+        scratch = _Scratch(
+            aligned_empty((height, n_columns), dtype),
+            np.empty(height, dtype),
+            np.empty(height + kernels.ROWS_AT_ONCE, np.uintp),
+            aligned_empty((kernels.ROWS_AT_ONCE, n_slots), dtype),
+            np.empty(rows.shape[1], np.uintp),
+            np.empty((n_groups, height), np.uint16),
+            np.empty(n_groups, np.intp),
+        )
         kernels.assign_rows(rows, chunk.problems.start, chunk.rows.start, plan, old, new, scratch)
 
     # Even a few rows are worth sharing out, in an even number of parts.
@@ -179,7 +195,7 @@ def _from_guess(
     """Bounds by the triangle inequality, from guessed labels and the centres' own bounds."""
     centers, shrink = blank.centers, 1 - rounding_slack(X)
     # A centre that has an earlier twin lost to it, so its bounds leave out the twin, not itself.
-    apart.lower[:] *= (apart.labels == np.arange(centers.shape[1]))[:, None, :] * shrink
+    apart.lower[:] *= (apart.labels == np.arange(centers.shape[1]))[..., None] * shrink
 
     def bound(chunk: Chunk) -> None:
         labels = guess[chunk]
@@ -187,21 +203,21 @@ def _from_guess(
             centers[chunk.problems], labels
         )
         blank.squares[chunk] = squares = np.einsum("bnp,bnp->bn", gaps, gaps)
-        between = np.take_along_axis(apart.lower[chunk.problems], labels[:, None, :], axis=2)
-        blank.lower[chunk.problems, :, chunk.rows] = between - np.sqrt(squares)[:, None, :] / shrink
+        between = take_rows(apart.lower[chunk.problems], labels)
+        blank.lower[chunk] = between - np.sqrt(squares)[..., None] / shrink
 
-    run_tasks(bound, chunks(X.shape, 8 * (X.shape[2] + blank.lower.shape[1])))
+    run_tasks(bound, chunks(X.shape, 8 * (X.shape[2] + blank.lower.shape[2])))
     return blank._replace(is_warm=True, labels=guess.astype(np.intp, order="C"))
 
 
 def _resized(bounds: YinyangBounds, n_rows: int) -> YinyangBounds:
     """Blank bounds with the same groups, for another number of rows."""
-    n_problems, n_groups, _ = bounds.lower.shape
+    n_problems, _, n_groups = bounds.lower.shape
     return bounds._replace(
         is_warm=False,
         labels=np.empty((n_problems, n_rows), np.intp),
         squares=np.empty((n_problems, n_rows), bounds.centers.dtype),
-        lower=np.empty((n_problems, n_groups, n_rows), bounds.centers.dtype),
+        lower=np.empty((n_problems, n_rows, n_groups), bounds.centers.dtype),
     )
 
 
@@ -223,7 +239,7 @@ def _blank_bounds(n_rows: int, centers: np.ndarray, share: float) -> YinyangBoun
     if n_groups > 1 and (n_rows > _LEAST_ROWS_TO_GROUP or settings.current().always_compile):
         for b in range(n_problems):
             order[b] = order_by_proximity(centers[b], group_panels * lane_count(centers.dtype))
-    nothing = np.empty((n_problems, n_groups, 0))
+    nothing = np.empty((n_problems, 0, n_groups))
     return _resized(
         YinyangBounds(False, centers, order, group_panels, nothing, nothing, nothing), n_rows
     )
@@ -238,7 +254,7 @@ def _empty_plan(centers: np.ndarray, old: YinyangBounds, drift: np.ndarray) -> _
         centers=centers,
         origins=read_only(central_row(centers)[:, 0]),
         drift=drift,
-        group_drift=np.zeros(old.lower.shape[:2], dtype),
+        group_drift=np.zeros((n_problems, old.lower.shape[2]), dtype),
         group_of_center=old.order.argsort(axis=1) // (old.group_panels * width),
         center_of_slot=np.empty((n_problems, room * width), np.intp),
         center_terms=np.empty((n_problems, room * width), dtype),

@@ -22,48 +22,48 @@ from mvarray_backends.cpu.compiled.simd import (
 def measure(
     X: np.ndarray,
     centers: np.ndarray,
-    products: np.ndarray,
-    center_terms: np.ndarray,
-    row_terms: np.ndarray,
-    first_row: int,
+    terms: Any,
+    order: np.ndarray,
     group_size: int,
-    bounds: Any,
+    results: Any,
 ) -> None:
-    """Fill ``bounds`` for the rows ``X``. Both terms less twice a product are at most a square."""
-    n_columns, order, lower = X.shape[1], bounds.order[0], bounds.lower[0]
+    """Fill the ``results`` of the rows ``X``. Both terms less twice a product are at most a square.
+
+    The products and the centres' terms are in the given ``order``.
+    """
+    (products, center_terms, row_terms), (labels, squares, lower) = terms, results
+    n_columns = X.shape[1]
     for row in range(len(X)):
         line, at, row_term = products[row], row * n_columns, row_terms[row]
-        for center in range(len(line)):
-            line[center] = center_terms[center] - (line[center] + line[center]) + row_term
-        label = likeliest = min(_next_at_most(line, 0, _least(line)), len(line) - 1)
-        best = squared_gap(X, at, centers, likeliest * n_columns, n_columns)
-        center = _next_at_most(line, 0, best)
-        while center < len(line):
-            if center != likeliest:
-                square = squared_gap(X, at, centers, center * n_columns, n_columns)
-                if square < best or (square == best and center < label):
-                    label, best = center, square
-            center = _next_at_most(line, center + 1, best)
-        bounds.labels[0, first_row + row], bounds.squares[0, first_row + row] = label, best
-        line[label] = np.inf
-        for group in range(len(lower)):
-            if len(lower) == 1:
-                least = _least(line)
-            else:
-                least = X.dtype.type(np.inf)
-                for slot in range(group * group_size, min((group + 1) * group_size, len(order))):
-                    least = min(least, element(line, element(order, slot)))
-            lower[group, first_row + row] = np.sqrt(max(least, X.dtype.type(0)))
+        for slot in range(len(line)):
+            line[slot] = center_terms[slot] - (line[slot] + line[slot]) + row_term
+        winner = likeliest = min(_next_at_most(line, 0, _least(line, 0, len(line))), len(line) - 1)
+        best = squared_gap(X, at, centers, order[likeliest] * n_columns, n_columns)
+        slot = _next_at_most(line, 0, best)
+        while slot < len(line):
+            if slot != likeliest:
+                square = squared_gap(X, at, centers, order[slot] * n_columns, n_columns)
+                if square < best or (square == best and order[slot] < order[winner]):
+                    winner, best = slot, square
+            slot = _next_at_most(line, slot + 1, best)
+        labels[row], squares[row] = order[winner], best
+        line[winner], own = np.inf, lower[row]
+        if group_size > 1:
+            for group in range(len(own)):
+                start = group * group_size
+                line[group] = _least(line, start, min(start + group_size, len(line)))
+        for group in range(min(len(own), len(line))):
+            own[group] = np.sqrt(max(line[group], X.dtype.type(0)))
 
 
 @step
-def _least(line: np.ndarray) -> Any:
-    at, vector = 0, filled(line, np.inf)
-    while at + lanes(line) <= len(line):
+def _least(line: np.ndarray, start: int, stop: int) -> Any:
+    at, vector = np.intp(start), filled(line, np.inf)
+    while at + lanes(line) <= stop:
         vector = minimum(vector, load(line, at))
         at += lanes(line)
     least = min_of(vector)
-    for rest in range(at, len(line)):
+    for rest in range(at, stop):
         least = min(least, element(line, rest))
     return least
 

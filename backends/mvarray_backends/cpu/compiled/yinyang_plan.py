@@ -75,7 +75,7 @@ def _cheapest_mover_count(
     plan: Any, bounds: Any, b: int, drift_rank: np.ndarray, sorted_drift: np.ndarray
 ) -> int:
     """Weigh the movers that every row must meet against the groups that their drift would open."""
-    _, n_groups, n_rows = bounds.lower.shape
+    _, n_rows, n_groups = bounds.lower.shape
     n_centers, width = len(sorted_drift), lanes(plan.panels)
     n_moved = 0
     while n_moved < n_centers and sorted_drift[n_moved] > 0:
@@ -91,7 +91,7 @@ def _cheapest_mover_count(
         for row in range(0, n_rows, stride):
             own = np.sqrt(bounds.squares[b, row])
             for group in range(n_groups):
-                opened += bounds.lower[b, group, row] - plan.group_drift[b, group] <= own
+                opened += bounds.lower[b, row, group] - plan.group_drift[b, group] <= own
         cost = slots + opened * cost_of_opening
         if cost < best_cost:
             best_count, best_cost = count, cost
