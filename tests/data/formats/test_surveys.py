@@ -142,7 +142,11 @@ def test_a_row_of_dashes_below_the_header():
 
 def test_a_respondent_with_no_answers_keeps_a_place():
     content = "name,q1,q2,q3\nAnn,1,2,3\n\nBob,,,\nCy,4,5,6\n"
-    check(text(content), [[1, 2, 3], [NAN] * 3, [4, 5, 6]])
+    with pytest.warns(UserWarning, match="skipped the empty line 3 inside"):
+        check(text(content), [[1, 2, 3], [NAN] * 3, [4, 5, 6]])
+    check(
+        text(content.replace("Ann,1,2,3\n", '"Ann\nLee",1,2,3')), [[1, 2, 3], [NAN] * 3, [4, 5, 6]]
+    )
 
 
 @pytest.mark.parametrize("vectors", [[None] * 3 + [[1.0, None], [], [3.0, 4.0]]])

@@ -70,6 +70,8 @@ def read_table(
     n = len(values) - ends_with_totals(values, columns, lines)
     values = na.blanked(values[:n])
     gap = _check_values(values, variables, lines, mark, named, options)
+    if gap is not None:
+        _warn_of_empty_lines(columns, lines[:n])
     warn_of_inner_totals(others, n)
     if header.names and not (options.columns or options.model_columns):
         unnamed = {column.name for j, column in placed.items() if not header.names[j]}
@@ -77,6 +79,21 @@ def read_table(
     names = tuple(column.name for column in variables)
     identifiers = {column.name: column.cells[:n] for column in others}
     return Contents([values], names, named, identifiers, first_gap=lambda: gap)
+
+
+def _warn_of_empty_lines(columns: list[Column], lines: np.ndarray) -> None:
+    """In a table with gaps, one may be a row with no answers, whose loss would shift the rest."""
+    rows = np.flatnonzero(np.diff(lines) > 1)
+    if 2 * len(rows) >= len(lines):  # double spacing
+        return
+    for column in columns:
+        rows = rows[np.strings.find(column.cells[rows], "\n") < 0]
+    if len(rows):
+        more = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
+        warn(
+            f"skipped the empty line {lines[rows[0]] + 1}{more} inside the table. "
+            "To keep the place of a row with no answers, write NA in it."
+        )
 
 
 def _warn_of_stray_numbers(unnamed: list[Column], options: ReadOptions) -> None:
