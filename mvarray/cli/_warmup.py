@@ -28,6 +28,7 @@ def _moments(X: np.ndarray) -> None:
 def _kmeans(X: np.ndarray) -> None:
     for rows in (X[:, :4], X, X.astype(np.float16 if X.itemsize == 4 else X.dtype)):
         mv.kmeans(rows, 40, max_iter=3, random_state=0)
+    mv.kmeans(np.tile(X, 2), 40, max_iter=3, random_state=0)
     mv.kmeans(X[:100], 3, algorithm="hartigan", random_state=0)
 
 
@@ -60,6 +61,7 @@ def _trees(X: np.ndarray) -> None:
     for method in ("ward", "single", "average", "centroid"):
         mv.linkage(X[:200], method)
     mv.linkage(X.reshape(-1, 2)[:4000], "single")
+    mv.linkage(np.tile(X, 12), "single")
     condensed = np.abs(X[:190, 0])
     mv.squareform(condensed)
     mv.linkage(condensed, "single")
