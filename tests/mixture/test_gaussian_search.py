@@ -148,6 +148,13 @@ def test_selection_does_not_stop_on_a_plateau(backend):
     assert bool(found.converged)
 
 
+def test_the_best_fit_settles_whether_or_not_its_restarts_ran_together():
+    X, options = overlapping(1)[0], {"covariance_types": "VVI", "random_state": 0}
+    together, in_turn = (select_mixture(rows, 2, **options).best for rows in (X, lambda: [X]))
+    assert together.n_iter == in_turn.n_iter
+    assert_same_fit(NUMPY, together, in_turn)
+
+
 def test_a_fixed_count_of_iterations_is_plain_em():
     X, labels = overlapping()
     with unconverged_allowed():

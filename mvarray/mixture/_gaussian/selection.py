@@ -248,7 +248,11 @@ def _refined(fit: GaussianFit) -> GaussianFit:
     """
     state, progress = fit.run.state, Progress()
     em = cast(ProjectingEM, fit.em)
-    if state.n_steps == fit.max_iter or em.has_arrived(state)[0]:
+    if state.n_steps == fit.max_iter:
+        return fit
+    # A restart that waited for the others of its batch has a latest gain of 0.
+    state = state._replace(gain=state.history[:, -1] - state.history[:, -2])
+    if em.has_arrived(state)[0]:
         return fit
     progress.record(state._replace(converged=~state.converged))
     em = replace(em, distance=_REFINEMENT * em.distance)
