@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 import mvarray
 from mvarray import GaussianMixture, gaussian_mixture
+from mvarray_backends.portable.gaussian import labelled_moments
 from tests.mixture.mixture_helpers import (
     assert_close,
     assert_same_fit,
@@ -115,7 +116,7 @@ def test_one_component_has_the_moments_of_lavaan():
     pd.testing.assert_frame_equal(model.impute(frame).where(frame.notna()), frame.astype(float))
 
 
-@each_model(CODES)
+@each_model(CODES, usual=("EII", "VEI", "EVI", "VVE", "VEV", "VVV"))
 def test_every_model_climbs_from_its_own_starts(backend, model):
     found = steps(backend, X, 2, 6, covariance_type=model, missing="ml", random_state=0, n_init=2)
     assert np.diff(backend.host(found.history)).min() > -backend.tolerance(1e-9, 1e-3)
@@ -200,7 +201,12 @@ def test_what_is_never_observed_is_named():
         gaussian_mixture(rows[:30], 1, missing="ml")
 
 
-def test_an_empty_component_is_reseeded_among_gaps():
+def test_an_empty_component_is_reseeded_among_gaps(monkeypatch):
+    def checked(rows, means, whiteners, labels, *, weights):
+        assert labels.min() >= 0  # or a kernel writes outside its array
+        return labelled_moments(rows, means, whiteners, labels, weights=weights)
+
+    monkeypatch.setattr("mvarray.mixture._gaussian.filling.labelled_moments", checked)
     found = gaussian_mixture(X, 2, missing="ml", init_labels=0 * LABELS, covariance_type="tied")
     assert_same_partition(found.labels[COMPLETE], LABELS[COMPLETE])
 
@@ -243,6 +249,9 @@ def test_the_estimator_keeps_its_units_and_continues(model, tmp_path):
         assert opened.bic(rows) == pytest.approx(further.bic)
         assert str(opened.summary()) == str(further.summary())
         assert opened.sample(3)[0].shape == (3, 4)
+    if model == "spherical":
+        with pytest.raises(ValueError, match="once standardize has changed"):
+            first.set_params(standardize=False).fit(rows)
 
 
 def test_selection_takes_both_options():

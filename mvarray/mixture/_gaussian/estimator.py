@@ -291,6 +291,11 @@ class GaussianMixture(GaussianScoring):
     def _fitted_start(self, rows: Rows, n_components: int) -> Given:
         self._check_same_place("fit", rows, self.means_)
         self._check_fitted_shapes(n_components, rows.n_columns)
+        if self.covariance_type == "spherical" and bool(self.standardize) == (self.scale_ is None):
+            raise ValueError(
+                "A 'spherical' fit cannot continue once standardize has changed, because its "
+                "spheres are in other units. Fit again with warm_start=False."
+            )
         return Given(
             self.weights_,
             self.means_,

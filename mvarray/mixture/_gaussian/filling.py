@@ -37,8 +37,10 @@ def filled_moments(
         variances = join([variances, xp.zeros_like(variances[:, :1, :])], axis=1)
 
     def of_tile(tile: Block) -> WhitenedMoments:
-        own, gaps, counted = labels[:, tile.span], xp.isnan(tile.values), observed_weights(tile)
-        filled = xp.where(gaps, take_rows(means, xp.clip(own, min=0)), tile.values)
+        # A row with no value has no weight, and may have label −1. The kernels index by label.
+        own, counted = xp.clip(labels[:, tile.span], min=0), observed_weights(tile)
+        gaps = xp.isnan(tile.values)
+        filled = xp.where(gaps, take_rows(means, own), tile.values)
         found = labelled_moments(filled, means, whiteners, own, weights=counted)
         shares = cast(own[:, None, :] == arange(k, X)[:, None], counted.dtype) * counted[:, None, :]
         unseen = variances * cast(shares @ cast(gaps, shares.dtype), variances.dtype)
