@@ -7,7 +7,7 @@ from scipy.cluster import hierarchy
 
 import mvarray
 from mvarray_backends import settings
-from mvarray_backends.cpu import agglomeration, merging, runners_up
+from mvarray_backends.cpu import agglomeration, merging, runners_up, slot_ranges
 from tests.support.trees import normal
 
 N, RNG = 150, np.random.default_rng(0)
@@ -68,6 +68,25 @@ def test_weights_are_repeated_rows(build):
     X, counts = DISTINCT["hubs"], 2 + np.arange(N) % 7
     expected = hierarchy.linkage(np.repeat(X, counts, axis=0), "ward")[1 - N :, 2]
     assert_allclose(build(X, "ward", sample_weight=counts)[:, 2], expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["single", "ward"])
+def test_long_searches_are_cut_so_that_ctrl_c_is_seen(build, monkeypatch, method):
+    monkeypatch.setattr(slot_ranges, "_MOST_TASK_WORK", 1)
+    monkeypatch.setattr(runners_up, "_SPANS_PER_THREAD", 1)
+    monkeypatch.setattr(runners_up, "_COPIED_BYTES", 0)
+    monkeypatch.setattr(runners_up, "_LENGTH", 2)
+    parts, run_tasks = [], runners_up.run_tasks
+
+    def noting_parts(work, tasks):
+        if work.__name__ == "scan":
+            parts.append(len({part for _, part in tasks}))
+        return run_tasks(work, tasks)
+
+    monkeypatch.setattr(runners_up, "run_tasks", noting_parts)
+    X = DISTINCT["plain"]
+    assert_allclose(build(X, method), hierarchy.linkage(X, method), rtol=1e-8)
+    assert set(parts) == {slot_ranges._MOST_PARTS}
 
 
 def test_steps_on_a_matrix_may_be_cut_anywhere(monkeypatch):

@@ -5,13 +5,13 @@ from types import ModuleType
 
 import numpy as np
 
-from mvarray_backends import settings
 from mvarray_backends.cpu import kdtree_partners
 from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.distances import panel_count
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.runners_up import Cloud, runners_up_of
+from mvarray_backends.cpu.slot_ranges import MOST_SLOTS, part_count
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.nearest_products import rounding_slack
 from mvarray_backends.portable.partners import Search, least_rounded_square
@@ -21,8 +21,6 @@ _MOST_UNPACKED_QUERIES = 3  # a whole vector of queries costs about as much as t
 _MOST_PANELS = 48
 _ROUNDS = 3  # Borůvka's rounds search for each row about so often
 _LEAST_TASK_NUMBERS = 2**19
-_MOST_TASK_WORK, _MOST_PARTS = 2**33, 16
-_MOST_SLOTS = 2**24  # the kernel compares groups as floats
 
 
 def cheapest_partners(
@@ -76,7 +74,7 @@ def outside_search(
 
 
 def _kernels(coarse: np.ndarray) -> ModuleType | None:
-    if len(coarse) > _MOST_SLOTS:
+    if len(coarse) > MOST_SLOTS:
         return None
     # One call can be small, but it stands for a whole tree's worth of them.
     return compiled("partners", coarse.dtype, coarse.size * len(coarse), least_work=0)
@@ -111,7 +109,8 @@ class _AllPairs:
         n_panels = min(panel_count(n_queries, n_columns, coarse.dtype), _MOST_PANELS)
         queries_each = self._width * n_panels
         query_spans = list(spans(n_queries, queries_each))
-        n_parts = _part_count(coarse.size * min(n_queries, queries_each), len(query_spans))
+        work = coarse.size * min(n_queries, queries_each)
+        n_parts = part_count(work, len(query_spans), _LEAST_TASK_NUMBERS)
         costs = np.full((n_parts, n_queries), np.inf)
         partners = np.zeros((n_parts, n_queries), self._cloud[-1].dtype)
 
@@ -155,13 +154,3 @@ class _AllPairs:
             np.empty((2, self._kernels.ROWS_AT_ONCE), dtype),
             np.zeros(n_columns, dtype),
         )
-
-
-def _part_count(work: int, n_spans: int) -> int:
-    """How many ranges to cut the slots into, given the ``work`` of each span of the queries.
-
-    Costs are exact, so the answer does not depend on the cut.
-    """
-    threads = settings.thread_count()
-    worthwhile = min(threads, work // _LEAST_TASK_NUMBERS) if n_spans < 4 * threads else 1
-    return max(1, worthwhile, min(work // _MOST_TASK_WORK, _MOST_PARTS))

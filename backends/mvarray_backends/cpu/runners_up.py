@@ -14,6 +14,7 @@ import numpy as np
 from mvarray_backends import settings
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled
+from mvarray_backends.cpu.slot_ranges import MOST_SLOTS, part_count
 from mvarray_backends.cpu.threads import run_tasks, single_threaded_blas
 from mvarray_backends.portable.nearest_products import rounding_slack
 from mvarray_backends.portable.partners import least_rounded_square
@@ -24,6 +25,7 @@ _LENGTH = 16
 _LEAST_COLUMNS, _LEAST_NUMBERS = 128, 2**20
 _SIDE = 384  # of a tile of products that stays in the second-level cache
 _COPIED_BYTES = 2**20
+_SPANS_PER_THREAD = 16  # of queries, whose lists from each range of slots are held at once
 _LEAST_TASK_WORK, _LEAST_TASK_NUMBERS = 2**24, 2**14
 
 _Lines: TypeAlias = tuple[np.ndarray, ...]
@@ -46,7 +48,7 @@ class Cloud(NamedTuple):
 
 def runners_up_of(coarse: np.ndarray, sizes: np.ndarray) -> "RunnersUp | None":
     """Empty lists for the rows ``coarse`` of weights ``sizes``, or None where they do not pay."""
-    if coarse.shape[1] < _LEAST_COLUMNS or coarse.size < _LEAST_NUMBERS:
+    if coarse.shape[1] < _LEAST_COLUMNS or coarse.size < _LEAST_NUMBERS or len(coarse) > MOST_SLOTS:
         return None
     kernels = compiled("runners_up", coarse.dtype, coarse.size * len(coarse), least_work=0)
     return None if kernels is None else RunnersUp(kernels, coarse, sizes)
@@ -136,7 +138,9 @@ class RunnersUp:
             if self._is_empty:
                 self._list_all(coarse, slots)
             else:
-                self._list_some(coarse, slots, cloud.slots[queries])
+                at_once = _SPANS_PER_THREAD * settings.thread_count() * self._most_copied
+                for span in spans(len(queries), at_once):
+                    self._list_some(coarse, slots, cloud.slots[queries[span]])
         self._is_empty = False
 
     def _list_all(self, coarse: np.ndarray, slots: _Lines) -> None:
@@ -157,11 +161,10 @@ class RunnersUp:
         self._floors[:] = self._bounds[:, -1]
 
     def _list_some(self, coarse: np.ndarray, slots: _Lines, queries: np.ndarray) -> None:
-        n_slots, threads = len(slots[0]), settings.thread_count()
-        query_spans = list(spans(len(queries), self._most_copied))
-        work = n_slots * coarse.shape[1] * (len(queries) + 16)  # reading costs as much as 16 more
-        n_parts = max(1, min(threads, work // _LEAST_TASK_WORK))
-        n_parts = n_parts if len(query_spans) < 4 * threads else 1
+        n_slots, query_spans = len(slots[0]), list(spans(len(queries), self._most_copied))
+        # Reading the centres costs as much as 16 more queries.
+        work = n_slots * coarse.shape[1] * (query_spans[0].stop + 16)
+        n_parts = part_count(work, len(query_spans), _LEAST_TASK_WORK)
 
         def scan(task: tuple[slice, int]) -> _Lines:
             own, part = queries[task[0]], task[1]
