@@ -104,6 +104,14 @@ def test_shared_and_wide_whiteners(backend, shape, matrices, dtype):
     assert_definitions(backend, problem(shape, matrices, dtype), matrices, max(1, shape[3] / 32))
 
 
+@pytest.mark.parametrize("matrices", [False, True])
+def test_a_negative_label_belongs_to_no_component(matrices):
+    X, means, whiteners, _, weights = problem((1, 67, 3, 5), matrices, np.float64)
+    labels = np.arange(67)[None] % 4 - 1
+    found = labelled_moments(X, means, whiteners, labels, weights=weights)
+    np.testing.assert_allclose(found[0][0], np.bincount(labels[0] + 1, weights[0])[1:], rtol=1e-13)
+
+
 def test_labelled_moments_under_a_shared_whitener(backend):
     test_labelled_moments_match_their_definition(backend, (2, 67, 3, 5), "shared", np.float32)
 

@@ -124,6 +124,8 @@ def labelled_moments(
     *,
     weights: np.ndarray | None = None,
 ) -> WhitenedMoments:
+    if labels.min(initial=0) < 0:  # the kernel would write outside its table
+        return NotImplemented
     given = X, means, whiteners, np.zeros(means.shape[:2], means.dtype), weights, labels
     if (kernels := _kernels(X, means, whiteners)) is None:
         return found[2] if (found := by_products.e_step_by_component(*given)) else NotImplemented
