@@ -139,6 +139,7 @@ _LINKAGES: tuple[Linkage, ...] = (
 
 CASES: dict[str, Callable[..., Any]] = {
     "mean": lambda s: mv.mean(s.X),
+    "sampling_weights": lambda s: mv.sampling_weights(abs(s.X[:, 0])),
     "covariance": _covariance,
     "covariance aligned": partial(_covariance, data="aligned"),
     "correlation": lambda s: mv.correlation(s.X),

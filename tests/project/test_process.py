@@ -77,7 +77,7 @@ def test_ctrl_c_stops_a_long_fit_and_leaves_the_library_usable():
         before = mvarray.kmeans(X, 20, random_state=0).inertia
         threading.Timer(0.3, signal.raise_signal, [signal.SIGINT]).start()
         try:
-            mvarray.kmeans(X, 20, n_init=10**9)
+            mvarray.kmeans(X, 20, n_init=10**5)
         except KeyboardInterrupt:
             print(mvarray.kmeans(X, 20, random_state=0).inertia == before)
     """
