@@ -7,9 +7,9 @@ from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._checks.values import check_labels
-from mvarray.data._rows.complete import count_observed
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends.arrays import Array, cast, from_host, index_dtype, join, namespace
+from mvarray_backends.portable.observed import observed_counts
 
 
 def check_init_labels(
@@ -41,7 +41,7 @@ def check_init_labels(
 def _are_used(rows: Rows) -> Array:
     """(..., n): which of the caller's rows are not dropped, and have a value."""
     if rows.has_gaps:
-        counts = rows.reduce(lambda block: count_observed(block.values), lambda *x: join([*x], 1))
+        counts = rows.reduce(lambda block: observed_counts(block.values), lambda *x: join([*x], 1))
         return rows.restore(counts > 0)
     marks = rows.omitted.put_back(rows.restore(np.ones((rows.n_problems, rows.n_rows))), 0.0)
     return from_host(np.asarray(marks) > 0, rows.like)

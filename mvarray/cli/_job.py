@@ -21,10 +21,10 @@ from mvarray.data._formats._spool import Spool
 from mvarray.data._formats._table import Table
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
-from mvarray.data._rows.complete import count_observed
 from mvarray.data._rows.protocol import Rows
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, to_host
+from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.tiles import spans
 from mvarray_backends.transfer import empty_on
 
@@ -88,7 +88,7 @@ class Job:
         """(n,): how many values each row has."""
         if not self.rows.has_gaps:
             return np.broadcast_to(self.n_columns, self.n_rows)
-        return to_host(self.rows.collect(lambda block: count_observed(block.values)))
+        return to_host(self.rows.collect(lambda block: observed_counts(block.values)))
 
     @cached_property
     def is_used(self) -> np.ndarray:

@@ -18,7 +18,6 @@ from mvarray.data._checks.convert import (
 from mvarray.data._checks.frames import check_same_names, column_names, is_frame
 from mvarray.data._checks.gaps import REFUSED, Gaps
 from mvarray.data._checks.kinds import is_arrow_matrix, is_arrow_table, is_path
-from mvarray.data._checks.memory import check_memory
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import can_stay_sparse
 from mvarray.data._formats._contents import NoRowsError
@@ -27,10 +26,11 @@ from mvarray.data._opening import opened
 from mvarray.data._rows.array import array_rows, sparse_block, sparse_rows
 from mvarray.data._rows.complete import complete_rows
 from mvarray.data._rows.device import through_device
+from mvarray.data._rows.gathering import all_rows
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.stream import Shard, StreamRows
 from mvarray_backends import settings
-from mvarray_backends.arrays import Array, item_bytes, library, namespace, place
+from mvarray_backends.arrays import Array, library, namespace, place
 from mvarray_backends.tiles import spans
 
 
@@ -155,11 +155,7 @@ def gathered(X: Any, name: str = "X", gaps: Gaps = REFUSED) -> tuple[Any, tuple[
     if not isinstance(X, Rows) and (is_whole or _reader(X, batched=True) is None):
         return X, column_names(X)
     rows = as_rows(X, name=name, gaps=gaps.in_place())
-    if rows.resident() is None:  # a stream's rows are taken, joined, and put in order
-        n_bytes = 3 * rows.n_rows * rows.n_columns * item_bytes(rows.like)
-        remedy = "This call needs all rows at once: pass a sample."
-        check_memory(f"Gathering {name}", n_bytes, rows.like, remedy)
-    return rows.restore(rows.whole().values), rows.column_names
+    return rows.restore(all_rows(rows, f"Gathering {name}").values), rows.column_names
 
 
 def _titled(read: Callable[[], Iterable[Any]], name: str, gaps: Gaps) -> Iterator[Shard]:

@@ -15,7 +15,7 @@ from mvarray.data._checks.gaps import Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import as_sparse_values, can_stay_sparse
 from mvarray.data._checks.values import survey_values
-from mvarray.data._rows.complete import count_observed, is_complete
+from mvarray.data._rows.complete import is_complete
 from mvarray.data._sources import gathered
 from mvarray.distance._metrics import Metric, MetricChoice, filled, scaled_metric
 from mvarray_backends.arrays import (
@@ -42,6 +42,7 @@ from mvarray_backends.portable.matrix_tiles import (
     working_bytes,
 )
 from mvarray_backends.portable.neighbors import repays_mirroring
+from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.portable.shared_coordinates import observed_center, shared_distances
 from mvarray_backends.sparse.values import SparseValues, stored_width
 from mvarray_backends.tiles import tiles
@@ -93,7 +94,7 @@ class Points:
     @cached_property
     def n_observed(self) -> Array:
         """(b, n): how many values of each row are not NaN."""
-        return count_observed(self.raw)
+        return observed_counts(self.raw)
 
     @property
     def least_observed(self) -> int:

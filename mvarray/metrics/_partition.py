@@ -17,7 +17,6 @@ from mvarray.data._checks.sparse import as_sparse_values, can_stay_sparse
 from mvarray.data._checks.values import survey_values
 from mvarray.data._rows.array import ArrayRows
 from mvarray.data._rows.block import Block
-from mvarray.data._rows.complete import count_observed
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import gathered
 from mvarray.metrics._labels import (
@@ -42,6 +41,7 @@ from mvarray_backends.arrays import (
 )
 from mvarray_backends.portable import pieces
 from mvarray_backends.portable.distances import distance_matrix
+from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.portable.pairs import Pair
 from mvarray_backends.portable.residuals import residual_squares, residuals
 from mvarray_backends.portable.runs import (
@@ -322,7 +322,7 @@ def as_partitions(
         array = detach(as_matrices(X.toarray() if sparse else X))
         largest, has_gaps = survey_values(array, "X", names, gaps=gaps)
         problems = flatten_batch(array)
-        n_observed = to_host(count_observed(problems)) if has_gaps else None
+        n_observed = to_host(observed_counts(problems)) if has_gaps else None
         kind = _NarrowPartition if avoids_float64(array) else Partition
     on_host = host_labels(labels, "labels", array)
     pairs, shape = broadcast_labels(on_host, "labels", tuple(array.shape[:-2]), array.shape[-2])

@@ -24,7 +24,8 @@ class _Tile(NamedTuple):
 def observed_counts(X: Array) -> Array:
     """How many values (b, n) each row of ``X`` (b, n, p) has."""
     xp, row_spans = namespace(X), tiles(X.shape[1], 9 * X.shape[0] * X.shape[2], X)
-    return join([xp.count_nonzero(~xp.isnan(X[:, own, :]), axis=2) for own in row_spans], axis=1)
+    parts = (X[:, span, :] for span in row_spans)  # of any type, also one that isnan refuses
+    return join([xp.count_nonzero(part == part, axis=2) for part in parts], axis=1)
 
 
 def observed_squares(X: Array, points: Array) -> Array:

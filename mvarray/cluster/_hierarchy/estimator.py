@@ -24,7 +24,7 @@ from mvarray.cluster._profiles import (
     measure_clusters,
 )
 from mvarray.data._checks.gaps import ALLOWED, Gaps, MissingPairwise
-from mvarray.data._rows.complete import count_observed, no_complete_row_error
+from mvarray.data._rows.complete import no_complete_row_error
 from mvarray.data._rows.omitted import Removed
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
@@ -48,6 +48,7 @@ from mvarray_backends.arrays import (
     namespace,
     to_host,
 )
+from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.portable.shared_coordinates import least_shared
 
 # These change when a column is shifted, or could by its rounding.
@@ -401,7 +402,7 @@ def _leaves(values: Array, choice: MetricChoice) -> np.ndarray | None:
     if choice.name == "precomputed":
         return None
     least = values.shape[2] if choice.gaps.missing == "drop" else least_shared(choice.name)
-    kept = to_host(count_observed(values))[0] >= least
+    kept = to_host(observed_counts(values))[0] >= least
     if not kept.any():
         raise no_complete_row_error("X")
     return None if kept.all() else kept

@@ -35,14 +35,6 @@ def is_complete(values: Array) -> Array:
     return join([~xp.any(xp.isnan(values[:, span, :]), axis=2) for span in row_spans], axis=1)
 
 
-def count_observed(values: Array) -> Array:
-    """(b, n): how many of each row's ``values`` (b, n, p) are not NaN."""
-    xp = namespace(values)
-    row_spans = tiles(values.shape[1], 16 * values.shape[0] * values.shape[2], values)
-    parts = (values[:, span, :] for span in row_spans)
-    return join([xp.count_nonzero(part == part, axis=2) for part in parts], axis=1)
-
-
 def where_complete(compute: Callable[[Block], Array], fill: float, block: Block) -> Array:
     """``compute``'s result (b, n, ...) for the complete rows, and ``fill`` for the others."""
     xp, parts = namespace(block.values), []

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from mvarray.data._rows.block import Block
-from mvarray.data._rows.complete import count_observed
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._density import Density, GappedDensity, log_of, normalize
 from mvarray.mixture._gaussian.density import GaussianDensity
@@ -23,6 +22,7 @@ from mvarray.stats._incomplete.patterns import Patterns, collect_by_pattern, pat
 from mvarray.stats._moments import unit_for
 from mvarray_backends.arrays import Array, cast, compute_dtype, join, namespace, widest_float
 from mvarray_backends.portable.gaussian import WhitenedMoments, add_up, farthest
+from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.portable.posterior import log_negligible, posteriors
 
 _LONGEST_NARROW_SUM = 2**12
@@ -199,7 +199,7 @@ class ObservedDensity(GappedDensity):
         return self._marginals.log_joint(X)
 
     def usable(self, X: Array) -> Array:
-        return count_observed(X) > 0
+        return observed_counts(X) > 0
 
     def impute(self, rows: Rows, out: Any = None) -> Array:
         """The rows, with each gap's conditional means averaged by the posteriors."""
@@ -215,7 +215,7 @@ class ObservedDensity(GappedDensity):
 
 def observed_weights(block: Block) -> Array:
     """The rows' weights (b, n), with 0 for a row that has no value."""
-    has_value = cast(count_observed(block.values) > 0, compute_dtype(block.values))
+    has_value = cast(observed_counts(block.values) > 0, compute_dtype(block.values))
     return has_value if block.weights is None else has_value * block.weights
 
 

@@ -89,7 +89,7 @@ def plan(
 
 
 @step
-def _root(parents: np.ndarray, node: int) -> int:
+def root_of(parents: np.ndarray, node: int) -> int:
     while parents[node] != node:
         parents[node] = parents[parents[node]]
         node = parents[node]
@@ -101,7 +101,7 @@ def number_merges(Z: np.ndarray, parents: np.ndarray) -> None:
     """Replace the rows that ``Z`` names by their clusters. Each node starts as its own parent."""
     n = len(Z) + 1
     for merge in range(n - 1):
-        a, b = _root(parents, int(Z[merge, 0])), _root(parents, int(Z[merge, 1]))
+        a, b = root_of(parents, int(Z[merge, 0])), root_of(parents, int(Z[merge, 1]))
         parents[a] = parents[b] = n + merge
         Z[merge, 0], Z[merge, 1] = min(a, b), max(a, b)
         Z[merge, 3] = (Z[a - n, 3] if a >= n else 1) + (Z[b - n, 3] if b >= n else 1)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from mvarray_backends.cpu.compiled.forests import root_of
 from mvarray_backends.cpu.compiled.jit import kernel, step
 from mvarray_backends.cpu.compiled.partners import squared_length
 from mvarray_backends.cpu.compiled.products import squared_gap
@@ -66,14 +67,6 @@ def offer(products: np.ndarray, rows: Any, columns: Any, lists: Any, row_lists: 
                     row_limits[i] = row_bounds[i, -1]
 
 
-@step
-def _root(parents: np.ndarray, label: int) -> int:
-    while parents[label] != label:
-        parents[label] = parents[parents[label]]
-        label = parents[label]
-    return label
-
-
 @kernel
 def recall(
     cloud: Any,
@@ -105,7 +98,7 @@ def recall(
             rival, bound = listed[owner, place], np.float64(old_bounds[owner, place])
             # If merges brought this entry nearer, an earlier one has led to the same cluster.
             if mate != label or _SHRINK * bound - underflow <= best:
-                rival = _root(parents, rival)
+                rival = root_of(parents, rival)
                 if seen_by[rival] == label or groups[rival] == groups[label] or groups[rival] < 0:
                     continue
                 j, seen_by[rival] = slots[rival], label
