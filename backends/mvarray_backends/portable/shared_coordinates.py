@@ -162,7 +162,7 @@ class _Tile:
         del norms
         # Among many close pairs, float64 products cost a CPU less than measuring those again.
         can_widen = X.dtype != widest_float(X) and not on_accelerator(X)
-        if can_widen and xp.count_nonzero(spoiled) > _MANY_SPOILED * math.prod(spoiled.shape):
+        if can_widen and int(xp.count_nonzero(spoiled)) > _MANY_SPOILED * math.prod(spoiled.shape):
             del squares, spoiled
             wide = _Tile(cast(X, xp.float64), cast(self.Y, xp.float64))
             return cast(wide._squares(_WIDENED_SHARE), X.dtype)
