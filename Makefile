@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint $(LOCK)
 INSTALL := $(PIP) --build-constraint $(LOCK)
 
-.PHONY: demo test test-all compile lint ruff format-check mypy pytest docs bench bench-grid lock r-values
+.PHONY: demo test test-all compile lint ruff format-check mypy pytest conformance docs bench bench-grid lock r-values
 
 demo: $(VENV)/.base
 	$(BIN)/python -m examples.cluster_embeddings
@@ -38,6 +38,9 @@ mypy: $(VENV)/.dev
 
 pytest: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 -q $(ARGS)
+
+conformance: $(VENV)/.dev
+	$(BIN)/python -m conformance $(ARGS)
 
 docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict

@@ -1,0 +1,1 @@
+"""scikit-learn's and SciPy's own tests, run from the installed packages on mvarray's names."""

@@ -1,0 +1,48 @@
+"""The verdict on the peers' tests. Those take minutes, and run under ``make conformance``."""
+
+import pytest
+
+from conformance.expectations import REASONS, Expectation, read_expectations
+from conformance.suites import BY_NAME
+from conformance.tally import Outcome
+from conformance.verdict import judge
+from tests.support.programs import ROOT
+
+PASSES = [Outcome("pca", f"test_{i}", None) for i in range(9)]
+FAILURE = Outcome("pca", "test_solver[full]", "AttributeError: no attribute '_solver'")
+EXPECTED = Expectation("pca", "private", "It reads _solver", ["test_solver"], "'_solver'")
+
+
+def test_every_expected_failure_has_a_suite_and_a_reason():
+    differences = " ".join((ROOT / "docs/differences.md").read_text(encoding="utf-8").split())
+    for expectation in read_expectations():
+        assert expectation.suite in BY_NAME
+        assert expectation.reason in REASONS
+        assert expectation.why
+        assert expectation.error
+        if expectation.reason == "difference":
+            assert expectation.why in differences
+
+
+def test_an_expected_failure_is_counted_under_its_reason():
+    lines, is_fine = judge([*PASSES, FAILURE], [EXPECTED], every_test=True, every_suite=True)
+    assert is_fine
+    assert "9 of the 10 tests that reach mvarray pass: 90.0%" in lines
+    assert "    1 reach into the peer's private code" in lines
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "expectations", "problem"),
+    [
+        ([*PASSES, FAILURE], [], "UNEXPECTED"),
+        ([*PASSES, FAILURE._replace(error="AssertionError")], [EXPECTED], "UNEXPECTED"),
+        ([*PASSES, FAILURE._replace(suite="k_means")], [EXPECTED], "UNEXPECTED"),
+        ([*PASSES, FAILURE._replace(error=None)], [EXPECTED], "NO LONGER FAILS"),
+        ([*PASSES[1:], FAILURE], [EXPECTED], "UNDER THE TARGET"),
+        ([], [], "NO TEST"),
+    ],
+)
+def test_a_surprise_fails_the_check(outcomes, expectations, problem):
+    lines, is_fine = judge(outcomes, expectations, every_test=True, every_suite=True)
+    assert not is_fine
+    assert any(line.startswith(problem) for line in lines)
