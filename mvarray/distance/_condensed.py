@@ -9,7 +9,7 @@ from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
 from mvarray.distance._metrics import MetricName, choose_metric, distance_gaps
-from mvarray.distance._points import Points, as_points
+from mvarray.distance._points import as_points
 from mvarray.distance._precomputed import check_all_given, check_distance_matrix, object_count
 from mvarray_backends.arrays import (
     Array,
@@ -21,7 +21,7 @@ from mvarray_backends.arrays import (
     item_bytes,
     namespace,
 )
-from mvarray_backends.portable.triangles import condense, condensed_distances, expand_condensed
+from mvarray_backends.portable.triangles import condense, expand_condensed
 
 Direction: TypeAlias = Literal["tomatrix", "tovector"]
 
@@ -72,14 +72,8 @@ def pdist(
         )
     choice = choose_metric(metric, p, V, VI, gaps=distance_gaps(missing))
     points, _ = as_points(X, None, choice, keep_gradients=True, keep_bytes=True, sparse=True)
-    n, metric_used, dtype = points.n_rows, points.metric, points.result_dtype
-    _check_room(n, points.raw, dtype)
-    if points.needs_no_finish() and not (points.is_sparse or metric_used.has_gaps):
-        rows = points.all_mapped.values
-        condensed = condensed_distances(rows, metric_used.kind, metric_used.power)
-    else:
-        condensed = condense(lambda span: upper_band(points, span), n, points.raw, dtype)
-    return restore_batch(condensed, points.batch_shape)
+    _check_room(points.n_rows, points.raw, points.result_dtype)
+    return restore_batch(points.condensed(), points.batch_shape)
 
 
 def squareform(X: ArrayLike, *, force: Direction | None = None, checks: bool = True) -> Array:
@@ -127,14 +121,6 @@ def squareform(X: ArrayLike, *, force: Direction | None = None, checks: bool = T
     _check_room(n, square, dtype)
     condensed = condense(lambda span: square[:, span, span.start :], n, square, dtype)
     return restore_batch(condensed, batch_shape)
-
-
-def upper_band(points: Points, span: slice, *, in_data_units: bool = True) -> Array:
-    """The distances (b, rows, n − start) from the rows ``span`` to themselves and later rows."""
-    rest = points.rows(slice(span.start, points.n_rows))
-    if span.stop == points.n_rows:
-        return rest.matrix(None, in_data_units=in_data_units)
-    return points.rows(span).matrix(rest, in_data_units=in_data_units)
 
 
 def _check_room(n: int, like: Array, dtype: DType) -> None:

@@ -135,7 +135,7 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
     others, metric = right or left, left.metric
     if metric.missing == "drop" and left.n_problems == 1:
         return _among_complete_rows(left, right, k)
-    if metric.has_gaps:
+    if metric.needs_tiles:
         return _by_tiles(left, right, k)
     height, width = _part_shape(left, others, k)
 

@@ -1,6 +1,5 @@
 """Checked rows under a metric, and the tiles of distances between them."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,16 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvarray._batches import flatten_batch
-from mvarray._magnitudes import safe_scale
 from mvarray._types import Data
 from mvarray.data._checks.convert import as_companion, is_scipy_sparse
 from mvarray.data._checks.gaps import Gaps
 from mvarray.data._checks.shapes import as_matrices
 from mvarray.data._checks.sparse import as_sparse_values, can_stay_sparse
 from mvarray.data._checks.values import survey_values
-from mvarray.data._rows.complete import is_complete
 from mvarray.data._sources import gathered
-from mvarray.distance._metrics import Metric, MetricChoice, filled, scaled_metric
+from mvarray.distance._callables import RowFunction, holds_objects, listed_objects
+from mvarray.distance._domains import check_domain
+from mvarray.distance._learning import Survey, fit_metric
+from mvarray.distance._mapping import Metric, scaled_metric
+from mvarray.distance._metrics import MetricChoice
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -32,22 +33,22 @@ from mvarray_backends.arrays import (
     widest_float,
 )
 from mvarray_backends.portable.distances import distance_matrix, with_directionless
-from mvarray_backends.portable.euclidean import central_row
 from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.portable.matrix_tiles import (
     block_shape,
     empty,
     fill_by_tiles,
+    mirror_upper,
     put,
     working_bytes,
 )
 from mvarray_backends.portable.neighbors import repays_mirroring
 from mvarray_backends.portable.observed import observed_counts
-from mvarray_backends.portable.shared_coordinates import observed_center, shared_distances
+from mvarray_backends.portable.shared_coordinates import shared_distances
+from mvarray_backends.portable.triangles import condense, condensed_distances
 from mvarray_backends.sparse.values import SparseValues, stored_width
 from mvarray_backends.tiles import tiles
 
-_ORIGIN_SAMPLE_SIZE = 15
 _SPARSE_METRICS = ("euclidean", "sqeuclidean", "cosine")
 
 
@@ -73,9 +74,11 @@ class Points:
         self.is_sparse = isinstance(raw, SparseValues)
         # Whitened rows and sparse directions are rounded afresh, which in float32 would blur
         # close pairs.
-        self.dtype = dtype if metric.factor is None and not self.is_sparse else widest_float(raw)
-        self.row_bytes = self.n_problems * stored_width(raw) * item_bytes(raw, self.dtype)
-        self._mapped_dtype = raw.dtype if metric.keeps_bytes else self.dtype
+        widens = metric.widens or metric.factor is not None or self.is_sparse
+        self.dtype = widest_float(raw) if widens else dtype
+        self._mapped_width = metric.mapped_width(stored_width(raw))
+        self.row_bytes = self.n_problems * self._mapped_width * item_bytes(raw, self.dtype)
+        self._mapped_dtype = raw.dtype if metric.keeps_bytes or metric.function else self.dtype
         self._needs_no_map = raw.dtype == self._mapped_dtype and not metric.moves_rows
         copy_fits = 4 * self.n_rows * self.row_bytes <= working_bytes(raw)
         self.is_cached = self._needs_no_map or copy_fits or self.is_sparse
@@ -124,7 +127,8 @@ class Points:
                 rows, mask if mask is not None and namespace(mask).any(mask) else None
             )
         xp = namespace(self.raw)
-        values, masks = empty(self.raw.shape, self.raw, self._mapped_dtype), []
+        shape = (*self.raw.shape[:2], self._mapped_width)
+        values, masks = empty(shape, self.raw, self._mapped_dtype), []
         for span in tiles(self.n_rows, 8 * self.row_bytes, self.raw):
             rows, mask = self._map(span)
             is_whole = rows.shape[1] == self.n_rows
@@ -138,7 +142,9 @@ class Points:
 
     def tile(self, rows: slice, others: "Points", columns: slice) -> Array:
         """Distances (b, rows, columns) to ``others``, in the units and type of the mapped rows."""
-        tile = distance_tile(self.metric, self.mapped(rows), others.mapped(columns))
+        left = self.mapped(rows)
+        spares_calls = self.metric.function and others is self and rows == columns
+        tile = distance_tile(self.metric, left, left if spares_calls else others.mapped(columns))
         if self.metric.missing != "drop":
             return tile
         xp, kept = namespace(tile), self.usable[:, rows, None] & others.usable[:, None, columns]
@@ -171,7 +177,8 @@ class Points:
         unchanged = self.dtype == self.result_dtype and not (
             in_data_units and self.metric.is_scaled
         )
-        is_whole = self.is_cached and self.metric.filler is None
+        is_checked = self.metric.widens or self.metric.is_strict
+        is_whole = self.is_cached and self.metric.filler is None and not is_checked
         return unchanged and is_whole and self.all_mapped.directionless is None
 
     def matrix(
@@ -185,14 +192,43 @@ class Points:
         return self.with_own_distances(matrix) if others is None else matrix
 
     def with_own_distances(self, square: Array) -> Array:
-        """``square`` with NaN on its diagonal for the rows that have no distance to any."""
-        if not self.metric.has_gaps or (xp := namespace(square)).all(self.usable):
+        """``square`` with NaN on its diagonal for the rows that have no distance to any.
+
+        Under a function, the diagonal is what that returns.
+        """
+        metric, xp = self.metric, namespace(square)
+        function = None if metric.is_strict else metric.function
+        if function is None and (not metric.has_gaps or xp.all(self.usable)):
             return square
         step = square.shape[2] + 1
         diagonal = (slice(None), slice(0, (self.n_rows - 1) * step + 1, step))
         flat = xp.reshape(square, (self.n_problems, -1))
-        flat = put(flat, diagonal, xp.where(self.usable, flat[diagonal], xp.nan))
-        return xp.reshape(flat, square.shape)
+        if function is None:
+            own = xp.where(self.usable, flat[diagonal], xp.nan)
+        else:
+            own = cast(function.own_distances(self.raw, skips_gaps=metric.has_gaps), square.dtype)
+        return xp.reshape(put(flat, diagonal, own), square.shape)
+
+    def upper_band(self, span: slice, *, in_data_units: bool = True) -> Array:
+        """The distances (b, rows, n − start) from the rows ``span`` to themselves and later rows.
+
+        Only those to later rows can be relied on.
+        """
+        rest = self.rows(slice(span.start, self.n_rows))
+        if self.metric.function:
+            band = _called(self.metric, self.raw[:, span, :], rest.raw, upper=True)
+            return cast(band, self.result_dtype)
+        if span.stop == self.n_rows:
+            return rest.matrix(None, in_data_units=in_data_units)
+        return self.rows(span).matrix(rest, in_data_units=in_data_units)
+
+    def condensed(self) -> Array:
+        """The distances (b, n(n − 1)/2) among these rows."""
+        metric = self.metric
+        if self.needs_no_finish() and not (self.is_sparse or metric.has_gaps):
+            rows = self.all_mapped.values
+            return condensed_distances(rows, metric.kind, metric.power, metric.term_weights(rows))
+        return condense(self.upper_band, self.n_rows, self.raw, self.result_dtype)
 
     def _matrix(self, others: "Points | None", margin: int, in_data_units: bool) -> Array:
         metric, right = self.metric, self if others is None else others
@@ -213,15 +249,44 @@ class Points:
 def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
     """Distances (b, n, m) between mapped rows. A row with no direction is at 1 from all."""
     X = left.values
+    if metric.function:
+        tile = _called(metric, X, right.values, upper=right is left)
+        return mirror_upper(tile) if right is left else tile
     is_mirrored = right is left and not isinstance(X, SparseValues) and repays_mirroring(X)
-    tile = _measure(metric, X, None if is_mirrored else right.values)
+    tile = _checked(metric, _measure(metric, X, None if is_mirrored else right.values))
     return with_directionless(tile, left.directionless, right.directionless)
 
 
 def _measure(metric: Metric, X: Array, Y: Array | None, margin: int = 0) -> Array:
     if metric.is_pairwise:
         return shared_distances(X, Y, metric.shared_kind, metric.power, margin)
-    return distance_matrix(X, Y, metric.kind, metric.power, margin)
+    return distance_matrix(X, Y, metric.kind, metric.power, margin, metric.term_weights(X))
+
+
+def _called(metric: Metric, X: Array, Y: Array, *, upper: bool) -> Array:
+    assert metric.function is not None
+    return _checked(
+        metric, metric.function.distances(X, Y, upper=upper, skips_gaps=metric.has_gaps)
+    )
+
+
+def _checked(metric: Metric, tile: Array) -> Array:
+    if not metric.is_strict:
+        return tile
+    xp = namespace(tile)
+    is_refused = tile == xp.inf if metric.function is None else ~((tile >= 0) & (tile < xp.inf))
+    if not xp.any(is_refused):
+        return tile
+    if metric.function is None:
+        raise ValueError(
+            "Some row of X is the negative of another, so their braycurtis distance is infinite. "
+            'That metric is meant for values that are not negative: try metric="canberra".'
+        )
+    raise ValueError(
+        "Distances must be finite and not negative here, but the function that is the metric "
+        f"returned {to_host(detach(tile))[to_host(is_refused)][0]}. Make it return a distance for "
+        "every pair of rows."
+    )
 
 
 def as_points(
@@ -233,17 +298,22 @@ def as_points(
     keep_bytes: bool = False,
     sparse: bool = False,
     estimate_from_x: bool = True,
+    strict: bool = False,
 ) -> tuple[Points, Points | None]:
     """Check ``X`` (..., n, p) and ``Y`` (..., m, p) or None, and fit the metric to them.
 
     With ``keep_bytes``, the mapped rows may be int8 or uint8, as ``distance_matrix`` takes them.
     ``sparse`` accepts SciPy's sparse matrices, under the metrics that can follow their non-zeros.
+    ``strict`` refuses distances that are infinite or negative, once they are computed.
     """
     gaps, other_names = choice.gaps, None
+    if choice.function and (holds_objects(X) or holds_objects(Y)):
+        return _object_points(X, Y, choice, strict)
     X, names = gathered(X, gaps=gaps)
     if Y is not None:
         Y, other_names = gathered(Y, "Y", gaps)
-    if sparse and choice.name in _SPARSE_METRICS and (is_scipy_sparse(X) or is_scipy_sparse(Y)):
+    takes_sparse = sparse and choice.name in _SPARSE_METRICS and choice.w is None
+    if takes_sparse and (is_scipy_sparse(X) or is_scipy_sparse(Y)):
         X, Y = _as_matrix(X, "X"), _as_matrix(Y, "Y")
         given: list[Any] = [X] if Y is None else [X, Y]
         if all(x.ndim == 2 and (isinstance(x, np.ndarray) or is_scipy_sparse(x)) for x in given):
@@ -268,37 +338,36 @@ def as_points(
     if not keep_gradients:
         parts = [detach(part) for part in parts]
 
-    metric = scaled_metric(choice, largest, empty((0,), parts[0], dtype))
-    if has_gaps and gaps.missing == "drop" and metric.is_scaled:
-        # A huge value in a dropped row would scale the other rows down to nothing.
-        parts = [xp.where(is_complete(part)[:, :, None], part, xp.nan) for part in parts]
-        largest = np.max([survey_values(part, "X", gaps=gaps)[0] for part in parts], axis=0)
-        metric = scaled_metric(choice, largest, empty((0,), parts[0], dtype))
-    if keep_bytes:
-        metric = metric.for_bytes(*parts)
-    sample = detach(parts[-1][:, origin_sample(parts[-1].shape[1]), :])
-    if has_gaps:
-        center = cast(observed_center(parts[-1]), dtype)
-        filler = center if gaps.missing == "drop" else None
-        metric, sample = (
-            replace(metric, missing=gaps.missing, filler=filler),
-            filled(sample, center),
-        )
-    if metric.kind == "cosine" and not (metric.keeps_bytes or metric.is_pairwise):
-        metric = metric.about_directions(sample, *parts)
-    elif metric.name in ("seuclidean", "mahalanobis"):
-        from mvarray.distance._whitening import whitening_factor
-
-        factor = whitening_factor(
-            choice, parts if estimate_from_x else parts[1:], batch_shape, names, metric
-        )
-        factor = factor if keep_gradients else detach(factor)
-        origin, scale = central_row(cast(sample, factor.dtype)), np.ones_like(largest)
-        if choice.V is not None or choice.VI is not None:  # estimates give sizes near 1
-            stretch = np.abs(to_host(factor)).reshape(len(largest), -1).max(axis=1)
-            scale = safe_scale(largest * stretch, factor)
-        metric = replace(metric, origin=origin, factor=factor, scale=scale)
+    for part, name in zip(parts, "XY", strict=False):
+        check_domain(choice.name, part, name, batch_shape)
+    survey = Survey(largest, has_gaps, dtype, batch_shape, names)
+    metric = fit_metric(
+        choice,
+        parts,
+        survey,
+        keep_gradients=keep_gradients,
+        keep_bytes=keep_bytes,
+        estimate_from_x=estimate_from_x,
+    )
+    if strict and metric.is_unbounded:
+        metric = replace(metric, is_strict=True)
     left, *right = (Points(part, metric, dtype, batch_shape) for part in parts)
+    return left, right[0] if right else None
+
+
+def _object_points(
+    X: Any, Y: Any, choice: MetricChoice, strict: bool
+) -> tuple[Points, Points | None]:
+    """Under a function, rows that hold the places of any objects in one list."""
+    assert choice.function is not None
+    lists = [listed_objects(x) for x in (X, Y) if x is not None]
+    function = RowFunction(choice.function, [item for items in lists for item in items])
+    metric = Metric(choice.name, 2.0, np.ones(1), widens=True, function=function, is_strict=strict)
+    places = np.split(np.arange(sum(map(len, lists)), dtype=np.float64)[:, None], [len(lists[0])])
+    parts = (
+        as_matrices(x, name)[None] for x, name in zip(places[: len(lists)], "XY", strict=False)
+    )
+    left, *right = (Points(part, metric, part.dtype) for part in parts)
     return left, right[0] if right else None
 
 
@@ -323,11 +392,6 @@ def _sparse_points(given: list[Any], choice: MetricChoice) -> tuple[Points, Poin
     metric = scaled_metric(choice, np.max(sizes, axis=0), np.empty(0, dtype))
     left, *right = (Points(part, metric, dtype) for part in parts)
     return left, right[0] if right else None
-
-
-def origin_sample(n_rows: int) -> slice:
-    """The evenly spaced rows from which an origin amid the data is chosen."""
-    return slice(0, n_rows, math.ceil(n_rows / _ORIGIN_SAMPLE_SIZE))
 
 
 def _common_batch(arrays: list[Array]) -> tuple[int, ...]:

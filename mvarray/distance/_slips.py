@@ -2,13 +2,12 @@
 
 import numbers
 import os
-from typing import get_args
 
-from mvarray.distance._metrics import MetricOrPrecomputed
+from mvarray.distance._metrics import NAMES
 
 
 def is_metric_name(value: object) -> bool:
-    return isinstance(value, str) and value in get_args(MetricOrPrecomputed)
+    return isinstance(value, str) and value in (*NAMES, "precomputed")
 
 
 def check_second_rows(Y: object, count_name: str | None = None) -> None:

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mvarray._reporting import name_problems
-from mvarray._types import ArrayLike
-from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.memory import check_memory
-from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.block import Block
 from mvarray.data._rows.complete import is_complete, no_complete_row_error
-from mvarray.distance._metrics import Metric, MetricChoice
+from mvarray.distance._column_options import check_option
+from mvarray.distance._mapping import Metric
+from mvarray.distance._metrics import MetricChoice
 from mvarray.stats._moments import block_moments, merge_moments
 from mvarray_backends.arrays import (
     Array,
@@ -42,7 +41,7 @@ def whitening_factor(
     like, n_columns = parts[0], parts[0].shape[2]
     xp = namespace(like)
     if choice.V is not None:
-        variances = _check_option(choice.V, "V", like, batch_shape, (n_columns,))
+        variances = check_option(choice.V, "V", like, batch_shape, (n_columns,))
         if not bool(xp.all(variances > 0)):
             raise ValueError("V must hold one variance above 0 for each column of X.")
         return 1 / xp.sqrt(variances)
@@ -55,7 +54,7 @@ def whitening_factor(
         )
     if choice.VI is not None:
         return _square_root(
-            _check_option(choice.VI, "VI", like, batch_shape, (n_columns, n_columns))
+            check_option(choice.VI, "VI", like, batch_shape, (n_columns, n_columns))
         )
 
     diagonal, n_rows = choice.name == "seuclidean", sum(part.shape[1] for part in parts)
@@ -100,17 +99,6 @@ def _blocks(X: Array, metric: Metric) -> Iterator[Block]:
         if metric.is_pairwise:
             rows = xp.reshape(rows.mT, (n_problems * n_columns, -1, 1))
         yield Block(xp.where(xp.isnan(rows), 0.0, rows), cast(is_complete(rows), rows.dtype))
-
-
-def _check_option(
-    value: ArrayLike, name: str, like: Array, batch_shape: tuple[int, ...], shape: tuple[int, ...]
-) -> Array:
-    xp = namespace(like)
-    wide = cast(like[:, :0, :], widest_float(like))
-    array = cast(as_companion(value, name, wide), wide.dtype)
-    if not bool(xp.all(xp.isfinite(array))):
-        raise ValueError(f"{name} contains NaN or infinity. Replace those values.")
-    return broadcast_to_batch(array, name, batch_shape, shape)
 
 
 def _square_root(inverse: Array) -> Array:

@@ -69,7 +69,7 @@ def silhouette_samples(
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
         batch axes broadcast against those of ``X``.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed".
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.
@@ -127,7 +127,7 @@ def silhouette_score(
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
         batch axes broadcast against those of ``X``.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed".
     sample_size : int, optional
         Score a sample of this many rows, at least 3, by their distances to each other. All
@@ -211,7 +211,7 @@ def _all_widths(
         square = as_square(X)
         like, batch_shape = square.values, square.batch_shape
     else:
-        points, _ = as_points(X, None, choice, keep_bytes=True, sparse=True)
+        points, _ = as_points(X, None, choice, keep_bytes=True, sparse=True, strict=True)
         like, batch_shape = stand_in(points.raw), points.batch_shape
         if points.metric.has_gaps:
             n_observed = to_host(points.n_observed)
@@ -262,7 +262,7 @@ def _widths_of_points(points: Points, sample: np.ndarray, clustering: Clustering
         left = points.mapped(rows)
         right = left if rows == columns else points.mapped(columns)
         distances = distance_tile(points.metric, left, right)
-        if left.directionless is None:  # only such rows are at any distance from themselves
+        if left.directionless is None and points.metric.has_zero_diagonal:
             return distances
         return with_diagonal(distances, rows.start - columns.start, 0.0)
 

@@ -47,7 +47,7 @@ def silhouette(
         The rows that were clustered, or their distances.
     fit : result, fitted estimator, or labels of shape (n,)
         The clusters.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         As for ``silhouette_samples``.
     ax : matplotlib Axes, optional
         Where to draw. The default is a new pyplot figure.

@@ -207,7 +207,6 @@ def test_gaps_stay_within_the_working_memory(missing):
         ({"metric": "mahalanobis", "missing": "pairwise"}, 'no meaning for metric="mahalanobis"'),
         ({"metric": "mahalanobis", "missing": "drop"}, "Every row of X has a missing value"),
         ({"metric": "seuclidean", "missing": "pairwise"}, "Column 1 of X is constant or never"),
-        ({"metric": "nan_euclidean"}, 'missing="pairwise"'),
         ({"missing": "ml"}, "missing must be one of"),
         ({"Y": [[0, np.inf]], "missing": "pairwise"}, "Y contains infinity"),
     ],

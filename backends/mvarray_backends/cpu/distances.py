@@ -11,7 +11,8 @@ from mvarray_backends.cpu.buffers import aligned_empty, lane_count
 from mvarray_backends.cpu.chunks import read_only
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
-from mvarray_backends.portable.distances import COORDINATE_KINDS, PRODUCT_KINDS
+from mvarray_backends.portable.contingency import BOOLEAN_KINDS
+from mvarray_backends.portable.distances import PRODUCT_KINDS
 from mvarray_backends.portable.euclidean import central_sample
 from mvarray_backends.tiles import spans
 
@@ -20,6 +21,15 @@ _LEAST_TASK_WORK, _TASK_WORK = 2**24, 2**27
 _PAIR_WORK = 48  # finishing and storing a pair takes as long as so many columns
 _SIDE, _LEAST_SIDE = 256, 32  # of tiles that repay packing, and of those that cost any less
 _MOST_DIRECT_COLUMNS = 16
+_THIN_PAIRS = 2**14  # so many repay the start of a task, however few its rows
+# About how many times as long as "manhattan" a column takes.
+_COLUMN_COSTS = {
+    "minkowski": 16,
+    "braycurtis": 2,
+    "canberra": 8,
+    "jensenshannon": 16,
+    "haversine": 4,
+}
 
 
 class _Tile(NamedTuple):
@@ -41,20 +51,30 @@ def coordinate_distances(X: np.ndarray, Y: np.ndarray, kind: str, power: float =
 
 
 def distance_matrix(
-    X: np.ndarray, Y: np.ndarray | None, kind: str, power: float = 2.0, margin: int = 0
+    X: np.ndarray,
+    Y: np.ndarray | None,
+    kind: str,
+    power: float = 2.0,
+    margin: int = 0,
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     if Y is not None and (Y.dtype != X.dtype or Y.shape[::2] != X.shape[::2]):
         return NotImplemented  # the kernels neither promote nor broadcast
     (n_problems, n_left, _), n_right = X.shape, (X if Y is None else Y).shape[1]
-    work, by_products = X.size * n_right, kind in PRODUCT_KINDS
-    if kind == "jaccard" or X.dtype.kind != "f" or not work:
-        return NotImplemented
-    kernels = compiled("euclidean" if by_products else "coordinates", X.dtype, work, least_work=0)
-    if kernels is None:
+    by_products = kind in PRODUCT_KINDS and weights is None
+    if (kernels := matrix_kernels(X, n_right, kind, by_products)) is None:
         return NotImplemented
     out = np.empty((n_problems, n_left + margin, n_right + margin), X.dtype)
     if not by_products:
-        _fill_by_coordinates(kernels, X, Y, kind, power, out)
+        if Y is None:
+            fill_by_coordinates(kernels, X, X, weights, kind, power, out, kernels.MIRRORED)
+        elif kind in _COLUMN_COSTS and n_right < lane_count(X.dtype) < n_left:
+            # So few points would leave lanes idle.
+            turned = np.empty((n_problems, n_right, n_left), X.dtype)
+            fill_by_coordinates(kernels, Y, X, weights, kind, power, turned, kernels.WHOLE)
+            out[:, :n_left, :n_right] = turned.mT
+        else:
+            fill_by_coordinates(kernels, X, Y, weights, kind, power, out, kernels.WHOLE)
     elif Y is None:
         fill_from_squares(kernels, X, X, kind, out, kernels.MIRRORED)
     elif _is_thin(min(n_left, n_right), X.shape[2]):
@@ -62,6 +82,14 @@ def distance_matrix(
     else:
         fill_from_squares(kernels, X, Y, kind, out, kernels.WHOLE)
     return out
+
+
+def matrix_kernels(X: np.ndarray, n_right: int, kind: str, by_products: bool) -> ModuleType | None:
+    """Those that measure ``X`` against so many rows, if any do and are worth the wait."""
+    work = X.size * n_right * (4 if kind == "jensenshannon" else 1)
+    if kind in BOOLEAN_KINDS or X.dtype.kind != "f" or not work:
+        return None
+    return compiled("euclidean" if by_products else "coordinates", X.dtype, work, least_work=0)
 
 
 def fill_from_squares(
@@ -149,31 +177,33 @@ def _upper_tiles(count: int, height: int, width: int) -> list[tuple[slice, slice
     return sorted(tiles, key=lambda tile: tile[0].start if tile[0] != tile[1] else 0)
 
 
-def _fill_by_coordinates(
+def fill_by_coordinates(
     kernels: ModuleType,
     X: np.ndarray,
-    Y: np.ndarray | None,
+    Y: np.ndarray,
+    weights: np.ndarray | None,
     kind: str,
     power: float,
     out: np.ndarray,
+    layout: int,
 ) -> None:
-    symmetric, others = Y is None, X if Y is None else Y
-    (n_problems, n_left, n_columns), n_right = X.shape, others.shape[1]
-    width, code = lane_count(X.dtype), COORDINATE_KINDS.index(kind)
-    n_panels = min(panel_count(n_right, n_columns, X.dtype), 512 // width if symmetric else 128)
+    """Fill ``out`` (b, ., .), which has one of the kernels' layouts, with one of their kinds."""
+    (n_problems, n_left, n_columns), n_right = X.shape, Y.shape[1]
+    width, code, symmetric = lane_count(X.dtype), kernels.KINDS.index(kind), layout != kernels.WHOLE
+    most_panels = 512 // width if symmetric else max(128, _THIN_PAIRS // (n_left * width))
+    n_panels = min(panel_count(n_right, n_columns, X.dtype), most_panels)
 
     def fill(tile: _Tile) -> None:
         b, left, right = tile
-        rows, points = read_only(X[b, left]), read_only(others[b, right])
+        rows, points = read_only(X[b, left]), read_only(Y[b, right])
+        own = read_only(np.ones((len(rows), n_columns), X.dtype) if weights is None else weights[b])
         panels = aligned_empty((n_panels, n_columns, width), X.dtype)
         lines = np.empty((kernels.ROWS_AT_ONCE, n_panels * width), X.dtype)
-        place = left.start, right.start, symmetric
-        kernels.fill(rows, points, code, float(power), out[b], place, panels, lines)
+        place, order = (layout, n_left, left.start, right.start), np.empty(width, np.intp)
+        kernels.fill(rows, points, own, code, float(power), out[b], place, panels, lines, order)
 
     columns_each = n_panels * width
-    rows_each = _TASK_WORK // (2 * columns_each * max(n_columns, 32))
-    if kind == "minkowski":
-        rows_each //= 16
+    rows_each = _TASK_WORK // (2 * columns_each * max(n_columns * _COLUMN_COSTS.get(kind, 1), 32))
     if symmetric:
         tiles = _upper_tiles(n_left, rows_each // 2, columns_each)
     else:

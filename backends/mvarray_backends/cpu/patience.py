@@ -36,7 +36,7 @@ class Price(NamedTuple):
 
 PRICES = {
     "agglomeration": Price(2, 2**29),
-    "coordinates": Price(4, 2**29),
+    "coordinates": Price(6, 2**29),
     "eigh": Price(10, 2**28),
     "euclidean": Price(9, 2**32),
     "forests": Price(2, 2**26),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mvarray_backends.cpu.chunks import read_only
-from mvarray_backends.cpu.distances import fill_from_squares
+from mvarray_backends.cpu.distances import fill_by_coordinates, fill_from_squares, matrix_kernels
 from mvarray_backends.cpu.loader import compiled
 from mvarray_backends.cpu.threads import run_tasks
 from mvarray_backends.portable.distances import PRODUCT_KINDS
@@ -17,14 +17,17 @@ def upper_triangle(tile: np.ndarray) -> np.ndarray:
     return np.concatenate([tile[:, row, row + 1 :] for row in range(tile.shape[1])], axis=1)
 
 
-def condensed_distances(X: np.ndarray, kind: str, power: float = 2.0) -> np.ndarray:
-    n = X.shape[1]
-    if kind not in PRODUCT_KINDS or X.dtype.kind != "f":
-        return NotImplemented
-    if (kernels := compiled("euclidean", X.dtype, X.size * n, least_work=0)) is None:
+def condensed_distances(
+    X: np.ndarray, kind: str, power: float = 2.0, weights: np.ndarray | None = None
+) -> np.ndarray:
+    n, by_products = X.shape[1], kind in PRODUCT_KINDS and weights is None
+    if (kernels := matrix_kernels(X, n, kind, by_products)) is None:
         return NotImplemented
     out = np.empty((len(X), 1, n * (n - 1) // 2), X.dtype)
-    fill_from_squares(kernels, X, X, kind, out, kernels.CONDENSED)
+    if by_products:
+        fill_from_squares(kernels, X, X, kind, out, kernels.CONDENSED)
+    else:
+        fill_by_coordinates(kernels, X, X, weights, kind, power, out, kernels.CONDENSED)
     return out[:, 0]
 
 

@@ -45,11 +45,17 @@ def squared_distances(X: Array, Y: Array) -> Array:
     """
     if 0 < X.shape[2] <= _MOST_DIRECT_COLUMNS and not on_accelerator(X):
         return functools.reduce(operator.iadd, (gap * gap for gap in column_gaps(X, Y)))
+    return squares_by_product(X, Y)
+
+
+def squares_by_product(X: Array, Y: Array, weights: Array | None = None) -> Array:
+    """``squared_distances``, in which each column's square may have one of ``weights`` (b, p)."""
     xp = namespace(X)
     origin = central_row(Y)
     left, right = X - origin, Y - origin
-    norms = xp.sum(left * left, axis=2)[:, :, None] + xp.sum(right * right, axis=2)[:, None, :]
-    squares = norms - 2 * (left @ xp.matrix_transpose(right))
+    x, y = (rows if weights is None else rows * weights[:, None, :] for rows in (left, right))
+    norms = xp.sum(x * left, axis=2)[:, :, None] + xp.sum(y * right, axis=2)[:, None, :]
+    squares = norms - 2 * (x @ xp.matrix_transpose(right))
     (spoiled,) = xp.nonzero(xp.reshape(squares < CANCELLATION_SHARE * norms, (-1,)))
     if spoiled.shape[0] == 0:
         return squares
@@ -59,15 +65,24 @@ def squared_distances(X: Array, Y: Array) -> Array:
         xp.reshape(Y, (n_problems * n_right, -1)),
         spoiled // n_right,
         spoiled // (n_left * n_right) * n_right + spoiled % n_right,
+        weights,
     )
     return xp.reshape(scatter_assign(xp.reshape(squares, (-1,)), spoiled, direct), squares.shape)
 
 
-def paired_squared_distances(X: Array, Y: Array, left: Array, right: Array) -> Array:
-    """Squared distances from rows ``left`` of ``X`` (n, p) to rows ``right`` of ``Y`` (m, p)."""
+def paired_squared_distances(
+    X: Array, Y: Array, left: Array, right: Array, weights: Array | None = None
+) -> Array:
+    """Squared distances from rows ``left`` of ``X`` (n, p) to rows ``right`` of ``Y`` (m, p).
+
+    Each row of ``weights`` (b, p) serves a b-th of the rows of ``X``.
+    """
     xp = namespace(X)
     parts = []
     for span in tiles(left.shape[0], 4 * X.shape[1] * item_bytes(X), X):
         gaps = gather(X, left[span]) - gather(Y, right[span])
-        parts.append(xp.sum(gaps * gaps, axis=1))
+        squares = gaps * gaps
+        if weights is not None:
+            squares = squares * gather(weights, left[span] // (X.shape[0] // weights.shape[0]))
+        parts.append(xp.sum(squares, axis=1))
     return join(parts, axis=0)

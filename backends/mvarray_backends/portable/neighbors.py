@@ -24,11 +24,12 @@ from mvarray_backends.portable.distances import (
     with_directionless,
 )
 from mvarray_backends.portable.estimates import estimate_dtype
-from mvarray_backends.portable.indexing import gather, scatter_assign
+from mvarray_backends.portable.indexing import gather, scatter_assign, take_rows
 from mvarray_backends.portable.matrix_tiles import block_shape, put, working_bytes
 from mvarray_backends.portable.proposals import Proposals, propose_by_product
 from mvarray_backends.portable.selection import keep_smallest, merge_smallest, take_columns
 from mvarray_backends.portable.shortlists import listed_squares
+from mvarray_backends.portable.sphere import unit_vectors
 from mvarray_backends.tiles import spans, tile_bytes
 
 Best = tuple[Array, Array]
@@ -39,6 +40,7 @@ LEAST_SPARE, _MOST_SPARE = 8, 32  # how many more points are proposed than wante
 _SHORT_LIST = 32
 _LONG_LIST, _POINTS_PER_KEPT = 512, 16  # each tile sorts a long list again, so tiles must be wide
 _LEAST_MIRRORED_COLUMNS = 64  # with fewer, measuring a pair twice costs less than copying it
+_LEAST_CHORD_ROWS, _POINTS_PER_CHORD = 64, 64  # from here, a second search is repaid
 _BYTES_PER_LISTED = 80
 _BYTES_PER_KEPT = 256  # a sixteenth of the working memory for each copy of the results
 
@@ -85,6 +87,10 @@ def keep_nearest(
     longest = min(n_points // 2, max(_SHORT_LIST, 4 * n_points // n_columns))
     if on_accelerator(X) and kind in PRODUCT_KINDS and length <= longest:
         return search.by_proposals((values, indices), propose_by_product, length)
+    length = values.shape[2] + LEAST_SPARE
+    is_large = X.shape[1] >= _LEAST_CHORD_ROWS and n_points >= _POINTS_PER_CHORD * length
+    if kind == "haversine" and is_large:
+        return search.by_chords((values, indices), length)
     return search.by_tiles((values, indices))
 
 
@@ -110,7 +116,7 @@ def by_rows(
 
 
 class Search(NamedTuple):
-    """The arguments of ``keep_nearest``, and the two ways to answer it."""
+    """The arguments of ``keep_nearest``, and the ways to answer it."""
 
     X: Array
     Y: Array
@@ -164,8 +170,28 @@ class Search(NamedTuple):
                 floors = floor if floors is None else xp.minimum(floors, floor)
             found.append(kept)
             all_floors.append(floors)
-        proposed = _joined(found)
-        doubt = self._in_doubt(proposed[0][:, :, -1], join(all_floors, axis=1))
+        return self._settled(best, _joined(found), join(all_floors, axis=1))
+
+    def by_chords(self, best: Best, length: int) -> Best:
+        """Under "haversine", from the ``length`` points that are nearest in a straight line."""
+        X, xp, space = self.X, namespace(self.X), unit_vectors(self.Y)
+        row_bytes = _BYTES_PER_KEPT * X.shape[0] * length
+        found, floors = [], []
+        for span in spans(X.shape[1], working_bytes(X) // row_bytes):
+            rows = unit_vectors(X[:, span, :])
+            chords, points = keep_nearest(rows, space, "euclidean", *none_yet(rows, length))
+            part, kept = (
+                self.part(span, slice(0, space.shape[1])),
+                (best[0][:, span, :], best[1][:, span, :]),
+            )
+            found.append(part._with_listed(kept, xp.sort(points, axis=2)))
+            sines = xp.clip(chords[:, :, -1] / 2 - 8 * epsilon(chords), 0.0, 1.0)
+            floors.append(2 * xp.asin(sines))
+        return self._settled(best, _joined(found), join(floors, axis=1))
+
+    def _settled(self, best: Best, proposed: Best, floors: Array) -> Best:
+        """``proposed``, but by tiles for the rows whose other points, at ``floors``, may count."""
+        xp, doubt = namespace(floors), self._in_doubt(proposed[0][:, :, -1], floors)
         (doubtful,) = xp.nonzero(xp.any(doubt, axis=0))
         if doubtful.shape[0] == 0:
             return proposed
@@ -201,6 +227,11 @@ class Search(NamedTuple):
         X, xp = self.X, namespace(self.X)
         if holds_bytes(X):
             distances = listed_byte_distances(X, self.Y, points, self.kind)
+        elif self.kind == "haversine":  # each row and its list as a problem of their own
+            listed = take_rows(self.Y, xp.reshape(points, (X.shape[0], -1)))
+            lists = xp.reshape(listed, (-1, points.shape[2], X.shape[2]))
+            distances = distance_matrix(xp.reshape(X, (-1, 1, X.shape[2])), lists, self.kind)
+            distances = xp.reshape(distances, points.shape)
         else:
             distances = from_squares(listed_squares(X, self.Y, points), self.kind)
         if (hidden := self.directionless_points) is not None:

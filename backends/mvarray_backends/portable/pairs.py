@@ -39,8 +39,8 @@ class Pair(NamedTuple):
         return Pair(high, low if other.low is None else low + first * other.low)
 
 
-def halves(values: Array) -> tuple[Array, Array]:
-    """Two parts of 12 bits, whose products are exact."""
-    grown = values * (2**12 + 1)
+def halves(values: Array, bits: int = 12) -> tuple[Array, Array]:
+    """Two parts whose products are exact. For float64, the lower one takes 27 ``bits``."""
+    grown = values * (2**bits + 1)
     upper = grown - (grown - values)
     return upper, values - upper

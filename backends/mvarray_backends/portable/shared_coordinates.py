@@ -25,11 +25,14 @@ from mvarray_backends.arrays import (
     widest_float,
 )
 from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.contingency import BOOLEAN_KINDS, dissimilarities, table_by_cells
 from mvarray_backends.portable.directions import unit_rows
 from mvarray_backends.portable.distances import (
+    RATIO_KINDS,
     coordinate_distances,
     distance_matrix,
     from_squares,
+    reduce_terms,
     root,
 )
 from mvarray_backends.portable.euclidean import CANCELLATION_SHARE, central_sample
@@ -42,7 +45,7 @@ _Paired = Callable[[Array, Array, Array], Array]
 _ARRAYS_A_TILE, _ARRAYS_A_COSINE_TILE, _COPIES_OF_ROWS = 6, 14, 12
 _REPAIR_BYTES = 40  # for each pair, should all be spoiled
 _MOST_DIRECT_COLUMNS = 4
-_SUMS = ("euclidean", "sqeuclidean", "manhattan", "minkowski", "hamming")
+_SUMS = ("euclidean", "sqeuclidean", "manhattan", "minkowski", "canberra", "hamming")
 # Measuring a pair again is slow here, so float64 may cancel down to 13 digits, or to float32's.
 _FLOAT64_SHARE, _WIDENED_SHARE = 2.0**-10, 2.0**-26
 _MANY_SPOILED = 1 / 16
@@ -121,17 +124,21 @@ class _Tile:
         is_measured = self.counts >= least_shared(kind)
         if kind in _SUMS:
             found = self._scaled_sums(kind, power, xp.where(is_measured, self.counts, 1.0))
-        elif kind == "chebyshev":
-            found = self._by_differences(kind, power)
+        elif kind in ("chebyshev", "braycurtis"):
+            found = self._by_terms(kind, power)
+        elif kind in BOOLEAN_KINDS:
+            found = self._booleans(kind)
         else:
-            found = self._jaccard() if kind == "jaccard" else self._angles(kind, is_measured)
+            found = self._angles(kind, is_measured)
         return xp.where(is_measured, found, xp.nan)
 
     def _scaled_sums(self, kind: str, power: float, counts: Array) -> Array:
         if kind == "hamming":
             return self._mismatches() / counts
         if kind == "minkowski":
-            return self._by_differences(kind, power) * (self.X.shape[2] / counts) ** (1 / power)
+            return self._by_terms(kind, power) * (self.X.shape[2] / counts) ** (1 / power)
+        if kind == "canberra":
+            return self._by_terms(kind, power) * self.X.shape[2] / counts
         sums = self._manhattan() if kind == "manhattan" else self._squares()
         sums *= self.X.shape[2]  # first, so that equal ratios of integers tie
         sums /= counts
@@ -189,19 +196,21 @@ class _Tile:
         x_true, y_true = cast(x != 0, x.dtype), cast(y != 0, x.dtype)
         return whole - self._sums(x_true, 1 - self.y_mask, 1 - self.x_mask, y_true)
 
-    def _jaccard(self) -> Array:
+    def _booleans(self, kind: str) -> Array:
         x, y = (cast(rows != 0, rows.dtype) for rows in self._zeroed)
-        both = x @ y.mT
-        either = self._sums(x, self.y_mask, self.x_mask, y) - both
-        return (either - both) / self.xp.where(either > 0, either, 1.0)
+        return dissimilarities(table_by_cells(x, self.x_mask - x, y, self.y_mask - y), kind)
 
-    def _by_differences(self, kind: str, power: float) -> Array:
+    def _by_terms(self, kind: str, power: float) -> Array:
         xp, (n_problems, n_left, p), n_right = self.xp, self.X.shape, self.Y.shape[1]
         (x, y), zeros = self._zeroed, full((n_problems, 1, p), 0, self.X)
 
         def part(left: slice, right: slice) -> Array:
-            gaps = x[:, left, None, :] * self.y_mask[:, None, right, :]
-            gaps = gaps - self.x_mask[:, left, None, :] * y[:, None, right, :]
+            shared = x[:, left, None, :] * self.y_mask[:, None, right, :]
+            others = self.x_mask[:, left, None, :] * y[:, None, right, :]
+            if kind in RATIO_KINDS:
+                return reduce_terms(shared, others, kind)
+            gaps = shared - others
+            del shared, others
             lengths = coordinate_distances(
                 zeros, xp.reshape(gaps, (n_problems, -1, p)), kind, power
             )

@@ -55,13 +55,15 @@ def condense(band: Callable[[slice], Array], n: int, like: Array, dtype: DType) 
 
 
 @primitive
-def condensed_distances(X: Array, kind: str, power: float = 2.0) -> Array:
+def condensed_distances(
+    X: Array, kind: str, power: float = 2.0, weights: Array | None = None
+) -> Array:
     """The upper triangle (b, n(n − 1)/2) of ``distance_matrix`` among the rows of ``X``."""
     n = X.shape[1]
 
     def band(span: slice) -> Array:
         rest = None if span.stop == n else X[:, span.start :, :]
-        return distance_matrix(X[:, span, :], rest, kind, power)
+        return distance_matrix(X[:, span, :], rest, kind, power, 0, weights)
 
     return condense(band, n, X, compute_dtype(X))
 

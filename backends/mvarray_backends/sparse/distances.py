@@ -8,7 +8,12 @@ from mvarray_backends.sparse.values import SparseValues
 
 
 def distance_matrix(
-    X: SparseValues, Y: SparseValues | None, kind: str, power: float = 2.0, margin: int = 0
+    X: SparseValues,
+    Y: SparseValues | None,
+    kind: str,
+    power: float = 2.0,
+    margin: int = 0,
+    weights: None = None,
 ) -> np.ndarray:
     others = X if Y is None else Y
     counts = X.shape[1], others.shape[1]

@@ -27,6 +27,14 @@ DuplicateMetric: TypeAlias = Literal[
     "chebyshev",
     "hamming",
     "jaccard",
+    "dice",
+    "rogerstanimoto",
+    "sokalsneath",
+    "braycurtis",
+    "canberra",
+    "jensenshannon",
+    "haversine",
+    "matching",
     "cityblock",
     "l1",
     "l2",
@@ -79,9 +87,10 @@ def near_duplicates(
         The greatest distance at which a row is a duplicate. It is not a similarity: for a cosine
         similarity of 0.95 or more, pass 0.05. Above 0.5, a cosine or correlation distance warns.
     metric : str, default "cosine"
-        "cosine", "correlation", "euclidean", "sqeuclidean", "manhattan", "chebyshev", "hamming" or
-        "jaccard", as in ``pairwise_distances``. Under "cosine" a row of zeros is at 1 from every
-        row, even another of zeros, so a ``threshold`` below 1 keeps it. The same goes for a
+        "cosine", "correlation", "euclidean", "sqeuclidean", "manhattan", "chebyshev", "braycurtis",
+        "canberra", "jensenshannon", "haversine", "hamming", "jaccard", "dice", "rogerstanimoto" or
+        "sokalsneath", as in ``pairwise_distances``. Under "cosine" a row of zeros is at 1 from
+        every row, even another of zeros, so a ``threshold`` below 1 keeps it. The same goes for a
         constant row under "correlation".
     n_clusters : int, optional
         By default the search is exact, and takes time in proportion to n². With this many k-means

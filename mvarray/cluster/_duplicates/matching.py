@@ -8,8 +8,11 @@ import numpy as np
 
 from mvarray.cluster._kmeans.geometry import Geometry
 from mvarray.data._rows.protocol import Rows
-from mvarray.distance._metrics import Metric, MetricChoice, scaled_metric
-from mvarray.distance._points import MappedRows, Points, distance_tile, origin_sample
+from mvarray.distance._domains import check_domain
+from mvarray.distance._learning import origin_sample
+from mvarray.distance._mapping import Metric, scaled_metric
+from mvarray.distance._metrics import MetricChoice
+from mvarray.distance._points import MappedRows, Points, distance_tile
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -66,7 +69,7 @@ class Matcher:
     @classmethod
     def of(cls, rows: Rows, choice: MetricChoice, threshold: float) -> "Matcher":
         metric = scaled_metric(choice, rows.largest, rows.like)
-        if metric.is_scaled:
+        if metric.is_scaled and metric.degree:
             # It refuses data whose ordinary rows would all be at 0 from each other, in this unit.
             Geometry.of(rows, "euclidean")
         if metric.kind == "cosine":
@@ -95,6 +98,7 @@ class Matcher:
 
     def piece(self, indices: np.ndarray, values: Array) -> Piece:
         """The stored ``values`` (1, m, p) of the rows ``indices``, less any that cannot match."""
+        check_domain(self.metric.name, values, "X", numbers=indices)
         mapped = Points(values, self.metric, self.dtype).all_mapped
         if mapped.directionless is None or self.limit > 1:
             return Piece(indices, mapped)

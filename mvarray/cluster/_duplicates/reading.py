@@ -21,7 +21,7 @@ class Reader:
     def __init__(self, rows: Rows, matcher: Matcher) -> None:
         self.rows, self.matcher = rows, matcher
         # A search holds a few numbers for each row beside its values.
-        row_bytes = rows.n_columns * item_bytes(rows.like) + 64
+        row_bytes = matcher.metric.mapped_width(rows.n_columns) * item_bytes(rows.like) + 64
         self.piece_rows = max(1, working_bytes(rows.like) // (8 * row_bytes))
         """The most rows in one piece."""
 

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mvarray.cluster._hierarchy.clusters import Clusters
-from mvarray.distance._points import Points, origin_sample
+from mvarray.distance._learning import origin_sample
+from mvarray.distance._points import Points
 from mvarray_backends.arrays import (
     Array,
     DType,

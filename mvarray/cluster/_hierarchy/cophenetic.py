@@ -96,7 +96,7 @@ def cophenetic_correlation(
     X : array (..., n, p), (n(n − 1)/2,) or (..., n, n), file or source of blocks
         Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
         They are those that the tree was built from. One ``X`` can serve a batch of trees.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.

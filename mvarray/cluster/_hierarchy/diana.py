@@ -46,7 +46,7 @@ def diana(
     ----------
     X : array (..., n, p), (n(n − 1)/2,) or (..., n, n), file or source of blocks
         Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.

@@ -63,7 +63,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     ----------
     n_clusters : int or None, default 2
         How many clusters to cut the tree into. It must be None if ``distance_threshold`` is given.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed".
     memory : None
         Not supported: any other value is an error.
@@ -171,7 +171,8 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     @property
     def _gaps(self) -> Gaps:
         """All rows are read, to keep their places. Given distances have a check of their own."""
-        return ALLOWED if self.metric == "precomputed" else distance_gaps(self.missing).in_place()
+        is_given = self.metric == "precomputed"
+        return ALLOWED if is_given else distance_gaps(self.missing, self.metric).in_place()
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Build the tree and cut it. The model keeps a copy of the observations.
@@ -223,7 +224,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             self._weighted_rows = None
             if counted is not None and not counted.all():
                 self._weighted_rows = from_host(np.flatnonzero(counted), values)
-            self._metric_name = choice.name
+            self._metric_name = self.metric
             self._training_weights = None if weights is None else xp.asarray(weights, copy=True)
             self._training_rows = (
                 None if choice.name == "precomputed" else xp.asarray(values, copy=True)
@@ -314,7 +315,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             first = int(np.argmax(to_host(among_known)))
             if (among_new := new.all_mapped.directionless) is not None:
                 nearest = xp.where(among_new[0, :] & (nearest >= 0), first, nearest)
-        if not known.metric.has_gaps:
+        if not known.metric.needs_tiles:
             return xp.take(labels, nearest)
         return xp.where(nearest >= 0, xp.take(labels, xp.where(nearest >= 0, nearest, 0)), -1)
 

@@ -76,7 +76,7 @@ def linkage(
         ("weighted"); √(2 × the rise in the sum of squares) ("ward"); that between their means
         ("centroid"); or that between centres, each midway between those of its parts ("median").
         The last three need the Euclidean metric, and take given distances to be Euclidean.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.
@@ -267,7 +267,7 @@ def _is_tied(graph: NeighborGraph) -> bool:
 
 def _check_matrix_fits(objects: Objects, method: str, margin: int) -> None:
     what = f"The distance matrix for {method} linkage of {objects.count:,} rows"
-    remedy = _WITHOUT_MATRIX if objects.whole_rows is objects.points else _WITH_GAPS
+    remedy = _WITH_GAPS if objects.points and objects.points.metric.has_gaps else _WITHOUT_MATRIX
     check_memory(what, objects.matrix_bytes(margin), objects.like, remedy)
 
 

@@ -20,7 +20,6 @@ from mvarray.data._checks.frames import is_frame
 from mvarray.data._checks.gaps import ALLOWED
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._sources import gathered
-from mvarray.distance._condensed import upper_band
 from mvarray.distance._metrics import MetricChoice
 from mvarray.distance._neighbors import search
 from mvarray.distance._points import Points, as_points
@@ -70,8 +69,8 @@ class Objects(ABC):
 
     @property
     def whole_rows(self) -> Points | None:
-        """The observations, unless gaps keep them from being points in one space."""
-        return None if self.points is None or self.points.metric.has_gaps else self.points
+        """The observations, unless gaps or the metric keep them from being points in one space."""
+        return self.points if self.points and self.points.metric.zero_means_equal else None
 
     @property
     def matrix_dtype(self) -> DType:
@@ -116,7 +115,7 @@ class Observations(Objects):
         return points.matrix(None, margin=margin, in_data_units=False)[0, ...]
 
     def condensed(self, rows: slice) -> Array:
-        return upper_triangle(upper_band(self.points, rows, in_data_units=False))[0, :]
+        return upper_triangle(self.points.upper_band(rows, in_data_units=False))[0, :]
 
     def to_data_units(self, heights: np.ndarray) -> np.ndarray:
         for _ in range(self.points.metric.degree):
@@ -197,7 +196,7 @@ def as_objects(X: Data, choice: MetricChoice) -> tuple[list[Objects], tuple[int,
         return [
             PrecomputedDistances(square[b, ...], count, largest[b, None]) for b in problems
         ], batch_shape
-    points, _ = as_points(array, None, choice)
+    points, _ = as_points(array, None, choice, strict=True)
     return list(as_observations(points)), points.batch_shape
 
 

@@ -106,7 +106,8 @@ def test_predict_needs_the_library_of_the_fit():
     [
         ({"connectivity": np.ones((40, 40))}, "connectivity is not supported"),
         ({"memory": "cache"}, "memory is not supported"),
-        ({"metric": cdist}, "metric must be one of"),
+        ({"metric": "taxi"}, "metric must be one of"),
+        ({"metric": cdist}, "needs Euclidean"),
         ({"metric": "cosine"}, "needs Euclidean"),
         ({"linkage": "nearest"}, "linkage must be one of"),
         ({"distance_threshold": 1.0}, "Exactly one of"),
