@@ -202,6 +202,12 @@ CASES: dict[str, Callable[..., Any]] = {
     "calinski_harabasz_score": lambda s: mv.calinski_harabasz_score(s.X, s.labels),
     "davies_bouldin_score": lambda s: mv.davies_bouldin_score(s.X, s.labels),
     "adjusted_rand_score": lambda s: mv.adjusted_rand_score(s.labels[3:], s.labels[:-3]),
+    "normalized_mutual_info_score": lambda s: mv.normalized_mutual_info_score(
+        s.labels[3:], s.labels[:-3]
+    ),
+    "adjusted_mutual_info_score": lambda s: mv.adjusted_mutual_info_score(
+        s.labels[3:], s.labels[:-3]
+    ),
 }
 
 # The cases that take another path on a GPU with TF32, with such rows, or from the host.

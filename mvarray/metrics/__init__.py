@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 from mvarray._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from ._agreement import adjusted_mutual_info_score as adjusted_mutual_info_score
     from ._agreement import adjusted_rand_score as adjusted_rand_score
+    from ._agreement import normalized_mutual_info_score as normalized_mutual_info_score
     from ._compactness import calinski_harabasz_score as calinski_harabasz_score
     from ._compactness import davies_bouldin_score as davies_bouldin_score
     from ._scatter import ClusterCriteria as ClusterCriteria
@@ -18,7 +20,11 @@ else:
     __getattr__, __dir__, __all__ = lazy_exports(
         __name__,
         {
-            "._agreement": ["adjusted_rand_score"],
+            "._agreement": [
+                "adjusted_mutual_info_score",
+                "adjusted_rand_score",
+                "normalized_mutual_info_score",
+            ],
             "._compactness": ["calinski_harabasz_score", "davies_bouldin_score"],
             "._scatter": [
                 "ClusterCriteria",

@@ -23,8 +23,8 @@ class Clustering(NamedTuple):
     def check_scorable(self, score: str) -> None:
         if not 1 < len(self.sizes) < len(self.labels):
             raise ValueError(
-                f"Number of labels is {len(self.sizes)}, but {score} needs from 2 to n_samples − 1 "
-                f"= {len(self.labels) - 1} clusters. Pass another partition."
+                f"Number of labels is {len(self.sizes)}. Valid values are 2 to n_samples - 1 "
+                f"(inclusive) for {score}, here {len(self.labels) - 1}. Pass another partition."
             )
 
 
@@ -73,7 +73,7 @@ def host_labels(
             raise ValueError(f"{name} has masked entries. Drop those rows, or give them a label.")
         labels = np.where(np.ma.getmaskarray(labels), -1, labels.astype(object))
     values = to_host(labels) if home is labels else np.asarray(labels)
-    if values.ndim == 0 or values.size == 0:
+    if values.ndim == 0 or 0 in values.shape[:-1]:
         raise ValueError(f"{name} must hold one label for each row, but has shape {values.shape}.")
     if values.dtype.kind == "O":
         missing = np.vectorize(_is_missing, otypes=[bool])(values)
@@ -120,17 +120,20 @@ def broadcast_labels(
 
     Returns each problem's flat index with its labels (n,), and the shape of them all.
     """
-    mismatch = ValueError(
+    mismatch = (
         f"{name} has shape {labels.shape}, but {like_name} needs {(*batch_shape, n_rows)}: "
         "give one label for each row."
     )
     if labels.shape[-1] != n_rows:
-        raise mismatch
+        raise ValueError(
+            "Found input variables with inconsistent numbers of samples: "
+            f"{[n_rows, labels.shape[-1]]}. {mismatch}"
+        )
     problems = np.arange(np.prod(batch_shape, dtype=int)).reshape(batch_shape)
     try:
         shape = np.broadcast_shapes(batch_shape, labels.shape[:-1])
     except ValueError:
-        raise mismatch from None
+        raise ValueError(mismatch) from None
     problems, labels = np.broadcast_to(problems, shape), np.broadcast_to(labels, (*shape, n_rows))
     return [(int(problems[index]), labels[index]) for index in np.ndindex(shape)], shape
 
