@@ -35,7 +35,8 @@ _IF_UNKNOWN = (
 )
 _VIOLATIONS = (
     "it is not symmetric. Pass ({name} + {name}.T) / 2.",
-    "its diagonal is not zero. Turn similarities into distances first.",
+    "it contains non-zero distances from objects to themselves, so its diagonal is not zero. "
+    "Turn similarities into distances first.",
     "it has negative entries. Turn similarities into distances first.",
 )
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from mvarray._magnitudes import safe_scale, scaled
 from mvarray._options import check_count
 from mvarray._random import host_generator
 from mvarray._types import ArrayLike, Data, RandomState
+from mvarray.data._checks.convert import is_scipy_sparse
 from mvarray.data._checks.gaps import MissingPairwise
+from mvarray.data._checks.sparse import can_stay_sparse
 from mvarray.data._rows.omitted import Removed
 from mvarray.distance._metrics import (
     MetricChoice,
@@ -28,6 +30,7 @@ from mvarray.metrics._labels import (
     scored_rows,
     stack_problems,
 )
+from mvarray.metrics._sparse_distances import SparseDistances
 from mvarray_backends.arrays import (
     Array,
     DType,
@@ -64,8 +67,8 @@ def silhouette_samples(
     Parameters
     ----------
     X : array (..., n, p) or (..., n, n), file or source of blocks
-        Observations, or with ``metric="precomputed"`` their distances. Under the Euclidean and
-        cosine metrics, it may be a SciPy sparse matrix.
+        Observations, or with ``metric="precomputed"`` their distances. It may be a SciPy sparse
+        matrix under the Euclidean and cosine metrics, or of distances, where what is absent is 0.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
         batch axes broadcast against those of ``X``.
@@ -122,8 +125,8 @@ def silhouette_score(
     Parameters
     ----------
     X : array (..., n, p) or (..., n, n), file or source of blocks
-        Observations, or with ``metric="precomputed"`` their distances. Under the Euclidean and
-        cosine metrics, it may be a SciPy sparse matrix.
+        Observations, or with ``metric="precomputed"`` their distances. It may be a SciPy sparse
+        matrix under the Euclidean and cosine metrics, or of distances, where what is absent is 0.
     labels : array (..., n)
         Each row's cluster, as numbers or strings. There must be from 2 to n − 1 clusters. The
         batch axes broadcast against those of ``X``.
@@ -200,15 +203,18 @@ class _Widths(NamedTuple):
 
 
 def _all_widths(
-    X: Data,
+    X: Any,
     labels: ArrayLike,
     choice: MetricChoice,
     sample_size: int | None = None,
     random_state: RandomState = None,
 ) -> tuple[list[_Widths], tuple[int, ...], DType]:
-    points = n_observed = None
-    if choice.name == "precomputed":
-        square = as_square(X)
+    points = n_observed = sparse = None
+    if choice.name == "precomputed" and is_scipy_sparse(X) and can_stay_sparse(X):
+        sparse = SparseDistances(X)
+        like, batch_shape = sparse.like, tuple[int, ...]()
+    elif choice.name == "precomputed":
+        square = as_square(X.toarray() if is_scipy_sparse(X) else X)
         like, batch_shape = square.values, square.batch_shape
     else:
         points, _ = as_points(X, None, choice, keep_bytes=True, sparse=True, strict=True)
@@ -232,7 +238,9 @@ def _all_widths(
             rows = rows[_scorable(samples[count], own_labels[rows])]
         clustering = number_clusters(own_labels[rows])
         clustering.check_scorable("the silhouette")
-        if points is None:
+        if sparse is not None:
+            found.append(_Widths(_widths_of_sparse(sparse, rows, clustering), rows, n))
+        elif points is None:
             found.append(_Widths(_widths_of_matrix(square, b, rows, clustering), rows, n))
         else:
             values = _widths_of_points(points.problem(b), rows, clustering)
@@ -289,6 +297,12 @@ def _widths_of_matrix(given: Square, b: int, sample: np.ndarray, clustering: Clu
     return _widths(tile, block_shape(len(sample), len(sample), 16, square), clustering, square)
 
 
+def _widths_of_sparse(given: SparseDistances, sample: np.ndarray, clustering: Clustering) -> Array:
+    sizes, labels = clustering.sizes.astype(np.float64), clustering.labels
+    parts = [_widths_of_sums(x, sizes, labels[span]) for span, x in given.sums(sample, clustering)]
+    return join(parts, axis=0)
+
+
 def _widths(
     tile: Callable[[slice, slice], Array],
     size: tuple[int, int],
@@ -318,12 +332,18 @@ def _widths(
         if has_gaps:
             is_alone = xp.take(sizes, own) == 1
             parts.append(_widths_of_known(sums, sizes[:, None] - n_unknown, own, is_alone))
-            continue
-        n_others = xp.take(sizes, own) - 1
-        within = _of_own(sums, own) / xp.clip(n_others, min=1.0)
-        means = xp.where(arange(k, like)[:, None] == own, xp.inf, sums / sizes[:, None])
-        parts.append(_width(within, xp.min(means, axis=0), n_others > 0))
+        else:
+            parts.append(_widths_of_sums(sums, sizes, own))
     return join(parts, axis=0)
+
+
+def _widths_of_sums(sums: Array, sizes: Array, own: Array) -> Array:
+    """From each cluster's ``sums`` (k, m) of distances to m rows of the clusters ``own``."""
+    xp = namespace(sums)
+    n_others = xp.take(sizes, own) - 1
+    within = _of_own(sums, own) / xp.clip(n_others, min=1.0)
+    means = xp.where(arange(sums.shape[0], sums)[:, None] == own, xp.inf, sums / sizes[:, None])
+    return _width(within, xp.min(means, axis=0), n_others > 0)
 
 
 def _widths_of_known(sums: Array, counts: Array, own: Array, is_alone: Array) -> Array:

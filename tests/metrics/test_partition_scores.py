@@ -7,6 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 from sklearn import metrics as sklearn
 
@@ -88,6 +89,41 @@ def test_a_sampled_silhouette(backend):
         options = {"metric": metric, "sample_size": 40, "random_state": 1}
         found = call(backend, "silhouette_score", data, labels, **options)
         assert_allclose(backend.host(found), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", [sparse.csr_array, sparse.coo_matrix])
+@pytest.mark.parametrize("kernels", ["tuned", "portable"])
+def test_silhouettes_of_sparse_distances(kind, kernels):
+    X, labels = np.random.default_rng(0).integers(3, size=(60, 2)), np.arange(60) % 12
+    D, batch = squareform(pdist(X)), np.stack([labels, X[:, 0]])
+    expected = [sklearn.silhouette_samples(D, one, metric="precomputed") for one in batch]
+    rows = np.random.default_rng(1).choice(60, 40, replace=False)
+    with mvarray.config(working_memory=0.01, kernels=kernels):
+        for matrix in (D, D * 1e307, D + 1e-15 * np.eye(60), D.astype(np.float32)):
+            found = mvarray.silhouette_samples(kind(matrix), batch, metric="precomputed")
+            assert found.dtype == matrix.dtype
+            assert_allclose(found, expected, atol=60 * np.finfo(matrix.dtype).eps)
+        options = {"metric": "precomputed", "sample_size": 40, "random_state": 1}
+        found = mvarray.silhouette_score(kind(D), labels, **options)
+    assert found == pytest.approx(sklearn.silhouette_score(X[rows], labels[rows]))
+
+
+def test_sparse_distances_are_checked_and_stay_sparse():
+    n = 200_000
+    labels, matrix = np.arange(n) % 2, sparse.coo_array(([2.0, 2.0], ([4, 7], [7, 4])), (n, n))
+    found = mvarray.silhouette_samples(matrix, labels, metric="precomputed")
+    assert (np.flatnonzero(found).tolist(), found.sum()) == ([4, 7], 2)
+    for values, places, message in [
+        ([1], ([5], [11]), "not symmetric"),
+        ([1], ([5], [5]), "contains non-zero"),
+        ([-1, -1], ([5, 11], [11, 5]), "negative entries"),
+        ([np.nan], ([5], [11]), "row 5, column 11"),
+    ]:
+        wrong = matrix + sparse.coo_array((values, places), (n, n))
+        with pytest.raises(ValueError, match=message):
+            mvarray.silhouette_score(wrong, labels, metric="precomputed")
+    with pytest.raises(ValueError, match="must be a square matrix"):
+        mvarray.silhouette_score(matrix.tocsr()[:, 1:], labels, metric="precomputed")
 
 
 @pytest.mark.parametrize("n_clusters", [3, 500])
