@@ -110,8 +110,8 @@ def test_a_foreign_file(saved):
 
 
 def test_a_newer_file(saved):
-    rewrite(saved, format_version="2")
-    with pytest.raises(ValueError, match=r"format version 2, which is newer.*Upgrade"):
+    rewrite(saved, format_version="3")
+    with pytest.raises(ValueError, match=r"format version 3, which is newer.*Upgrade"):
         mvarray.load(saved)
 
 
