@@ -140,7 +140,7 @@ def make_parser() -> Parser:
     for name in ("pca", "factor"):
         fits[name].add_argument("--loadings", metavar="FILE", help=f"write them: {_TABLE}")
     _add_factor_options(fits["factor"])
-    predict = command("predict", "label or score rows with a saved model")
+    predict = command("predict", "label or score rows with a saved model or pipeline")
     predict.add_argument("model", metavar="MODEL", help="a file from --save or mvarray.save")
     predict.set_defaults(save=None)
     for name, subparser in fits.items():

@@ -114,8 +114,9 @@ def _how_to_find(job: Job, *rows: int) -> str:
     return f"{counting}: in column {quoted(name)} these have {values}."
 
 
-def predict_clusters(job: Job, model: Any) -> Outcome:
-    rows = job.rows_for(model)
+def predict_clusters(job: Job, model: Any, inputs: Job) -> Outcome:
+    """``inputs`` has the rows that ``model`` takes: in a pipeline, from the steps before it."""
+    rows = inputs.rows_for(model)
     labels = to_host(model.predict(rows))
     k = getattr(model, "n_clusters_", None) or getattr(model, "n_clusters", 0) or model.n_components
     lines = [f"{type(model).__name__} with {counted(k, 'cluster')}"]
@@ -125,7 +126,7 @@ def predict_clusters(job: Job, model: Any) -> Outcome:
         noise_weight=getattr(model, "noise_weight_", None),
     )
     return cluster_outcome(
-        job, model, rows, labels, k, {}, lines, [partial(plot.clusters, job.rows, drawn)]
+        job, model, rows, labels, k, {}, lines, [partial(plot.clusters, inputs.rows, drawn)]
     )
 
 

@@ -94,8 +94,9 @@ def factor(job: Job) -> Outcome:
     return replace(outcome, n_plotted_names=p if p <= _MOST_PRINTED_VARIABLES else 0)
 
 
-def predict_scores(job: Job, model: Any) -> Outcome:
-    rows, k = job.rows_for(model), model.components_.shape[0]
+def predict_scores(job: Job, model: Any, inputs: Job) -> Outcome:
+    """``inputs`` is as for ``predict_clusters``."""
+    rows, k = inputs.rows_for(model), model.components_.shape[0]
     lines = [f"{type(model).__name__} with {counted(k, 'component')}"]
     return _score_outcome(job, model, rows, {}, lines, [_scores_panel(rows, model)])
 

@@ -28,6 +28,8 @@ from mvarray_backends.portable.observed import observed_counts
 from mvarray_backends.tiles import spans
 from mvarray_backends.transfer import empty_on
 
+MISSING_FLAG = "--missing {}"
+
 Panel = Callable[..., Any]
 """Draws on ``ax=``."""
 
