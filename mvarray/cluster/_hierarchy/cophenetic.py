@@ -4,8 +4,9 @@ import functools
 
 from mvarray._batches import restore_batch
 from mvarray._types import ArrayLike, Data
+from mvarray.cluster._hierarchy.matching import as_leaves
 from mvarray.cluster._hierarchy.meetings import meeting_heights
-from mvarray.cluster._hierarchy.objects import Objects, as_objects, check_pairs
+from mvarray.cluster._hierarchy.objects import Objects
 from mvarray.cluster._hierarchy.tree import Tree, as_trees
 from mvarray.data._checks.convert import as_companion
 from mvarray.data._checks.gaps import MissingPairwise
@@ -18,13 +19,17 @@ from mvarray_backends.arrays import (
     Array,
     cast,
     compute_dtype,
+    from_host,
     item_bytes,
     namespace,
+    on_accelerator,
     widest_float,
 )
 from mvarray_backends.portable.matrix_tiles import empty, put, working_bytes
 from mvarray_backends.portable.triangles import row_start
 from mvarray_backends.tiles import spans, tiles
+
+_LEAST_ROWS_FOR_SCIPY = 100  # below which its checks cost more than it saves
 
 
 def cophenet(Z: ArrayLike, Y: ArrayLike | None = None) -> Array:
@@ -57,24 +62,37 @@ def cophenet(Z: ArrayLike, Y: ArrayLike | None = None) -> Array:
     """
     trees, batch_shape, like = as_trees(Z)
     n = trees[0].n_leaves
-    shape = (len(trees), row_start(n, n))
+    for tree in trees:
+        _check_sizes(tree)
     check_memory(
         f"The cophenetic vector of {n:,} rows",
-        shape[0] * shape[1] * item_bytes(like),
+        len(trees) * row_start(n, n) * item_bytes(like),
         like,
         "cophenetic_correlation does not need it.",
     )
     correlation = (
         None if Y is None else cophenetic_correlation(like, as_companion(Y, "Y", like, "Z"))
     )
-    out = empty(shape, like, compute_dtype(like))
+    distances = restore_batch(_all_heights(trees, like), batch_shape)
+    return distances if correlation is None else (correlation, distances)
+
+
+def _all_heights(trees: list[Tree], like: Array) -> Array:
+    """The condensed vectors (b, m). SciPy fills one sooner, but only in float64 on the host."""
+    n, is_plain = trees[0].n_leaves, item_bytes(like) == 8 and not on_accelerator(like)
+    if is_plain and len(trees) == 1 and n >= _LEAST_ROWS_FOR_SCIPY:
+        from scipy.cluster import hierarchy
+
+        Z, (starts, stops) = trees[0].for_scipy(), trees[0].ranges()
+        Z[:, 3] = stops[n:] - starts[n:]
+        return from_host(hierarchy.cophenet(Z)[None, :], like)
+    out = empty((len(trees), row_start(n, n)), like, compute_dtype(like))
     for problem, tree in enumerate(trees):
         heights, pair_bytes = meeting_heights(tree, like, out.dtype)
         for rows in tiles(n - 1, pair_bytes * n, like):
             pairs = slice(row_start(rows.start, n), row_start(rows.stop, n))
             out = put(out, (problem, pairs), heights(rows))
-    distances = restore_batch(out, batch_shape)
-    return distances if correlation is None else (correlation, distances)
+    return out
 
 
 def cophenetic_correlation(
@@ -129,18 +147,20 @@ def cophenetic_correlation(
     >>> round(float(mvarray.cophenetic_correlation(mvarray.linkage(X), X)), 3)
     0.899
     """
-    trees, batch_shape, like = as_trees(Z)
+    forest = as_trees(Z)
     choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
-    problems, data_batch = as_objects(X, choice)
-    as_companion(problems[0].like, "X", like, "Z")
-    if problems[0].count != trees[0].n_leaves or data_batch not in ((), batch_shape):
+    pairs = zip(forest.trees, as_leaves(forest, X, "X", choice), strict=True)
+    return stack_problems([_correlation(*pair) for pair in pairs], forest.batch_shape)
+
+
+def _check_sizes(tree: Tree) -> None:
+    """Sizes are not read, and may be weights or left blank. But no part exceeds the whole."""
+    sizes = tree.matrix[:, 3]
+    if len(sizes) and sizes.max() > sizes[-1] >= tree.n_leaves:
         raise ValueError(
-            f"Z has {trees[0].n_leaves} leaves and the batch shape {batch_shape}, but the data "
-            f"have {problems[0].count} objects and {data_batch}. Pass the data that Z came from."
+            f"Z is not a linkage matrix: row {sizes.argmax()} has excessive observations, more "
+            "than the whole tree. Pass the result of linkage, diana or bisecting_kmeans unchanged."
         )
-    check_pairs(problems, data_batch)
-    pairs = zip(trees, problems if data_batch else problems * len(trees), strict=True)
-    return stack_problems([_correlation(*pair) for pair in pairs], batch_shape)
 
 
 def _correlation(tree: Tree, objects: Objects) -> Array:

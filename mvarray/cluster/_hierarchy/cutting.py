@@ -17,7 +17,7 @@ from mvarray.cluster._knee import knee
 from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.memory import check_memory
 from mvarray.metrics._labels import number_clusters
-from mvarray_backends.arrays import Array, from_host, to_host
+from mvarray_backends.arrays import Array, from_host, namespace, to_host
 
 _DEFAULT_MAX_CLUSTERS = 20
 
@@ -53,10 +53,9 @@ class FusionLevels:
 def cut_tree(
     Z: ArrayLike,
     n_clusters: int | ArrayLike | None = None,
-    *,
     height: float | ArrayLike | None = None,
 ) -> Array:
-    """Cut a tree into flat clusters, by exactly one of ``n_clusters`` and ``height``.
+    """Cut a tree into flat clusters, by ``n_clusters`` or by ``height``, or else at every level.
 
     Parameters
     ----------
@@ -71,7 +70,8 @@ def cut_tree(
     Returns
     -------
     array (..., n), or (..., n, m) for a sequence of cuts
-        Labels from 0, numbered in the order of their first rows.
+        Labels from 0, numbered in the order of their first rows. With no cut given, there are n
+        columns: column j has the labels after j merges.
 
     Examples
     --------
@@ -81,11 +81,18 @@ def cut_tree(
     [0, 0, 1, 1]
     >>> mvarray.cut_tree(Z, height=1.5).tolist()
     [0, 0, 1, 2]
+    >>> mvarray.cut_tree(Z).T.tolist()
+    [[0, 1, 2, 3], [0, 0, 1, 2], [0, 0, 1, 1], [0, 0, 0, 0]]
     """
-    if (n_clusters is None) == (height is None):
-        raise ValueError("Give exactly one of n_clusters and height.")
-    trees, batch_shape, like = as_trees(Z)
+    if n_clusters is not None and height is not None:
+        raise ValueError("Give exactly one of n_clusters and height, or neither for every cut.")
+    trees, batch_shape, like = forest = as_trees(Z)
     n = trees[0].n_leaves
+    if n_clusters is None and height is None:
+        what, remedy = f"Every cut of {n:,} rows", "Pass n_clusters or height."
+        check_memory(what, 16 * len(trees) * n * n, np.empty(0), remedy)
+        check_memory(what, 8 * len(trees) * n * n, like, remedy)
+        return namespace(like).matrix_transpose(forest.stack([_every_cut(tree) for tree in trees]))
     if height is None:
         if isinstance(n_clusters, float | np.floating):
             raise TypeError(
@@ -167,6 +174,19 @@ def _as_cuts(value: Any, name: str, labels_each: int) -> np.ndarray:
         raise ValueError(
             f"{name} must be one number or a flat sequence of them, but has shape {cuts.shape}."
         )
+    return cuts
+
+
+def _every_cut(tree: Tree) -> np.ndarray:
+    """The labels (n, n) after each number of merges. Each merge closes a gap in the last ones."""
+    n = tree.n_leaves
+    cuts, members = np.empty((n, n), np.intp), list(range(n))
+    cuts[0] = members
+    for before, after, (a, b) in zip(cuts, cuts[1:], tree.children.tolist(), strict=False):
+        kept, lost = sorted((before[members[a]], before[members[b]]))
+        np.subtract(before, before > lost, out=after)
+        after[before == lost] = kept
+        members.append(members[a])
     return cuts
 
 

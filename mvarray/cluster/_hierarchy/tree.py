@@ -1,15 +1,17 @@
 """A finished tree on the host. Nothing here recurses, so depth does not matter."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mvarray._batches import restore_batch
 from mvarray._reporting import name_problems
 from mvarray._types import ArrayLike
 from mvarray.data._checks.convert import as_array
 from mvarray.distance._rounding import tolerance
-from mvarray_backends.arrays import Array, detach, to_host
+from mvarray_backends.arrays import Array, DType, detach, from_host, to_host
 from mvarray_backends.portable.forests import roots
 
 
@@ -26,15 +28,31 @@ class Tree:
     """A valid linkage matrix ``Z`` (n − 1, 4)."""
 
     def __init__(self, Z: np.ndarray) -> None:
-        self.n_leaves = len(Z) + 1
+        self.matrix, self.n_leaves = Z, len(Z) + 1
         self.children, self.heights = Z[:, :2].astype(np.intp), Z[:, 2]
+
+    def for_scipy(self) -> np.ndarray:
+        """The matrix with sizes that SciPy accepts, where it checks them but does not read them."""
+        Z = self.matrix.copy()
+        Z[:, 3] = 0
+        return Z
 
     def max_heights(self) -> np.ndarray:
         """The greatest height (n − 1,) at or below each merge, which inversions make greater."""
-        tallest = [0.0] * self.n_leaves
-        for (a, b), height in zip(self.children.tolist(), self.heights.tolist(), strict=True):
-            tallest.append(max(height, tallest[a], tallest[b]))
-        return np.array(tallest[self.n_leaves :])
+        return self.maxima(self.heights)
+
+    def maxima(self, values: np.ndarray) -> np.ndarray:
+        """The greatest of ``values`` (n − 1,) at or below each merge, in steps that double."""
+        if not (values[1:] < values[:-1]).any():
+            return values
+        n, values = self.n_leaves, values.copy()
+        parents = np.full(2 * n - 1, n - 2)
+        parents[self.children[:, 0]] = parents[self.children[:, 1]] = np.arange(n - 1)
+        above = parents[n:]
+        while (values > values[above]).any():
+            np.maximum.at(values, above, values.copy())
+            above = above[above]
+        return values
 
     def cluster_nodes(self, merged: np.ndarray) -> np.ndarray:
         """The node (n,) that each leaf belongs to after the merges in the mask ``merged``."""
@@ -42,21 +60,42 @@ class Tree:
         parents[self.children[merged]] = self.n_leaves + np.flatnonzero(merged)[:, None]
         return roots(parents)[: self.n_leaves]
 
-    def layout(self) -> Layout:
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each node (2n − 1,) starts and stops, with the leaves in a row."""
         n, children = self.n_leaves, self.children.tolist()
         sizes = [1] * n
         for a, b in children:
             sizes.append(sizes[a] + sizes[b])
-        starts, joins = [0] * (2 * n - 1), np.zeros(n - 1, np.intp)
+        starts = [0] * (2 * n - 1)
         for merge in reversed(range(n - 1)):
             a, b = children[merge]
             starts[a], starts[b] = starts[n + merge], starts[n + merge] + sizes[a]
-            joins[starts[b] - 1] = merge
-        return Layout(np.array(starts[:n]), joins)
+        firsts = np.array(starts)
+        return firsts, firsts + sizes
+
+    def layout(self) -> Layout:
+        n, (starts, stops) = self.n_leaves, self.ranges()
+        joins = np.empty(n - 1, np.intp)
+        joins[stops[self.children[:, 0]] - 1] = np.arange(n - 1)
+        return Layout(starts[:n], joins)
 
 
-def as_trees(Z: ArrayLike) -> tuple[list[Tree], tuple[int, ...], Array]:
-    """Check linkage matrices (..., n − 1, 4). Return the trees, their batch shape and the array."""
+class Forest(NamedTuple):
+    """The trees of one call."""
+
+    trees: list[Tree]
+    batch_shape: tuple[int, ...]
+    like: Array
+    """The caller's array."""
+
+    def stack(self, results: Sequence[np.ndarray], dtype: DType | None = None) -> Array:
+        """A host array for each tree, as one array where the caller's is, with its batch axes."""
+        stacked = results[0][None] if len(results) == 1 else np.stack(results)
+        return restore_batch(from_host(stacked, self.like, dtype), self.batch_shape)
+
+
+def as_trees(Z: ArrayLike) -> Forest:
+    """Check linkage matrices (..., n − 1, 4)."""
     if hasattr(Z, "linkage_matrix_"):
         raise TypeError("Z must be a linkage matrix, not an estimator. Pass its linkage_matrix_.")
     array = detach(as_array(Z, "Z"))
@@ -74,23 +113,24 @@ def as_trees(Z: ArrayLike) -> tuple[list[Tree], tuple[int, ...], Array]:
             least = -tolerance(heights, largest, roots=False)
             heights[(heights < 0) & (heights >= least[:, None, None])] = 0
     for problem, matrix in enumerate(matrices):
-        for violation, rows in _violations(matrix).items():
-            if rows.any():
+        for violation, entries in _violations(matrix):
+            if entries.any():
+                row = np.nonzero(entries.T)[0][0]
                 where = name_problems(np.arange(len(matrices)) == problem, batch_shape)
                 raise ValueError(
-                    f"Z is not a linkage matrix: row {rows.argmax()}{where} {violation}. "
+                    f"Z is not a linkage matrix: row {row}{where} {violation}. "
                     "Pass the result of linkage, diana or bisecting_kmeans unchanged."
                 )
-    return [Tree(matrix) for matrix in matrices], batch_shape, array
+    return Forest([Tree(matrix) for matrix in matrices], batch_shape, array)
 
 
-def _violations(Z: np.ndarray) -> dict[str, np.ndarray]:
-    children, own = Z[:, :2], np.arange(len(Z) + 1, 2 * len(Z) + 1)[:, None]
+def _violations(Z: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Masks whose last axis is the rows. Each check needs those before it to have passed."""
+    children, own = Z[:, :2].T.copy(), np.arange(len(Z) + 1.0, 2 * len(Z) + 1)
     exists = (children >= 0) & (children < own) & (children == np.floor(children))
-    repeated = np.ones(children.size, bool)
-    repeated[np.unique(children, return_index=True)[1]] = False
-    return {
-        "joins a cluster that does not exist yet": ~exists.all(axis=1),
-        "joins a cluster for the second time": repeated.reshape(-1, 2).any(axis=1),
-        "has a height that is negative or not finite": ~(np.isfinite(Z[:, 2]) & (Z[:, 2] >= 0)),
-    }
+    yield "joins a cluster that does not exist yet", ~exists
+    if np.bincount(children.astype(np.intp).ravel()).max(initial=0) > 1:
+        repeated = np.ones(children.size, bool)
+        repeated[np.unique(children.T, return_index=True)[1]] = False
+        yield "joins a cluster for the second time", repeated.reshape(-1, 2).T
+    yield "has a height that is negative or not finite", ~(np.isfinite(Z[:, 2]) & (Z[:, 2] >= 0))
