@@ -17,7 +17,12 @@ if TYPE_CHECKING:
     from ._hierarchy.cutting import fusion_levels as fusion_levels
     from ._hierarchy.diana import diana as diana
     from ._hierarchy.estimator import AgglomerativeClustering as AgglomerativeClustering
+    from ._hierarchy.flat import fcluster as fcluster
+    from ._hierarchy.flat import fclusterdata as fclusterdata
+    from ._hierarchy.inconsistency import inconsistent as inconsistent
     from ._hierarchy.linkage import linkage as linkage
+    from ._hierarchy.ordering import leaves_list as leaves_list
+    from ._hierarchy.ordering import optimal_leaf_ordering as optimal_leaf_ordering
     from ._kmeans.estimators.kmeans import KMeans as KMeans
     from ._kmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
     from ._kmeans.function import kmeans as kmeans
@@ -35,7 +40,10 @@ else:
             "._hierarchy.cutting": ["FusionLevels", "cut_tree", "fusion_levels"],
             "._hierarchy.diana": ["diana"],
             "._hierarchy.estimator": ["AgglomerativeClustering"],
+            "._hierarchy.flat": ["fcluster", "fclusterdata"],
+            "._hierarchy.inconsistency": ["inconsistent"],
             "._hierarchy.linkage": ["linkage"],
+            "._hierarchy.ordering": ["leaves_list", "optimal_leaf_ordering"],
             "._kmeans.estimators.kmeans": ["KMeans"],
             "._kmeans.function": ["kmeans"],
             "._kmeans.result": ["KMeansResult"],

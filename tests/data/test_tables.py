@@ -23,6 +23,7 @@ ARGUMENTS = {
     "bisecting_kmeans": ((), SEED),
     "choose_k": (([2, 3],), {"n_init": 1, **SEED}),
     "factor_analysis": ((1,), {}),
+    "fclusterdata": ((3, "maxclust"), {}),
     "fit_mixture": ((2,), {"family": mvarray.VonMisesFisher(), **SEED}),
     "gaussian_mixture": ((2,), SEED),
     "kmeans": ((3,), SEED),

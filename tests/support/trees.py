@@ -14,6 +14,12 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
+def chain(n):
+    """The tree in which row i joins all earlier rows at height i."""
+    rows = np.arange(1.0, n)
+    return np.c_[np.r_[0, n : 2 * n - 2], rows, rows, rows + 1]
+
+
 def tree(backend, X, *arguments, **options):
     return backend.host(mvarray.linkage(backend.array(X), *arguments, **options))
 

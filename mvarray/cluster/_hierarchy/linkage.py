@@ -4,7 +4,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mvarray._options import check_choice
+from mvarray._options import check_choice, check_flag
 from mvarray._types import ArrayLike, Data, Weights
 from mvarray.cluster._hierarchy import spanning
 from mvarray.cluster._hierarchy.centers import CenterClusters, product_dtype
@@ -14,7 +14,9 @@ from mvarray.cluster._hierarchy.duplicates import merge_duplicates
 from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
 from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, as_objects, check_pairs, stack_linkages
+from mvarray.cluster._hierarchy.ordering import check_ordering_fits, order_leaves
 from mvarray.cluster._hierarchy.reciprocal import merge_reciprocal_pairs
+from mvarray.cluster._hierarchy.tree import as_trees
 from mvarray.cluster._hierarchy.weights import checked_weights, with_weightless_rows
 from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory, fits_in_memory
@@ -57,6 +59,7 @@ def linkage(
     X: Data,
     method: Linkage = "single",
     metric: MetricOrPrecomputed = "euclidean",
+    optimal_ordering: bool = False,
     *,
     p: float | None = None,
     V: ArrayLike | None = None,
@@ -78,6 +81,8 @@ def linkage(
         The last three need the Euclidean metric, and take given distances to be Euclidean.
     metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
+    optimal_ordering : bool, default False
+        Whether to apply ``optimal_leaf_ordering``, which holds all distances whatever the method.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.
     V : array (p,) or (..., p), optional
@@ -142,7 +147,12 @@ def linkage(
         )
     method = check_choice("method", method, _METHODS)
     choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
-    return build_trees(*as_objects(X, choice), method, choice, sample_weight)
+    problems, batch_shape = as_objects(X, choice)
+    if check_flag("optimal_ordering", optimal_ordering):
+        check_ordering_fits(problems[0])
+        check_pairs(problems, batch_shape)  # rows of weight 0 have neighbours too
+    Z = build_trees(problems, batch_shape, method, choice, sample_weight)
+    return order_leaves(as_trees(Z), problems) if optimal_ordering else Z
 
 
 def build_trees(

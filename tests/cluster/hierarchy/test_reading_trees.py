@@ -7,8 +7,9 @@ from scipy.spatial.distance import pdist, squareform
 from sklearn.metrics import adjusted_rand_score
 
 import mvarray
+from mvarray_backends import memory
 from tests.support.datasets import blobs
-from tests.support.trees import FIVE, normal
+from tests.support.trees import FIVE, chain, normal
 
 X = normal(40, 3)
 WARD, CENTROID = (hierarchy.linkage(X, method) for method in ("ward", "centroid"))
@@ -26,6 +27,28 @@ def test_cuts_equal_scipys(backend):
     assert_array_equal(cut(backend, WARD, n_clusters=40), np.arange(40), strict=True)
     both = cut(backend, np.stack([WARD, CENTROID]), backend.array(3))
     assert_array_equal(both, [cut(backend, WARD, 3), cut(backend, CENTROID, 3)])
+
+
+def test_every_cut(backend):
+    assert_array_equal(cut(backend, WARD), hierarchy.cut_tree(WARD), strict=True)
+    both = np.stack([WARD, CENTROID])
+    assert_array_equal(cut(backend, both), cut(backend, both, range(40, 0, -1)))
+    assert cut(backend, np.zeros((0, 4))).tolist() == [[0]]
+    assert_array_equal(cut(backend, WARD, None, [2.0]), hierarchy.cut_tree(WARD, None, [2.0]))
+
+
+def test_every_cut_is_refused_if_it_cannot_fit(monkeypatch):
+    monkeypatch.setattr(memory, "free_bytes", lambda like: 10**7)
+    with pytest.raises(MemoryError, match="Every cut of 2,000 rows"):
+        mvarray.cut_tree(chain(2000))
+
+
+@pytest.mark.parametrize("factor", [0, 7.5])
+def test_the_fourth_column_may_be_blank_or_hold_weights(factor):
+    Z = WARD * [1, 1, 1, factor]
+    assert_array_equal(mvarray.cophenet(Z), hierarchy.cophenet(WARD))
+    assert_array_equal(mvarray.leaves_list(Z), hierarchy.leaves_list(WARD))
+    assert_array_equal(mvarray.fcluster(Z, 0.9), hierarchy.fcluster(WARD, 0.9))
 
 
 def test_a_merge_at_the_very_height_is_undone(backend):
@@ -57,6 +80,11 @@ def test_cophenetic_distances_and_correlation(backend, Z, working_memory):
         ]
     assert_allclose([backend.host(x) for x in found], correlation, rtol=rtol)
     assert_allclose(backend.host(pair[1]), distances, rtol=rtol)
+
+
+def test_cophenet_of_a_long_chain_without_sizes(backend):
+    found = backend.host(mvarray.cophenet(backend.array(chain(150) * [1, 1, 1, 0])))
+    assert_array_equal(found, np.triu_indices(150, 1)[1].astype(backend.float), strict=True)
 
 
 def test_a_batch_of_trees_against_one_data_set(backend):
@@ -95,7 +123,7 @@ def changed(row, column, value):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mvarray.cut_tree(COMPLETE), "exactly one of"),
+        (lambda: mvarray.cophenet(changed(1, 3, 9)), "row 1 has excessive observations"),
         (lambda: mvarray.cut_tree(COMPLETE, 2, height=1), "exactly one of"),
         (lambda: mvarray.cut_tree(COMPLETE, 6), "only n_samples=5"),
         (lambda: mvarray.cut_tree(COMPLETE, 0), "at least 1"),
