@@ -45,6 +45,7 @@ def _distances(X: np.ndarray) -> None:
         for metric in ("euclidean", "manhattan", "cosine"):
             mv.pairwise_distances(rows, metric=metric)
         mv.pairwise_distances(rows, rows[:3])
+    mv.pdist(abs(X[:50]), "jensenshannon")
     mv.davies_bouldin_score(X[:50], np.arange(50) % 3)
 
 

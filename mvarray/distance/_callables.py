@@ -74,7 +74,10 @@ class RowFunction(NamedTuple):
 def _as_vector(values: list[Any], like: Array) -> Array:
     """A function's results where ``like`` is. Arrays there keep their gradients, unread."""
     xp, dtype = namespace(like), widest_float(like)
-    if all(issubclass(kind, numbers.Real | np.ndarray) for kind in set(map(type, values))):
+    kinds = set(map(type, values))
+    if all(issubclass(kind, numbers.Real) for kind in kinds):
+        return from_host(np.array(values, np.float64), like, dtype)
+    if all(issubclass(kind, numbers.Real | np.generic | np.ndarray) for kind in kinds):
         return from_host(np.fromiter(map(_as_number, values), np.float64), like, dtype)
 
     def scalar(value: Any) -> Array:

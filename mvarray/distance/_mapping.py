@@ -166,6 +166,8 @@ class Metric:
 
     def maps_by_tiles(self, rows: Array, dtype: DType) -> bool:
         """Whether ``map_rows`` keeps to the working memory for any number of dense ``rows``."""
+        if self.name == "jensenshannon" or self.name in BOOLEAN_KINDS:
+            return self.filler is None
         if self.kind != "cosine" or self.origin is None:
             return False
         return tracks_gradients(rows) or not self.origin.dtype == dtype != widest_float(rows)
@@ -179,7 +181,7 @@ class Metric:
         if self.name == "haversine":
             return sphere_rows(cast(rows, dtype)), None
         if self.name == "jensenshannon":
-            return split_shares(_in_safe_units(cast(rows, dtype))), None
+            return split_shares(cast(rows, dtype)), None
         if self.counted is not None:
             rows = cast(rows, dtype) * cast(self.counted, dtype)
         if self.kind == "cosine" and not self.is_pairwise:
@@ -236,12 +238,6 @@ def filled(rows: Array, filler: Array) -> Array:
     """``rows`` (b, n, p) with ``filler`` (b, 1, p) for NaN, and in its type."""
     xp, rows = namespace(rows), cast(rows, filler.dtype)
     return xp.where(xp.isnan(rows), filler, rows)
-
-
-def _in_safe_units(rows: Array) -> Array:
-    """Each of ``rows`` (b, n, p), which are not negative, in a unit of its own."""
-    largest = namespace(rows).max(detach(rows), axis=2, keepdims=True)
-    return rows * safe_scale(largest, rows)
 
 
 def _weighted(rows: Array, weights: Array, centered: bool) -> Array:

@@ -82,6 +82,10 @@ def test_many_tiles(metric):
         assert_allclose(mvarray.pdist(X, metric), expected, rtol=2e-6, atol=1e-8)
         square = mvarray.pairwise_distances(X, metric=metric)
     assert_allclose(square, scipy.squareform(expected), rtol=2e-6, atol=1e-8)
+    many, expected = np.tile(X, (5, 1)), square[-2:, :-2]
+    thin = mvarray.pairwise_distances(X[-2:], many, metric)
+    assert_allclose(thin[:, -530:-2], expected, rtol=2e-6)
+    assert_array_equal(mvarray.pairwise_distances(many, X[-2:], metric), thin.T)
 
 
 @pytest.mark.costly
@@ -181,7 +185,7 @@ def test_zero_denominators_and_huge_values(backend):
 
 def test_counts_of_long_rows_are_joined_as_integers(backend, monkeypatch):
     monkeypatch.setattr(contingency, "_MOST_EXACT_COLUMNS", 8)
-    X = sample("yule", 5, 30)
+    X = sample("yule", 35, 40)
     assert_allclose(matrix(backend, X, X, "yule"), peer(X, X, "yule"), rtol=1e-6)
 
 

@@ -21,7 +21,8 @@ _LEAST_TASK_WORK, _TASK_WORK = 2**24, 2**27
 _PAIR_WORK = 48  # finishing and storing a pair takes as long as so many columns
 _SIDE, _LEAST_SIDE = 256, 32  # of tiles that repay packing, and of those that cost any less
 _MOST_DIRECT_COLUMNS = 16
-_THIN_PAIRS = 2**14  # so many repay the start of a task, however few its rows
+_FEW_COUNTED_ROWS, _FEW_COUNTED_COLUMNS = 32, 32
+_THIN_TASK_SIZE = 2**18  # reading so many values repays the start of a task, however few its rows
 # About how many times as long as "manhattan" a column takes.
 _COLUMN_COSTS = {
     "minkowski": 16,
@@ -29,7 +30,7 @@ _COLUMN_COSTS = {
     "canberra": 8,
     "jensenshannon": 16,
     "haversine": 4,
-}
+} | dict.fromkeys(BOOLEAN_KINDS, 3)
 
 
 class _Tile(NamedTuple):
@@ -87,9 +88,17 @@ def distance_matrix(
 def matrix_kernels(X: np.ndarray, n_right: int, kind: str, by_products: bool) -> ModuleType | None:
     """Those that measure ``X`` against so many rows, if any do and are worth the wait."""
     work = X.size * n_right * (4 if kind == "jensenshannon" else 1)
-    if kind in BOOLEAN_KINDS or X.dtype.kind != "f" or not work:
+    if X.dtype.kind != "f" or not work:
+        return None
+    if kind in BOOLEAN_KINDS and _counts_by_products(X.shape[1], n_right, X.shape[2]):
         return None
     return compiled("euclidean" if by_products else "coordinates", X.dtype, work, least_work=0)
+
+
+def _counts_by_products(n_left: int, n_right: int, n_columns: int) -> bool:
+    """Whether a product repays its passes over masks and counts, or must keep those exact."""
+    is_large = min(n_left, n_right) > _FEW_COUNTED_ROWS and n_columns > _FEW_COUNTED_COLUMNS
+    return is_large or n_columns > 2**24
 
 
 def fill_from_squares(
@@ -190,8 +199,7 @@ def fill_by_coordinates(
     """Fill ``out`` (b, ., .), which has one of the kernels' layouts, with one of their kinds."""
     (n_problems, n_left, n_columns), n_right = X.shape, Y.shape[1]
     width, code, symmetric = lane_count(X.dtype), kernels.KINDS.index(kind), layout != kernels.WHOLE
-    most_panels = 512 // width if symmetric else max(128, _THIN_PAIRS // (n_left * width))
-    n_panels = min(panel_count(n_right, n_columns, X.dtype), most_panels)
+    n_panels = min(panel_count(n_right, n_columns, X.dtype), 512 // width if symmetric else 128)
 
     def fill(tile: _Tile) -> None:
         b, left, right = tile
@@ -207,6 +215,8 @@ def fill_by_coordinates(
     if symmetric:
         tiles = _upper_tiles(n_left, rows_each // 2, columns_each)
     else:
+        rounds = min(rows_each // n_left, _THIN_TASK_SIZE // (columns_each * n_columns))
+        columns_each *= max(1, rounds if n_left < _LEAST_SIDE else 1)
         tiles = [(a, b) for a in spans(n_left, rows_each) for b in spans(n_right, columns_each)]
     work_each = math.prod(max(side, _LEAST_SIDE) for side in (n_left, n_right, n_columns))
     groups = spans(n_problems, _LEAST_TASK_WORK // work_each)

@@ -20,14 +20,15 @@ class Cells(NamedTuple):
 Table = Callable[[Cells], Array]
 """Gives such a sum (b, n, m) for every pair."""
 
-_RATIOS = {
+# The sums above and below the line. Yule's dissimilarity multiplies cells instead.
+RATIOS = {
     "jaccard": (Cells(0, 1, 1, 0), Cells(1, 1, 1, 0)),
     "dice": (Cells(0, 1, 1, 0), Cells(2, 1, 1, 0)),
     "sokalsneath": (Cells(0, 2, 2, 0), Cells(1, 2, 2, 0)),
     "rogerstanimoto": (Cells(0, 2, 2, 0), Cells(1, 2, 2, 1)),
     "russellrao": (Cells(0, 1, 1, 1), Cells(1, 1, 1, 1)),
 }
-BOOLEAN_KINDS = (*_RATIOS, "yule")
+BOOLEAN_KINDS = (*RATIOS, "yule")
 _MOST_EXACT_COLUMNS = 2**22  # four times a count of so many is exact in float32
 _FEW_COLUMNS = 12  # up to here, further products cost less than further passes over the pairs
 
@@ -44,7 +45,7 @@ def boolean_distances(X: Array, Y: Array, kind: str, weights: Array | None = Non
 
 def dissimilarities(table: Table, kind: str) -> Array:
     if kind != "yule":
-        return ratio(*map(table, _RATIOS[kind]))
+        return ratio(*map(table, RATIOS[kind]))
     discordant = table(Cells(0, 1, 0, 0)) * table(Cells(0, 0, 1, 0))
     concordant = table(Cells(1, 0, 0, 0)) * table(Cells(0, 0, 0, 1))
     return 2 * ratio(discordant, concordant + discordant)

@@ -16,16 +16,22 @@ from mvarray_backends.tiles import tiles
 _LEAST_EXPONENT = -150.0  # below any float32
 
 
+def near_one(rows: Array) -> Array:
+    """Each of ``rows`` (b, n, p) times a power of two that brings its largest value near 1."""
+    xp = namespace(rows)
+    largest = xp.max(xp.abs(detach(rows)), axis=2, keepdims=True)
+    exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 0.5))) + 1
+    most = int(math.log2(xp.finfo(rows.dtype).max)) - 4.0
+    return rows * 2.0 ** xp.clip(-exponents, -most, most)
+
+
 def unit_rows(rows: Array, *, centered: bool = False) -> tuple[Array, Array]:
     """``rows`` (b, n, p) at length one in the widest float, and which (b, n) are all zeros."""
     xp = namespace(rows)
     squares_fit = rows.dtype == xp.float32 != widest_float(rows)
     rows = cast(rows, widest_float(rows))
     if not squares_fit:
-        largest = xp.max(xp.abs(detach(rows)), axis=2, keepdims=True)
-        exponents = xp.floor(xp.log2(xp.where(largest > 0, largest, 0.5))) + 1
-        most = int(math.log2(xp.finfo(rows.dtype).max)) - 4.0
-        rows = rows * 2.0 ** xp.clip(-exponents, -most, most)
+        rows = near_one(rows)
     # Sums round by the layout, so this puts all rows in one, and equal rows stay equal.
     rows = xp.reshape(xp.reshape(rows, (-1,)), rows.shape)
     if centered:

@@ -1,7 +1,11 @@
 """Distances that set the gaps between two rows against the size of their values."""
 
-from mvarray_backends.arrays import Array, cast, detach, join, namespace, widest_float
+from mvarray_backends.arrays import Array, cast, detach, item_bytes, join, namespace, widest_float
+from mvarray_backends.dispatch import primitive
+from mvarray_backends.portable.directions import near_one
+from mvarray_backends.portable.matrix_tiles import empty, put
 from mvarray_backends.portable.pairs import halves
+from mvarray_backends.tiles import tiles
 
 
 def ratio(part: Array, whole: Array) -> Array:
@@ -27,16 +31,25 @@ def bray_curtis(left: Array, right: Array, weights: Array | None) -> Array:
     return xp.where((sums == 0) & (gaps > 0), xp.inf, ratio(gaps, sums))
 
 
+@primitive
 def split_shares(rows: Array) -> Array:
     """Each of ``rows`` (b, n, p) over its sum, as leading digits and then the rest: (b, n, 2p).
 
     One float for each share would round away the gaps between close rows. The rounding of a
     row's sum moves all its shares alike, which changes a divergence only in the second order.
     """
+    n_problems, n_rows, n_columns = rows.shape
+    out = empty((n_problems, n_rows, 2 * n_columns), rows, rows.dtype)
+    for span in tiles(n_rows, 8 * n_problems * n_columns * item_bytes(rows), rows):
+        out = put(out, (slice(None), span, ...), _split_shares(rows[:, span, :]))
+    return out
+
+
+def _split_shares(rows: Array) -> Array:
     xp, wide = namespace(rows), widest_float(rows)
     bits = 12 if rows.dtype == xp.float32 else 27
     # Sums round by the layout, so this puts all rows in one, and equal rows stay equal.
-    rows = xp.reshape(xp.reshape(rows, (-1,)), rows.shape)
+    rows = xp.reshape(xp.reshape(near_one(rows), (-1,)), rows.shape)
     wide_sums = xp.sum(rows, axis=2, keepdims=True, dtype=wide)
     sums = cast(xp.where(wide_sums > 0, wide_sums, 1.0), rows.dtype)
     upper = halves(detach(sums), bits)[0]

@@ -6,7 +6,13 @@ import numpy as np
 
 from mvarray_backends.cpu.compiled.finishing import mirror
 from mvarray_backends.cpu.compiled.jit import kernel, step
-from mvarray_backends.cpu.compiled.ratios import bray_curtis, canberra, haversine, jensen_shannon
+from mvarray_backends.cpu.compiled.ratios import (
+    boolean,
+    bray_curtis,
+    canberra,
+    haversine,
+    jensen_shannon,
+)
 from mvarray_backends.cpu.compiled.simd import (
     absolute,
     element,
@@ -21,17 +27,18 @@ from mvarray_backends.cpu.compiled.simd import (
     where_less,
 )
 from mvarray_backends.cpu.compiled.transposition import rows_to_lanes
+from mvarray_backends.portable.contingency import BOOLEAN_KINDS
 
 ROWS_AT_ONCE = 4
 WHOLE, MIRRORED, CONDENSED = range(3)
 KINDS = (
     *("manhattan", "chebyshev", "sqeuclidean"),  # a sweep gives these
     *("euclidean", "hamming", "minkowski"),  # these are then finished row by row
-    *("braycurtis", "canberra", "jensenshannon", "haversine"),  # and these take no sweep
+    *("braycurtis", "canberra", "jensenshannon", "haversine", *BOOLEAN_KINDS),  # no sweep
 )
 # As NumPy's integers, since Numba would compile a step anew for each of Python's.
 _MANHATTAN, _CHEBYSHEV, _SQUARES, _EUCLIDEAN, _HAMMING, _MINKOWSKI = np.arange(6)
-_BRAY_CURTIS, _CANBERRA, _JENSEN_SHANNON, _HAVERSINE = np.arange(6, 10)
+_BRAY_CURTIS, _CANBERRA, _JENSEN_SHANNON, _HAVERSINE, _FIRST_BOOLEAN = np.arange(6, 11)
 _LARGEST_MULTIPLIED_POWER = 32
 
 
@@ -124,14 +131,17 @@ def fill(
     ``place`` is the layout of ``outs`` (b, ., .), the count of objects if that is ``CONDENSED``,
     and the row and column of the first pair.
     """
-    layout, _, top, left = place
+    layout, n_objects, top, left = place
     n_right, width = rights.shape[1], lanes(lefts)
     for b in range(len(lefts)):
-        for panel in range((n_right + width - 1) // width):
-            for j in range(width):
-                order[j] = min(panel * width + j, n_right - 1)
-            rows_to_lanes(rights[b], order, panels[panel])
-        _fill_one(lefts[b], n_right, weights[b], kind, power, outs[b], place, panels, lines)
+        for first in range(0, n_right, len(panels) * width):
+            count = min(len(panels) * width, n_right - first)
+            for panel in range((count + width - 1) // width):
+                for j in range(width):
+                    order[j] = first + min(panel * width + j, count - 1)
+                rows_to_lanes(rights[b], order, panels[panel])
+            here = layout, n_objects, top, left + first
+            _fill_one(lefts[b], count, weights[b], kind, power, outs[b], here, panels, lines)
         if layout == MIRRORED:
             mirror(outs[b], top, top + lefts.shape[1], left, left + n_right)
 
@@ -193,8 +203,10 @@ def _fill_one(
                     found = canberra(X, start, panels, at, weights)
                 elif kind == _JENSEN_SHANNON:
                     found = jensen_shannon(X, start, panels, at)
-                else:
+                elif kind == _HAVERSINE:
                     found = haversine(X, start, panels, at)
+                else:
+                    found = boolean(X, start, panels, at, weights, kind - _FIRST_BOOLEAN)
                 store(line, panel * width, found)
         for r in range(count):
             i, first = first_row + top + r, max(0, diagonal + r)

@@ -1,7 +1,7 @@
 """From one row to a panel of points, the distances that take a division or a series.
 
 The row is at ``start`` in ``X``, and the panel (p, lanes) at ``at`` in ``panels``. The formulas are
-those of the portable ``ratios`` and ``sphere``.
+those of the portable ``ratios``, ``contingency`` and ``sphere``.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mvarray_backends.cpu.compiled.jit import step
+from mvarray_backends.cpu.compiled.jit import kernel, step
 from mvarray_backends.cpu.compiled.series import arctangent, entropy_gap, log, sine
 from mvarray_backends.cpu.compiled.simd import (
     absolute,
@@ -23,9 +23,12 @@ from mvarray_backends.cpu.compiled.simd import (
     sqrt,
     where_less,
 )
+from mvarray_backends.portable.contingency import RATIOS
 from mvarray_backends.portable.sphere import LATITUDE, LONGITUDE, RADIUS, SMALL_HALF_GAP, magnifier
 
 _MAGNIFIERS = magnifier(32), magnifier(64)
+# The two cells in which rows differ count alike.
+_CELLS = np.array(list(RATIOS.values()), np.float32)[:, :, [0, 1, 3]].copy()
 _TWO_LN2 = 2 * math.log(2)
 
 
@@ -48,6 +51,64 @@ def bray_curtis(X: np.ndarray, start: int, panels: np.ndarray, at: int, weights:
         weight = filled(X, element(weights, column))
         gaps, sums = fma(weight, absolute(x - y), gaps), fma(weight, absolute(x + y), sums)
     return where_less(zero, gaps, gaps / sums, zero)
+
+
+@step
+def boolean(
+    X: np.ndarray, start: int, panels: np.ndarray, at: int, weights: np.ndarray, kind: int
+) -> Any:
+    """``kind`` is a place in ``BOOLEAN_KINDS``."""
+    both = left_only = right_only = neither = zero = filled(X, 0)
+    for column in range(X.shape[1]):
+        x, y = filled(X, element(X, start + column)), load(panels, at + column * lanes(X))
+        weight = filled(X, element(weights, column))
+        x_true = where_less(zero, absolute(x), weight, zero)
+        y_true = where_less(zero, absolute(y), filled(X, 1), zero)
+        x_false, y_false = weight - x_true, filled(X, 1) - y_true
+        both, left_only = fma(x_true, y_true, both), fma(x_true, y_false, left_only)
+        right_only, neither = fma(x_false, y_true, right_only), fma(x_false, y_false, neither)
+    if kind == len(_CELLS):
+        discordant = left_only * right_only
+        part, whole = discordant + discordant, both * neither + discordant
+    else:
+        part, whole = zero, zero
+        counts = both, left_only + right_only, neither
+        for cell in range(3):
+            part = fma(filled(X, element(_CELLS, 6 * kind + cell)), counts[cell], part)
+            whole = fma(filled(X, element(_CELLS, 6 * kind + 3 + cell)), counts[cell], whole)
+    return where_less(zero, whole, part / whole, zero)
+
+
+@kernel
+def split_shares(rows: np.ndarray, out: np.ndarray) -> None:
+    p = rows.shape[2]
+    for b in range(len(rows)):
+        for i in range(rows.shape[1]):
+            row, heads, tails = rows[b, i], out[b, i], out[b, i, p:]
+            unit = 1.0
+            total = _sum(row, unit)
+            if not 2.0**-500 < total < 2.0**500:
+                unit = 2.0**-600 if total > 1 else 2.0**600
+                total = _sum(row, unit) or 1.0
+            upper = _upper_half(total)
+            for j in range(p):
+                x = row[j] * unit
+                heads[j] = head = out.dtype.type(_upper_half(x / total))
+                tails[j] = (x - head * upper - head * (total - upper)) / total
+
+
+@step
+def _sum(row: np.ndarray, unit: float) -> float:
+    total = 0.0
+    for j in range(len(row)):
+        total += row[j] * unit
+    return total
+
+
+@step
+def _upper_half(value: float) -> float:
+    grown = value * (2.0**27 + 1)
+    return grown - (grown - value)
 
 
 @step
