@@ -19,12 +19,23 @@ from mvarray.data._rows.omitted import Removed
 from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray_backends.arrays import to_host
+from mvarray_backends.portable.contingency import BOOLEAN_KINDS
 
 MOST_ROWS_TO_CHOOSE_BY = 50_000
 _MOST_SILHOUETTES = 5_000
 _MOST_CELLS_RESTARTED = 1_000_000
 _MOST_NAMED_LEAVES, _SHOWN_LEAVES = 60, 40
-_METRICS_WITHOUT_UNITS = ("seuclidean", "mahalanobis", "hamming", "jaccard", "canberra")
+# Standard units would change nothing under these, or would spoil the rows.
+_METRICS_WITHOUT_UNITS = (
+    *BOOLEAN_KINDS,
+    "seuclidean",
+    "mahalanobis",
+    "hamming",
+    "matching",
+    "canberra",
+    "jensenshannon",
+    "haversine",
+)
 
 
 def kmeans(job: Job) -> Outcome:
