@@ -64,7 +64,25 @@ def matrix(n_rows, metric, power, faiss_peer):
     )
 
 
+def across(n_rows, n_others):
+    from scipy.spatial.distance import cdist
+
+    X = datasets.tokens()[:n_rows]
+    exact = cdist(X[:_CHECKED_ROWS], X[-n_others:])
+    return Contest(
+        inputs=(X,),
+        ours=lambda X: mvarray.cdist(X, X[-n_others:]),
+        peers={"SciPy": lambda X: cdist(X, X[-n_others:])},
+        loss=lambda D: float(np.max(np.abs(to_host(D[:_CHECKED_ROWS]) - exact)) / exact.max()),
+        loss_name="worst error, over the largest distance",
+        loss_is_fine=lambda ours, _: ours <= _MOST_ERROR,
+        flops=2 * X.size * n_others,
+        warm_up_inputs=(X[:500],),
+    )
+
+
 JOBS = [
+    Race("distances-cdist", "cdist, 10,000 tokens to 1,000", 3, lambda: across(10_000, 1_000)),
     Race(
         "distances-euclidean",
         "Euclidean matrix, 10,000 tokens",

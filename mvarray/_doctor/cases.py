@@ -157,6 +157,7 @@ CASES: dict[str, Callable[..., Any]] = {
     "pairwise_distances minkowski": partial(_distances, metric="minkowski", p=3),
     "pairwise_distances mahalanobis": lambda s: mv.pairwise_distances(s.X, metric="mahalanobis"),
     "pdist": lambda s: mv.pdist(s.X),
+    "cdist": lambda s: mv.cdist(s.X, s.X[:7, :]),
     "squareform": lambda s: mv.squareform(s.X[0, :]),
     "distance_blocks": lambda s: tuple(block.distances for block in mv.distance_blocks(s.X)),
     "nearest_neighbors": lambda s: mv.nearest_neighbors(s.X, k=3).distances,

@@ -6,28 +6,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray._batches import restore_batch
+from mvarray._batches import flatten_batch, restore_batch
 from mvarray._options import check_count
 from mvarray._public import result_class
 from mvarray._types import ArrayLike, Data
-from mvarray.data._checks.gaps import MissingPairwise
+from mvarray.data._checks.convert import is_scipy_sparse
+from mvarray.data._checks.gaps import Gaps, MissingPairwise
 from mvarray.data._checks.memory import check_memory
 from mvarray.data._rows.omitted import Removed
-from mvarray.distance._metrics import MetricName, choose_metric, distance_gaps
+from mvarray.distance._given import as_given, as_given_sparse
+from mvarray.distance._metrics import MetricOrPrecomputed, choose_metric, distance_gaps
+from mvarray.distance._peer_options import thread_limit
 from mvarray.distance._points import MappedRows, Points, as_points
 from mvarray.distance._slips import check_second_rows
 from mvarray_backends.arrays import (
     Array,
+    DType,
     cast,
+    compute_dtype,
+    detach,
     from_host,
     index_dtype,
+    item_bytes,
     namespace,
     on_accelerator,
     to_host,
 )
 from mvarray_backends.portable.distances import with_diagonal
 from mvarray_backends.portable.indexing import take_rows
-from mvarray_backends.portable.matrix_tiles import empty
+from mvarray_backends.portable.matrix_tiles import ARRAYS_A_TILE, empty
 from mvarray_backends.portable.neighbors import (
     Best,
     by_rows,
@@ -36,7 +43,7 @@ from mvarray_backends.portable.neighbors import (
     none_yet,
 )
 from mvarray_backends.portable.selection import keep_smallest
-from mvarray_backends.tiles import even_spans
+from mvarray_backends.tiles import even_spans, tile_bytes
 
 _FEW_COLUMNS = 12
 
@@ -70,11 +77,14 @@ def nearest_neighbors(
     Y: Data | None = None,
     k: int = 1,
     *,
-    metric: MetricName = "euclidean",
+    metric: MetricOrPrecomputed = "euclidean",
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    w: ArrayLike | None = None,
     missing: MissingPairwise = "raise",
+    n_jobs: int | None = None,
+    **kwargs: object,
 ) -> Neighbors:
     """The ``k`` rows of ``Y`` nearest to each row of ``X``, without holding the whole matrix.
 
@@ -90,17 +100,24 @@ def nearest_neighbors(
         neighbours are other rows of ``X``: no row is its own neighbour.
     k : int, default 1
         How many to find: at most m, or n − 1 without ``Y``.
-    metric : str, default "euclidean"
-        A metric of ``pairwise_distances``.
+    metric : str or callable, default "euclidean"
+        A metric of ``pairwise_distances``. With "precomputed", ``X`` (..., n, m) holds the
+        distances to the rows of ``Y``, or is square. If it is sparse, only its stored pairs count.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.
     V : array (p,) or (..., p), optional
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    w : array (p,) or (..., p), optional
+        The weights of the columns, as for ``pairwise_distances``.
     missing : "raise", "drop" or "pairwise", default "raise"
         What to do about NaN, as for ``pairwise_distances``. A pair with no distance is never a
         neighbour, and a row that has fewer than ``k`` is filled up with NaN and the index −1.
+    n_jobs : int, optional
+        The most threads to use, as for ``pairwise_distances``.
+    **kwargs : object
+        Further arguments of a callable ``metric``.
 
     Returns
     -------
@@ -116,18 +133,58 @@ def nearest_neighbors(
     """
     check_second_rows(Y, "k")
     k = check_count("k", k)
-    choice = choose_metric(metric, p, V, VI, gaps=distance_gaps(missing))
-    left, right = as_points(X, Y, choice, keep_bytes=True, sparse=True)
-    available = left.n_rows - 1 if right is None else right.n_rows
-    if k > available:
-        among = "other rows of X" if right is None else "rows of Y"
-        raise ValueError(f"k is {k}, but there are only {available} {among}. Lower k.")
-    n_bytes = 2 * 16 * left.n_problems * left.n_rows * k
-    check_memory(f"Finding {k:,} neighbours of each row", n_bytes, left.raw, "Lower k.")
-    distances, indices = search(left, right, k)
+    gaps = distance_gaps(missing)
+    choice = choose_metric(metric, p, V, VI, w=w, keywords=kwargs, precomputed=True, gaps=gaps)
+    with thread_limit(n_jobs):
+        if choice.name == "precomputed":
+            return _among_stored(X, Y, k) if is_scipy_sparse(X) else _among_given(X, Y, k, gaps)
+        left, right = as_points(X, Y, choice, keep_bytes=True, sparse=True)
+        _check_k(k, (left.n_problems, left.n_rows, (right or left).n_rows), left.raw, Y is None)
+        distances, indices = search(left, right, k)
     distances = left.metric.to_data_units(distances, left.result_dtype)
     shape = left.batch_shape
     return Neighbors(restore_batch(distances, shape), restore_batch(indices, shape))
+
+
+def _check_k(k: int, shape: tuple[int, ...], like: Array, is_square: bool) -> None:
+    """For distances of the ``shape`` (..., n, m)."""
+    if k > (available := shape[-1] - is_square):
+        among = "other rows of X" if is_square else "rows of Y"
+        raise ValueError(f"k is {k}, but there are only {available} {among}. Lower k.")
+    n_bytes = 2 * 16 * math.prod(shape[:-1]) * k
+    check_memory(f"Finding {k:,} neighbours of each row", n_bytes, like, "Lower k.")
+
+
+def _among_given(X: Data, Y: Data | None, k: int, gaps: Gaps) -> Neighbors:
+    array, has_gaps = as_given(X, Y, gaps)
+    given, dtype, shape = flatten_batch(detach(array)), compute_dtype(array), array.shape[:-2]
+    _check_k(k, tuple(given.shape), given, Y is None)
+    (n_problems, n_rows, n_columns), pair_bytes = given.shape, item_bytes(given)
+    # Whole rows lie in one piece, and need no merging.
+    height = max(1, tile_bytes(given) // (ARRAYS_A_TILE * n_problems * n_columns * pair_bytes))
+
+    def nearest(rows: slice) -> Best:
+        tile = cast(given[:, rows, :], dtype)
+        own = rows.start if Y is None else None
+        return _found(_kept(tile, 0, none_yet(tile, k), own, has_gaps))
+
+    distances, indices = _by_rows(nearest, given, dtype, n_rows, height, k)
+    return Neighbors(restore_batch(distances, tuple(shape)), restore_batch(indices, tuple(shape)))
+
+
+def _among_stored(X: Data, Y: Data | None, k: int) -> Neighbors:
+    """A sparse matrix is a graph, as in scikit-learn: what it leaves out is not 0, but unknown."""
+    graph = as_given_sparse(X, Y).tocoo()
+    _check_k(k, graph.shape, graph.data, Y is None)
+    order = np.lexsort((graph.data, graph.row))  # stable, and the columns ascend
+    if Y is None:
+        order = order[(graph.row != graph.col)[order]]
+    rows, shape = graph.row[order], (graph.shape[0], k)
+    ranks = np.arange(len(rows)) - np.searchsorted(rows, np.arange(shape[0]))[rows]
+    places, order = (rows[ranks < k], ranks[ranks < k]), order[ranks < k]
+    distances, indices = np.full(shape, np.nan, graph.dtype), np.full(shape, -1, np.intp)
+    distances[places], indices[places] = graph.data[order], graph.col[order]
+    return Neighbors(distances, indices)
 
 
 def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
@@ -156,34 +213,50 @@ def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:
             )
         return best
 
-    return _by_rows(nearest, left, height, k)
+    return _by_rows(nearest, left.raw, left.dtype, left.n_rows, height, k)
 
 
-def _by_rows(nearest: Callable[[slice], Best], left: Points, height: int, k: int) -> Best:
+def _by_rows(
+    nearest: Callable[[slice], Best], like: Array, dtype: DType, n_rows: int, height: int, k: int
+) -> Best:
     def room() -> Best:
-        shape, like = (left.n_problems, left.n_rows, k), left.raw
-        return empty(shape, like, left.dtype), empty(shape, like, index_dtype(like))
+        shape = (like.shape[0], n_rows, k)
+        return empty(shape, like, dtype), empty(shape, like, index_dtype(like))
 
-    return by_rows(nearest, even_spans(left.n_rows, height), left.raw, room)
+    return by_rows(nearest, even_spans(n_rows, height), like, room)
 
 
 def _by_tiles(left: Points, right: Points | None, k: int) -> Best:
     """From all the distances, of which some may be NaN."""
-    xp, others = namespace(left.raw), right or left
+    others = right or left
     height, width = left.tile_shape(others)
 
     def nearest(rows: slice) -> Best:
         best = none_yet(cast(left.raw[:, rows, :1], left.dtype), k)
+        own = rows.start if right is None else None
         for columns in even_spans(others.n_rows, width):
-            tile = left.tile(rows, others, columns)
-            tile = xp.where(xp.isnan(tile), xp.inf, tile)
-            if right is None:
-                tile = with_diagonal(tile, rows.start - columns.start, math.inf)
-            best = keep_smallest(tile, columns.start, *best)
-        is_found = best[0] < xp.inf
-        return xp.where(is_found, best[0], xp.nan), xp.where(is_found, best[1], -1)
+            best = _kept(left.tile(rows, others, columns), columns.start, best, own, True)
+        return _found(best)
 
-    return _by_rows(nearest, left, min(height, most_rows_kept(left.raw, k)), k)
+    height = min(height, most_rows_kept(left.raw, k))
+    return _by_rows(nearest, left.raw, left.dtype, left.n_rows, height, k)
+
+
+def _kept(tile: Array, first_column: int, best: Best, own: int | None, has_gaps: bool) -> Best:
+    """``keep_smallest``, but for NaN and for the rows' own columns, which count from ``own``."""
+    xp = namespace(tile)
+    if has_gaps:
+        tile = xp.where(xp.isnan(tile), xp.inf, tile)
+    if own is not None:
+        tile = with_diagonal(tile, own - first_column, math.inf)
+    return keep_smallest(tile, first_column, *best)
+
+
+def _found(best: Best) -> Best:
+    """``best`` with NaN and −1 where a row has too few neighbours."""
+    xp = namespace(best[0])
+    is_found = best[0] < xp.inf
+    return xp.where(is_found, best[0], xp.nan), xp.where(is_found, best[1], -1)
 
 
 class _CompleteRows(Points):
