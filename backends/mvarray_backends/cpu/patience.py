@@ -46,6 +46,8 @@ PRICES = {
     "kdtree_neighbors": Price(6, 2**31),
     "kdtree_partners": Price(4, 2**27),
     "leaf_paths": Price(3, 2**28),
+    "linked_centers": Price(6, 2**26),
+    "linked_lengths": Price(3, 2**26),
     "merging": Price(12, 2**30),
     "moments": Price(8, 2**28),
     "partners": Price(7, 2**31),
