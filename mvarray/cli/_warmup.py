@@ -61,6 +61,7 @@ def _sparse_rows(X: np.ndarray) -> None:
 def _trees(X: np.ndarray) -> None:
     for method in ("ward", "single", "average", "centroid"):
         mv.linkage(X[:200], method)
+        mv.linkage(X[:20], method, connectivity=np.eye(20, k=1))
     mv.linkage(X.reshape(-1, 2)[:4000], "single")
     mv.linkage(np.tile(X, 12), "single")
     condensed = np.abs(X[:190, 0])

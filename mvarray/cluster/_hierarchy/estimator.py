@@ -1,7 +1,7 @@
 """``linkage`` and ``cut_tree`` behind scikit-learn's protocol."""
 
-import heapq
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -11,11 +11,27 @@ from sklearn.utils.validation import check_is_fitted
 from mvarray._estimator import Estimator
 from mvarray._options import check_choice, check_flag, check_number
 from mvarray._public import public_class
-from mvarray._reporting import warn_convergence
 from mvarray._types import Data, Weights
+from mvarray.cluster._hierarchy.caching import Memory, remembered
 from mvarray.cluster._hierarchy.cutting import check_cluster_count
-from mvarray.cluster._hierarchy.linkage import Linkage, build_trees
-from mvarray.cluster._hierarchy.objects import as_objects
+from mvarray.cluster._hierarchy.graph import Connectivity, Graph, as_graph
+from mvarray.cluster._hierarchy.leaves import choose_leaves, in_units, standard_units
+from mvarray.cluster._hierarchy.linkage import Linkage, check_euclidean, grow_trees
+from mvarray.cluster._hierarchy.merges import linkage_matrix
+from mvarray.cluster._hierarchy.nearest_leaf import labels_by_distances, labels_of, nearest_labels
+from mvarray.cluster._hierarchy.numbering import (
+    children_by_side,
+    labels_by_age,
+    labels_by_heap,
+    merged_below,
+    warn_if_equal_rows_part,
+)
+from mvarray.cluster._hierarchy.objects import as_objects, stack_linkages
+from mvarray.cluster._hierarchy.table_metrics import (
+    distances_among,
+    nearest_by_table,
+    takes_a_table,
+)
 from mvarray.cluster._hierarchy.tree import Tree
 from mvarray.cluster._profiles import (
     ClusterSummary,
@@ -24,9 +40,7 @@ from mvarray.cluster._profiles import (
     measure_clusters,
 )
 from mvarray.data._checks.gaps import ALLOWED, Gaps, MissingPairwise
-from mvarray.data._rows.complete import no_complete_row_error
 from mvarray.data._rows.omitted import Removed
-from mvarray.data._rows.protocol import Rows
 from mvarray.data._sources import as_rows
 from mvarray.distance._metrics import (
     MetricChoice,
@@ -34,25 +48,11 @@ from mvarray.distance._metrics import (
     choose_metric,
     distance_gaps,
 )
-from mvarray.distance._neighbors import search
-from mvarray.distance._points import Points, as_points
 from mvarray.distance._precomputed import check_all_given, check_not_condensed, warn_if_distances
-from mvarray.stats._standard import Standard
-from mvarray_backends.arrays import (
-    Array,
-    cast,
-    compute_dtype,
-    from_host,
-    full,
-    join,
-    namespace,
-    to_host,
-)
-from mvarray_backends.portable.observed import observed_counts
-from mvarray_backends.portable.shared_coordinates import least_shared
+from mvarray_backends.arrays import Array, from_host, full, namespace, to_host
 
-# These change when a column is shifted, or could by its rounding.
-_NOT_CENTERED = ("cosine", "correlation", "hamming", "jaccard")
+# With fewer clusters than either, scikit-learn's compute_full_tree="auto" means True.
+_MANY_CLUSTERS, _MANY_CLUSTERS_A_ROW = 100, 0.02
 
 
 @public_class
@@ -64,18 +64,24 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     n_clusters : int or None, default 2
         How many clusters to cut the tree into. It must be None if ``distance_threshold`` is given.
     metric : str or callable, default "euclidean"
-        A metric of ``pairwise_distances``, or "precomputed".
-    memory : None
-        Not supported: any other value is an error.
-    connectivity : None
-        Not supported: any other value is an error.
+        A metric of ``pairwise_distances``, or "precomputed". A function takes two rows and returns
+        their distance, or takes all rows alone and returns their square matrix.
+    memory : path or object with ``joblib.Memory``'s ``cache``, optional
+        Where to keep the tree, so that a fit which differs only in its cut does not build it again.
+    connectivity : sparse matrix or array (n, n), Neighbors or callable, optional
+        A graph of the rows, as for ``mvarray.linkage``: only clusters that an edge links may merge.
+        A callable gets the rows that are in the tree, after ``standardize``, and returns theirs.
     compute_full_tree : "auto" or bool, default "auto"
-        It has no effect, since the whole tree is always built.
+        With ``connectivity`` and ``n_clusters``, False leaves the merges above the cut out of
+        ``children_`` and ``distances_``, unless the linkage is "single", and numbers the clusters
+        from the oldest. "auto" is False from 100 clusters and 2% of the rows. The clusters, the
+        time and ``linkage_matrix_`` are the same either way.
     linkage : str, default "ward"
         "single", "complete", "average", "weighted", "ward", "centroid" or "median", as for
         ``mvarray.linkage``. The last three need Euclidean distances.
     distance_threshold : float, optional
-        Clusters at this distance or more stay apart.
+        Clusters at this distance or more stay apart. Under "ward" with ``connectivity``, heights
+        can fall: the last merges are then undone, as many as there are at this distance or more.
     compute_distances : bool, default False
         It has no effect, since ``distances_`` is always set.
     missing : "raise", "drop" or "pairwise", default "raise"
@@ -95,7 +101,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     n_leaves_ : int
         The number of rows in the tree, m. Leaf i is the i-th row whose label is not −1.
     n_connected_components_ : int
-        Always 1.
+        Those of ``connectivity`` among the rows that count, before it was completed, or else 1.
     children_ : array (m − 1, 2)
         The two clusters that each merge joins. Merge i makes cluster m + i.
     distances_ : array (m − 1,)
@@ -126,6 +132,9 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     [1, 1, 0, 0]
     >>> model.predict([[6.5]]).tolist()
     [0]
+    >>> path = [[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, 1], [0, 0, 0, 0]]  # 0, 2, 3, 1
+    >>> mvarray.AgglomerativeClustering(2, connectivity=path).fit_predict(X).tolist()
+    [1, 0, 0, 0]
     """
 
     _missing_choices = get_args(MissingPairwise)
@@ -142,8 +151,8 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         n_clusters: int | None = 2,
         *,
         metric: MetricOrPrecomputed = "euclidean",
-        memory: None = None,
-        connectivity: None = None,
+        memory: Memory | None = None,
+        connectivity: Connectivity | None = None,
         compute_full_tree: bool | Literal["auto"] = "auto",
         linkage: Linkage = "ward",
         distance_threshold: float | None = None,
@@ -199,31 +208,19 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             block = rows.whole()
             values, weights = block.values[0, ...], block.weights
             weights = None if weights is None else weights[0, :]
-            xp, leaves = namespace(values), values
-            kept = _leaves(block.values, choice) if rows.has_gaps else None
-            if kept is not None:
-                leaves = xp.take(values, from_host(np.flatnonzero(kept), values), axis=0)
+            xp, (leaves, kept, counted) = namespace(values), choose_leaves(rows, block, choice)
             if self.n_clusters is not None:
                 check_cluster_count(self.n_clusters, leaves.shape[0])
-            counted = None if weights is None else to_host(weights > 0)
-            if (
-                kept is not None
-                and not (counted := kept if counted is None else kept & counted).any()
-            ):
-                raise no_complete_row_error("X")
             self.scale_ = self._origin = None
             if self.standardize or (rows.has_gaps and choice.name != "precomputed"):
-                self._measure_columns(leaves, weights, kept, rows.column_names, choice)
+                units = standard_units(leaves, weights, kept, rows.column_names, choice)
+                self._origin, self.scale_ = units if self.standardize else (None, None)
             if self.standardize and not rows.has_gaps:  # scaling would hide their symmetry
                 warn_if_distances(block.values)
-            problems, _ = as_objects(self._in_standard_units(leaves), choice)
-            problems[0].kept = kept
-            self._cut(build_trees(problems, (), self.linkage, choice, weights))
+            self._build(in_units(leaves, self._origin, self.scale_), weights, kept, choice)
             if kept is not None:
                 self.labels_: Array = Removed(lambda: kept).put_back(self.labels_, -1)
-            self._weighted_rows = None
-            if counted is not None and not counted.all():
-                self._weighted_rows = from_host(np.flatnonzero(counted), values)
+            self._weighted_rows = None if counted is None else from_host(counted, values)
             self._metric_name = self.metric
             self._training_weights = None if weights is None else xp.asarray(weights, copy=True)
             self._training_rows = (
@@ -246,7 +243,7 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
             Values of ``labels_``. Under "drop" an incomplete row gets −1, and under "pairwise" one
             that shares no coordinate with any training row.
         """
-        return self._predict(_values(self._rows_to_apply("predict", "labels_", X)))
+        return self._predict(self._rows_to_apply("predict", "labels_", X).whole().values[0, ...])
 
     def summary(
         self, X: Data | None = None, sample_weight: Weights | None = None
@@ -295,90 +292,77 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
         return found
 
     def _predict(self, values: Array) -> Array:
-        xp, labels = namespace(values), self._with_weight(self.labels_)
+        labels, metric = self._with_weight(self.labels_), self._metric_name
         if self._training_rows is None:
             check_all_given(values, "X", "Give each row its distance to every training row.")
-            distances = cast(self._with_weight(values, axis=1), compute_dtype(values))
-            return xp.take(labels, xp.argmin(distances, axis=1))
-        choice = choose_metric(self._metric_name, gaps=distance_gaps(self.missing))
-        X, Y = map(self._in_standard_units, (values, self._with_weight(self._training_rows)))
-        new, known = as_points(X, Y, choice, estimate_from_x=False)
-        assert known is not None
-        nearest = search(new, known, 1)[1][0, :, 0]
-        if known.metric.is_pairwise:
-            nearest = _or_same_row(nearest, new, known)
-        elif (
-            known.metric.kind == "cosine"
-            and (among_known := known.all_mapped.directionless) is not None
-        ):
-            # Rows with no direction are at 1 even from each other, but they do belong together.
-            first = int(np.argmax(to_host(among_known)))
-            if (among_new := new.all_mapped.directionless) is not None:
-                nearest = xp.where(among_new[0, :] & (nearest >= 0), first, nearest)
-        if not known.metric.needs_tiles:
-            return xp.take(labels, nearest)
-        return xp.where(nearest >= 0, xp.take(labels, xp.where(nearest >= 0, nearest, 0)), -1)
-
-    def _measure_columns(
-        self,
-        leaves: Array,
-        weights: Array | None,
-        kept: np.ndarray | None,
-        names: tuple[str, ...] | None,
-        choice: MetricChoice,
-    ) -> None:
-        """Refuse a column that is never observed, and keep the standard units if wanted."""
-        if weights is not None and kept is not None:
-            weights = Removed(lambda: kept).select(weights)
-        rows = as_rows(leaves, weights, gaps=ALLOWED)
-        rows.column_names = names
-        standard = Standard.of(rows, center=choice.name not in _NOT_CENTERED)
-        if self.standardize:
-            self._origin, self.scale_ = (x[0, :] for x in standard)
-
-    def _in_standard_units(self, values: Array) -> Array:
-        if self.scale_ is None:
-            return values
-        return Standard(self._origin[None, :], self.scale_[None, :]).apply(values[None, ...])[
-            0, ...
-        ]
+            return labels_by_distances(self._with_weight(values, axis=1), labels)
+        known = self._with_weight(self._training_rows)
+        X, Y = (in_units(rows, self._origin, self.scale_) for rows in (values, known))
+        if takes_a_table(metric, self.connectivity):
+            return labels_of(nearest_by_table(metric, X, Y, self.missing), labels)
+        return nearest_labels(X, Y, labels, choose_metric(metric, gaps=distance_gaps(self.missing)))
 
     def _with_weight(self, values: Array, axis: int = 0) -> Array:
         """``values`` without the entries of the training rows that counted for nothing."""
         chosen = self._weighted_rows
         return values if chosen is None else namespace(values).take(values, chosen, axis=axis)
 
-    def _cut(self, Z: Array) -> None:
-        """Keep the tree, and cut it as the parameters say."""
-        tree, count, xp = Tree(to_host(Z)), self.n_clusters, namespace(Z)
-        n = tree.n_leaves
+    def _build(
+        self, leaves: Array, weights: Array | None, kept: np.ndarray | None, choice: MetricChoice
+    ) -> None:
+        """Keep the tree of ``leaves``, and cut it as the parameters say."""
+        graph = None if self.connectivity is None else as_graph(self.connectivity, leaves, kept)
+        grow = partial(self._grow, leaves, weights, kept, graph, choice)
+        job = leaves, weights, kept, graph, self.linkage, self.metric, self.missing
+        Z, children, self.n_connected_components_ = remembered(self.memory, grow, job, leaves)
+        tree, count = Tree(to_host(Z)), self.n_clusters
+        if children is not None:
+            tree.children = to_host(children)
+        n = self.n_leaves_ = tree.n_leaves
         if count is None:
-            merged = tree.max_heights() < self.distance_threshold
+            assert self.distance_threshold is not None
+            by_count = graph is not None and self.linkage == "ward"
+            merged = merged_below(tree, self.distance_threshold, by_count)
         else:
             merged = np.arange(n - 1) < n - count
-            if (n_distinct := n - int(np.sum(tree.heights == 0))) < count:
-                warn_convergence(
-                    f"X has only {n_distinct} distinct rows, fewer than n_clusters ({count}), "
-                    "so equal rows were put in different clusters. Ask for fewer clusters."
-                )
-        self.linkage_matrix_ = Z
-        self.children_ = from_host(tree.children, Z)
-        self.distances_ = xp.asarray(Z[:, 2], copy=True)
-        self.labels_ = from_host(_labels(tree, merged), Z)
+            warn_if_equal_rows_part(tree, count)
+        stops_early = graph is not None and count is not None and not self._is_full(count, n)
         self.n_clusters_ = n - int(merged.sum())
-        self.n_leaves_, self.n_connected_components_ = n, 1
+        shown = n - self.n_clusters_ if stops_early and self.linkage != "single" else n - 1
+        self.linkage_matrix_ = Z
+        self.children_ = from_host(tree.children[:shown], Z)
+        self.distances_ = namespace(Z).asarray(Z[:shown, 2], copy=True)
+        self.labels_ = from_host(
+            (labels_by_age if stops_early else labels_by_heap)(tree, merged), Z
+        )
+
+    def _grow(
+        self,
+        leaves: Array,
+        weights: Array | None,
+        kept: np.ndarray | None,
+        graph: Graph | None,
+        choice: MetricChoice,
+    ) -> tuple[Array, np.ndarray | None, int]:
+        """The linkage matrix, any children in another order, and the graph's components."""
+        if takes_a_table(self.metric, self.connectivity):
+            check_euclidean(self.linkage, choice)
+            problems, _ = as_objects(
+                distances_among(self.metric, leaves), MetricChoice("precomputed")
+            )
+        else:
+            problems, _ = as_objects(leaves, choice)
+        problems[0].kept, graphs = kept, None if graph is None else [graph]
+        ((merges, n_components),) = grow_trees(problems, (), self.linkage, choice, weights, graphs)
+        children = children_by_side(merges) if graphs and self.linkage == "single" else None
+        return stack_linkages([linkage_matrix(merges)], problems, ()), children, n_components
+
+    def _is_full(self, n_clusters: int, n_leaves: int) -> bool:
+        if self.compute_full_tree == "auto":
+            return n_clusters < max(_MANY_CLUSTERS, _MANY_CLUSTERS_A_ROW * n_leaves)
+        return bool(self.compute_full_tree)
 
     def _check_parameters(self) -> MetricChoice:
-        if self.connectivity is not None:
-            raise ValueError(
-                "connectivity is not supported: any two clusters may merge. Leave it None, "
-                "or use scikit-learn's AgglomerativeClustering for constrained merges."
-            )
-        if self.memory is not None:
-            raise ValueError(
-                "memory is not supported. Leave it None: to cut one tree several times, "
-                "pass linkage_matrix_ to cut_tree."
-            )
         if (self.n_clusters is None) == (self.distance_threshold is None):
             raise ValueError(
                 "Exactly one of n_clusters and distance_threshold has to be set. "
@@ -396,48 +380,3 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
                 "columns before computing their distances, or pass the observations."
             )
         return choice
-
-
-def _leaves(values: Array, choice: MetricChoice) -> np.ndarray | None:
-    """The mask of the rows of ``values`` (1, n, p) that can be in the tree, unless all can."""
-    if choice.name == "precomputed":
-        return None
-    least = values.shape[2] if choice.gaps.missing == "drop" else least_shared(choice.name)
-    kept = to_host(observed_counts(values))[0] >= least
-    if not kept.any():
-        raise no_complete_row_error("X")
-    return None if kept.all() else kept
-
-
-def _or_same_row(nearest: Array, new: Points, known: Points) -> Array:
-    """Rows that agree wherever both are observed are all at 0, but a row's own copy must win."""
-    xp = namespace(nearest)
-
-    def with_gaps_as_values(rows: Array) -> Array:
-        is_gap = xp.isnan(rows := cast(rows, new.result_dtype))
-        return join([xp.where(is_gap, 0.0, rows), cast(is_gap, rows.dtype)], axis=2)
-
-    X, Y = with_gaps_as_values(new.raw), with_gaps_as_values(known.raw)
-    distances, indices = search(*as_points(X, Y, MetricChoice("hamming")), 1)
-    return xp.where(distances[0, :, 0] == 0, indices[0, :, 0], nearest)
-
-
-def _values(rows: Rows) -> Array:
-    return rows.whole().values[0, ...]
-
-
-def _labels(tree: Tree, merged: np.ndarray) -> np.ndarray:
-    """Labels with scikit-learn's numbers: places in a heap from which undone merges are taken."""
-    n = tree.n_leaves
-    kept: list[int] = []
-    heap, n_clusters = [-(2 * n - 2)], n - int(merged.sum())
-    while len(heap) + len(kept) < n_clusters:
-        if merged[-heap[0] - n]:  # only inversions leave a kept cluster above an undone merge
-            kept.append(heapq.heappop(heap))
-            continue
-        first, second = tree.children[-heap[0] - n].tolist()
-        heapq.heappush(heap, -first)
-        heapq.heappushpop(heap, -second)
-    numbers = np.zeros(2 * n - 1, np.intp)
-    numbers[-np.array(heap + kept)] = np.arange(n_clusters)
-    return numbers[tree.cluster_nodes(merged)]

@@ -1,6 +1,6 @@
 """Agglomerative clustering: the public call, and which loop and store each linkage uses."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from mvarray.cluster._hierarchy import spanning
 from mvarray.cluster._hierarchy.centers import CenterClusters, product_dtype
 from mvarray.cluster._hierarchy.closest_pair import merge_closest_pairs
 from mvarray.cluster._hierarchy.clusters import Clusters
+from mvarray.cluster._hierarchy.constrained import merge_on_graph
 from mvarray.cluster._hierarchy.duplicates import merge_duplicates
+from mvarray.cluster._hierarchy.graph import Connectivity, Graph, as_graphs
 from mvarray.cluster._hierarchy.matrix import MatrixClusters, spare_slots
 from mvarray.cluster._hierarchy.merges import Merges, linkage_matrix
 from mvarray.cluster._hierarchy.objects import Objects, as_objects, check_pairs, stack_linkages
@@ -50,7 +52,8 @@ _FEW_ROWS = 64  # too few to tell whether they are tied, or for float64 to cost 
 _TIED_WITHIN, _TIED_SHARE = 1e-12, 1 / 512
 _WITHOUT_MATRIX = (
     "From observations, single, ward, centroid and median linkage, average linkage under "
-    "cosine, correlation or sqeuclidean, and bisecting_kmeans need no matrix and would fit."
+    "cosine, correlation or sqeuclidean, and bisecting_kmeans need no matrix and would fit. "
+    "So would any linkage of observations with connectivity=nearest_neighbors(X, k=10)."
 )
 _WITH_GAPS = 'With missing="pairwise" only single linkage needs none. Use a sample, or "drop".'
 
@@ -66,6 +69,7 @@ def linkage(
     VI: ArrayLike | None = None,
     sample_weight: Weights | None = None,
     missing: MissingPairwise = "raise",
+    connectivity: Connectivity | None = None,
 ) -> Array:
     """Build a tree from below, by merging the two closest clusters until one is left.
 
@@ -99,6 +103,13 @@ def linkage(
         numbered from 0 to m − 1 in their order, and the tree has m − 1 merges. With "pairwise"
         every row is a leaf, and the tree is that of the distances which ``pdist`` then gives: two
         rows that share no coordinate are an error.
+    connectivity : sparse matrix or array (n, n), Neighbors or callable, optional
+        A graph of the rows: only clusters that an edge links may merge. An edge is an entry that is
+        not 0, either way round, or a neighbour from ``nearest_neighbors``. A callable takes one
+        problem's leaves and returns their graph. A batch shares the graph, unless that has the same
+        leading axes. "single", "complete", "average" and "weighted" then know only the distances
+        along edges. Under the other three a merge can be lower than the one before. If the graph
+        has several components, every two get an edge between their closest rows, with a warning.
 
     Returns
     -------
@@ -116,6 +127,11 @@ def linkage(
 
     Of pairs at equal distance, the one with the lowest row merges first, then the one whose
     other cluster has the lowest row. Single linkage applies this to the two closest rows.
+
+    With ``connectivity``, a union takes over either part's distance to a third cluster. Where both
+    parts have one, it is the lesser ("single"), the greater ("complete"), their mean weighted by
+    the parts' sizes ("average"), or their plain mean ("weighted"). Time and memory follow the
+    number of edges.
 
     References
     ----------
@@ -139,6 +155,9 @@ def linkage(
     >>> X = [[0.0], [1.0], [5.0], [7.0]]
     >>> mvarray.linkage(X, "average").round(6).tolist()
     [[0.0, 1.0, 1.0, 2.0], [2.0, 3.0, 2.0, 2.0], [4.0, 5.0, 5.5, 4.0]]
+    >>> graph = mvarray.nearest_neighbors(X, k=2)  # no edge joins rows 0 and 3
+    >>> mvarray.linkage(X, "complete", connectivity=graph)[:, 2].round(6).tolist()
+    [1.0, 2.0, 6.0]
     """
     if not (isinstance(method, str) and method in _METHODS) and is_metric_name(method):
         raise ValueError(
@@ -151,7 +170,8 @@ def linkage(
     if check_flag("optimal_ordering", optimal_ordering):
         check_ordering_fits(problems[0])
         check_pairs(problems, batch_shape)  # rows of weight 0 have neighbours too
-    Z = build_trees(problems, batch_shape, method, choice, sample_weight)
+    graphs = None if connectivity is None else as_graphs(connectivity, problems, batch_shape)
+    Z = build_trees(problems, batch_shape, method, choice, sample_weight, graphs)
     return order_leaves(as_trees(Z), problems) if optimal_ordering else Z
 
 
@@ -161,23 +181,49 @@ def build_trees(
     method: Linkage,
     choice: MetricChoice,
     sample_weight: Weights | None,
+    graphs: list[Graph] | None = None,
 ) -> Array:
-    if (
-        method in _ON_SQUARED_DISTANCES
-        and problems[0].points is not None
-        and choice.name != "euclidean"
-    ):
+    grown = grow_trees(problems, batch_shape, method, choice, sample_weight, graphs)
+    return stack_linkages([linkage_matrix(tree.merges) for tree in grown], problems, batch_shape)
+
+
+class Grown(NamedTuple):
+    merges: Merges
+    """With their heights in safe units."""
+    n_components: int = 1
+    """Of the graph, before it was completed."""
+
+
+def grow_trees(
+    problems: list[Objects],
+    batch_shape: tuple[int, ...],
+    method: Linkage,
+    choice: MetricChoice,
+    sample_weight: Weights | None,
+    graphs: list[Graph] | None,
+) -> list[Grown]:
+    if problems[0].points is not None:
+        check_euclidean(method, choice)
+    weights = checked_weights(sample_weight, problems, batch_shape, choice)
+    if graphs is None or method in _ON_SQUARED_DISTANCES:
+        check_pairs(problems, batch_shape, weights)
+    if graphs is None:
+        return [Grown(_agglomerate(x, method, w)) for x, w in zip(problems, weights, strict=True)]
+    return [_on_graph(*job, method) for job in zip(problems, graphs, weights, strict=True)]
+
+
+def check_euclidean(method: str, choice: MetricChoice) -> None:
+    if method in _ON_SQUARED_DISTANCES and choice.name != "euclidean":
         raise ValueError(
             f"{method} linkage needs Euclidean distances, but metric is {choice.name!r}. Use "
             "metric='euclidean', on rows scaled to length one if you meant cosine."
         )
-    weights = checked_weights(sample_weight, problems, batch_shape, choice)
-    check_pairs(problems, batch_shape, weights)
-    trees = [
-        linkage_matrix(_agglomerate(objects, method, own))
-        for objects, own in zip(problems, weights, strict=True)
-    ]
-    return stack_linkages(trees, problems, batch_shape)
+
+
+def _on_graph(objects: Objects, graph: Graph, weights: np.ndarray | None, method: str) -> Grown:
+    weights, exponent = _safe_weights(weights, method)
+    merges, n_components = merge_on_graph(objects, graph, method, weights)
+    return Grown(_with_heights(merges, method, exponent), n_components)
 
 
 def _agglomerate(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
@@ -190,12 +236,21 @@ def _agglomerate(objects: Objects, method: str, weights: np.ndarray | None) -> M
         return with_weightless_rows(merges, weightless, nearest)
     if method == "single":
         return _single(objects)
-    if weights is None or method not in _DEPENDING_ON_SIZES:
-        return _merge(objects, method, None)
-    # Weights of at most 1 make no cost overflow, and a power of four has an exact root.
-    exponent = (int(np.frexp(weights.max())[1]) + 1) // 2
-    merges = _merge(objects, method, np.ldexp(weights, -2 * exponent))
-    return merges._replace(costs=np.ldexp(merges.costs, exponent)) if method == "ward" else merges
+    weights, exponent = _safe_weights(weights if method in _DEPENDING_ON_SIZES else None, method)
+    return _with_heights(_merge(objects, method, weights), method, exponent)
+
+
+def _safe_weights(weights: np.ndarray | None, method: str) -> tuple[np.ndarray | None, int]:
+    """Weights of at most 1, which make no cost overflow, and the power of 2 that heights lose."""
+    if weights is None:
+        return None, 0
+    exponent = (int(np.frexp(weights.max())[1]) + 1) // 2  # a power of four has an exact root
+    return np.ldexp(weights, -2 * exponent), exponent if method == "ward" else 0
+
+
+def _with_heights(merges: Merges, method: str, exponent: int) -> Merges:
+    merges = _sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges
+    return merges._replace(costs=np.ldexp(merges.costs, exponent)) if exponent else merges
 
 
 def _merge(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
@@ -203,8 +258,7 @@ def _merge(objects: Objects, method: str, weights: np.ndarray | None) -> Merges:
     # Given distances need not be a metric, so two objects at 0 may still differ.
     if objects.whole_rows is not None:
         merge_duplicates(graph)
-    merges = (merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs)(graph)
-    return _sqrt_costs(merges) if method in _ON_SQUARED_DISTANCES else merges
+    return (merge_closest_pairs if method in _NOT_REDUCIBLE else merge_reciprocal_pairs)(graph)
 
 
 def _single(objects: Objects) -> Merges:

@@ -6,6 +6,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.distance import cdist
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics.pairwise import manhattan_distances
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import mvarray
@@ -15,6 +16,10 @@ from tests.support.estimators import run_check
 from tests.support.trees import normal
 
 X = normal(40, 4)
+
+
+def cityblock(u, v):
+    return np.abs(u - v).sum()
 
 
 @parametrize_with_checks([AgglomerativeClustering()])
@@ -58,6 +63,29 @@ def test_new_rows_follow_their_nearest_training_row(backend, metric):
     options = {"V": X.var(axis=0, ddof=1)} if metric == "seuclidean" else {}
     expected = backend.host(model.labels_)[cdist(new, X, metric, **options).argmin(axis=1)]
     assert_array_equal(backend.host(model.predict(backend.array(new))), expected)
+
+
+@pytest.mark.parametrize(
+    ("metric", "connectivity"),
+    [(manhattan_distances, None), (cityblock, None), (cityblock, np.eye(40, k=1))],
+)
+def test_a_function_of_the_table_or_of_two_rows(metric, connectivity):
+    options, new = {"linkage": "average", "connectivity": connectivity}, normal(9, 4, seed=1)
+    model = AgglomerativeClustering(5, metric=metric, **options).fit(X)
+    theirs = sklearn.cluster.AgglomerativeClustering(5, metric="l1", **options).fit(X)
+    assert_array_equal(model.labels_, theirs.labels_)
+    assert_array_equal(model.predict(new), theirs.labels_[cdist(new, X, "cityblock").argmin(1)])
+
+
+def test_memory_builds_each_tree_once(backend, tmp_path):
+    def fit(count, data=X, **options):
+        model = AgglomerativeClustering(count, memory=tmp_path, **options).fit(backend.array(data))
+        theirs = sklearn.cluster.AgglomerativeClustering(count, **options).fit(data)
+        assert_array_equal(backend.host(model.labels_), theirs.labels_)
+        return len(list(tmp_path.rglob("output.pkl")))
+
+    path = {"connectivity": np.eye(40, k=1), "linkage": "single"}
+    assert [fit(3), fit(5), fit(3, X[::-1]), fit(3, **path), fit(6, **path)] == [1, 1, 2, 3, 3]
 
 
 def test_a_zero_row_is_predicted_into_its_own_cluster(backend):
@@ -104,10 +132,12 @@ def test_predict_needs_the_library_of_the_fit():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"connectivity": np.ones((40, 40))}, "connectivity is not supported"),
-        ({"memory": "cache"}, "memory is not supported"),
+        ({"connectivity": np.ones((39, 39))}, "Wrong shape for connectivity"),
+        ({"memory": 5}, "'memory' should be"),
+        ({"metric": lambda rows: rows, "linkage": "single"}, r"metric\(X\) has shape \(40, 4\)"),
         ({"metric": "taxi"}, "metric must be one of"),
         ({"metric": cdist}, "needs Euclidean"),
+        ({"metric": manhattan_distances}, "needs Euclidean"),
         ({"metric": "cosine"}, "needs Euclidean"),
         ({"linkage": "nearest"}, "linkage must be one of"),
         ({"distance_threshold": 1.0}, "Exactly one of"),
