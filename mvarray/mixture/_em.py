@@ -127,20 +127,20 @@ class EM(Method[State, Run]):
     def step(self, state: State) -> State:
         """An M-step, then an E-step. Problems that have converged stay as they are."""
         weights = proportions(state.summary.counts)
-        parameters = self.components.maximize(state.summary, state.parameters)
+        parameters = self.maximize(state.summary, state.parameters)
         weights, parameters = select(
             state.converged, (state.weights, state.parameters), (weights, parameters)
         )
         summary, objective = self._expect(weights, parameters)
+        gain = objective - state.history[:, -1]
         return State(
             weights,
             parameters,
             summary,
             history=np.concatenate([state.history, objective[:, None]], axis=1),
-            gain=objective - state.history[:, -1],
+            gain=gain,
             n_iter=state.n_iter + ~state.converged,
-            # As in scikit-learn, one more M-step follows the gain that is small enough.
-            converged=state.converged | (np.abs(state.gain) < self.tol * self.total_weight),
+            converged=state.converged | self.has_converged(state, gain),
         )
 
     def finish(self, state: State) -> Run:
@@ -160,6 +160,14 @@ class EM(Method[State, Run]):
     def summarize(self, log_weights: Array, parameters: Any) -> Summary:
         """The E-step on all rows."""
         return self.rows.reduce(partial(self.components.summarize, log_weights, parameters))
+
+    def maximize(self, summary: Summary, parameters: Any) -> Any:
+        return self.components.maximize(summary, parameters)
+
+    def has_converged(self, state: State, gain: np.ndarray) -> np.ndarray:
+        """Where (b,) the step from ``state``, which made this ``gain``, is the last."""
+        # As in scikit-learn, one more M-step follows the gain that is small enough.
+        return np.abs(state.gain) < self.tol * self.total_weight
 
     def objective(self, summary: Summary, parameters: Any) -> Array:
         """What no step lowers (b,). A prior adds its log-density."""

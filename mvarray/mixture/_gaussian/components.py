@@ -23,6 +23,7 @@ from mvarray.mixture._gaussian.factors import (
     may_hold,
     misfit_rise,
     plus_diagonals,
+    shaped_like,
     shared_count,
     unwhiten,
 )
@@ -94,7 +95,7 @@ class GaussianComponents:
 
     def _e_step(self, log_weights: Array, parameters: Gaussians, block: Block) -> Any:
         means, whiteners = frames = parameters.means, self.whiteners(parameters)
-        log_peaks = means.shape[2] / 2 * (self._log_unit - parameters.factors.log_volumes)
+        log_peaks = self.log_peaks(parameters)
         if self.noise is not None:
             log_peaks = namespace(means).broadcast_to(log_peaks, means.shape[:2])
             log_peaks = join([log_peaks, -self.noise.log_volume[:, None]], axis=1)
@@ -112,6 +113,13 @@ class GaussianComponents:
     def from_labels(
         self, rows: Rows, labels: Labelling, n_components: int
     ) -> tuple[Array, Gaussians]:
+        counts, moments, spheres = self.partition_moments(rows, labels, n_components)
+        return counts, self._maximize(counts, moments, spheres, first=True)
+
+    def partition_moments(
+        self, rows: Rows, labels: Labelling, n_components: int
+    ) -> tuple[Array, Any, Gaussians]:
+        """The clusters' counts and moments, and the spheres about their means that whiten these."""
         xp = namespace(rows.like)
 
         def moments_about(gaussians: Gaussians, sum_up: Any = labelled_moments) -> Any:
@@ -131,7 +139,7 @@ class GaussianComponents:
             centers, variances = observed_clusters(rows, labels, n_components, self.units)
             spheres = self.spheres(centers)
             counts, *moments = moments_about(spheres, partial(filled_moments, variances))
-            return counts, self._maximize(counts, moments, spheres, first=True)
+            return counts, moments, spheres
 
         # The means come first, so that the scatters can be summed about them.
         overall = cast(self.units.mean, compute_dtype(rows.like))[:, None, :]
@@ -142,7 +150,7 @@ class GaussianComponents:
             self._means_and_scatters(counts[:, :n_components], moments, rough)[0]
         )
         counts, *moments = moments_about(spheres)
-        return counts, self._maximize(counts, moments, spheres, first=True)
+        return counts, moments, spheres
 
     def spheres(self, means: Array) -> Gaussians:
         """Components of the data's size, which every model allows."""
@@ -167,6 +175,10 @@ class GaussianComponents:
         """The precisions' Cholesky factors in the data's units and compute type."""
         whiteners = parameters.factors.whiteners
         return cast(whiteners * trailing(self.units.scale, whiteners), parameters.means.dtype)
+
+    def log_peaks(self, parameters: Gaussians) -> Array:
+        """Each component's log-density at its mean: (b, k), or (b, 1) if they share it."""
+        return parameters.means.shape[2] / 2 * (self._log_unit - parameters.factors.log_volumes)
 
     def density(self, weights: Array, parameters: Gaussians) -> Density:
         k = parameters.means.shape[1]
@@ -243,8 +255,7 @@ class GaussianComponents:
             satisfies_model = old.satisfies_model | ~any_kept
         else:
             satisfies_model = ~kept[:, :1]
-            if factors.roots.shape != old.factors.roots.shape:
-                factors = Factors(*map(xp.broadcast_to, factors, [x.shape for x in old.factors]))
+            factors = shaped_like(factors, old.factors)
         return Gaussians(means, factors, axes, floor, singular, satisfies_model)
 
     def _fits_worse(self, new: Factors, old: Gaussians, scatters: Array, shares: Array) -> Array:

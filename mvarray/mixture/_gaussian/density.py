@@ -14,14 +14,20 @@ from mvarray_backends.portable.gaussian import gaussian_log_joint
 
 
 class GaussianDensity(Density):
-    """From ``weights`` (b, k), ``means`` (b, k, p) and the whiteners of the primitives."""
+    """From ``weights`` (b, k), ``means`` (b, k, p) and the whiteners of the primitives.
 
-    def __init__(self, weights: Array, means: Array, whiteners: Array) -> None:
+    With ``log_weights``, the ``weights`` serve only for drawing rows.
+    """
+
+    def __init__(
+        self, weights: Array, means: Array, whiteners: Array, log_weights: Array | None = None
+    ) -> None:
         xp, wide = namespace(means), widest_float(means)
         self.weights, self.means, self.whiteners = weights, means, whiteners
         self.n_columns = means.shape[2]
         log_scales = xp.log(cast(diagonal_of(whiteners), wide)) - math.log(2 * math.pi) / 2
-        self.offsets = log_of(cast(weights, wide)) + xp.sum(log_scales, axis=2)
+        self.log_weights = log_of(cast(weights, wide)) if log_weights is None else log_weights
+        self.offsets = self.log_weights + xp.sum(log_scales, axis=2)
 
     @classmethod
     def from_public(

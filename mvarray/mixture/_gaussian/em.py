@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mvarray._batches import join_problems, select
 from mvarray.data._rows.repeated import RepeatedRows, copies_at_once
 from mvarray.data._storage.records import stored_as
 from mvarray.mixture._em import EM, Run, State, Summary
-from mvarray.mixture._gaussian.components import GaussianComponents, Gaussians
+from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.extrapolation import Visit, extrapolate
 from mvarray_backends.arrays import Array, epsilon, full, namespace
 
@@ -46,7 +46,7 @@ class GaussianEM(EM):
             return em
         return replace(em, log_jacobian=join_problems([self.log_jacobian] * times))
 
-    def summarize(self, log_weights: Array, parameters: Gaussians) -> Summary:
+    def summarize(self, log_weights: Array, parameters: Any) -> Summary:
         found, shift = super().summarize(log_weights, parameters), self.log_jacobian
         if shift is None:
             return found
@@ -58,7 +58,7 @@ class GaussianEM(EM):
         collapses = new.collapsed.any(axis=1) & ~best.collapsed.any(axis=1)
         return (new.empty.sum(axis=1) < best.empty.sum(axis=1)) & ~collapses
 
-    def objective(self, summary: Summary, parameters: Gaussians) -> Array:
+    def objective(self, summary: Summary, parameters: Any) -> Array:
         if (prior := self.components.prior) is None:
             return summary.log_likelihood
         return summary.log_likelihood + prior.log_density(parameters.means, parameters.factors)

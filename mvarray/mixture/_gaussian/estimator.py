@@ -1,29 +1,28 @@
 """The Gaussian mixture estimator."""
 
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal
 
 import numpy as np
 
-from mvarray._options import check_choice, check_count
 from mvarray._public import public_class
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
-from mvarray.data._checks.convert import move_argument
 from mvarray.data._checks.gaps import MissingML
 from mvarray.data._rows.protocol import Rows
-from mvarray.mixture._gaussian.factors import times_transpose
+from mvarray.mixture._density import criteria
+from mvarray.mixture._gaussian.estimator_base import GaussianEstimator
 from mvarray.mixture._gaussian.fit import fit_from_options
-from mvarray.mixture._gaussian.models import CovarianceType
+from mvarray.mixture._gaussian.models import CovarianceType, model_named
 from mvarray.mixture._gaussian.outcome import GaussianFit
 from mvarray.mixture._gaussian.prior import MixturePrior
-from mvarray.mixture._gaussian.scoring import GaussianScoring
 from mvarray.mixture._gaussian.start import Given
-from mvarray.mixture._given import Effort, check_n_components
-from mvarray.mixture._starts import INITS, MixtureInit
-from mvarray_backends.arrays import Array
+from mvarray.mixture._given import Effort
+from mvarray.mixture._starts import MixtureInit
+from mvarray.stats._weights import warn_if_shares
+from mvarray_backends.arrays import to_host
 
 
 @public_class
-class GaussianMixture(GaussianScoring):
+class GaussianMixture(GaussianEstimator):
     """A Gaussian mixture with scikit-learn's interface and fourteen covariance models.
 
     Parameters
@@ -154,9 +153,6 @@ class GaussianMixture(GaussianScoring):
     accelerate: bool = True
     standardize: bool = False
 
-    missing: MissingML
-    _missing_choices = get_args(MissingML)
-
     def __init__(
         self,
         n_components: int = 1,
@@ -206,116 +202,109 @@ class GaussianMixture(GaussianScoring):
         self.missing = missing
         self.standardize = standardize
 
-    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
-        """Fit the mixture by EM.
+    def bic(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """The Bayesian information criterion (Schwarz 1978). Lower is better.
 
         Parameters
         ----------
         X : array (n, p), file or source of blocks
             One observation a row.
-        y : ignored
-            Accepted for pipelines.
         sample_weight : array (n,), optional
             How many times each row counts.
 
         Returns
         -------
-        GaussianMixture
-            This estimator.
+        float
+            d log n − 2L, for d parameters and the log-likelihood L.
         """
-        with self._fitting(X, sample_weight) as rows:
-            k, effort = (
-                check_n_components(self.n_components, rows),
-                Effort(self.n_init, self.max_iter, self.tol),
-            )
-            check_count("verbose_interval", self.verbose_interval)
-            continues = self.warm_start and hasattr(self, "means_")
-            given = (
-                rows.from_home(self._fitted_start(rows, k))
-                if continues
-                else self._given_start(rows)
-            )
-            init = check_choice("init_params", self.init_params, INITS)
-            fit = fit_from_options(
-                rows,
-                k,
-                given,
-                effort,
-                covariance_type=self.covariance_type,
-                init=init,
-                reg_covar=self.reg_covar,
-                prior=self.prior,
-                noise=self.noise,
-                accelerate=self.accelerate,
-                missing=self.missing,
-                standardize=self.standardize,
-                random_state=self.random_state,
-                checkpoint=self.checkpoint,
-                verbose=self.verbose,
-            )
-            self._keep(fit)
-            fit.warn_of_trouble()
-        return self
+        return self._criterion("bic", X, sample_weight)
 
-    def fit_predict(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Array:
-        """Fit, and label the rows.
+    def aic(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """Akaike's (1974) information criterion. Lower is better.
 
         Parameters
         ----------
         X : array (n, p), file or source of blocks
             One observation a row.
-        y : ignored
-            Accepted for pipelines.
         sample_weight : array (n,), optional
             How many times each row counts.
 
         Returns
         -------
-        array (n,)
-            ``labels_``.
+        float
+            2d − 2L, for d parameters and the log-likelihood L.
         """
-        return self.fit(X, sample_weight=sample_weight).labels_
+        return self._criterion("aic", X, sample_weight)
+
+    def icl(self, X: Data, sample_weight: Weights | None = None) -> float:
+        """The integrated completed likelihood (Biernacki et al. 2000). Lower is better.
+
+        Parameters
+        ----------
+        X : array (n, p), file or source of blocks
+            One observation a row.
+        sample_weight : array (n,), optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            BIC minus twice the summed log posteriors of the predicted labels.
+        """
+        return self._criterion("icl", X, sample_weight)
+
+    def _criterion(self, name: str, X: Any, sample_weight: Any) -> float:
+        rows = self._rows_to_apply(name, "means_", X, sample_weight)
+        weight, *totals = self._density(rows).totals(rows)
+        warn_if_shares(rows, name.upper(), to_host(weight))
+        (k, p), has_noise = self.means_.shape, self.noise_bounds_ is not None
+        n_parameters = model_named(self.covariance_type).n_parameters(k, p, has_noise)
+        return float(criteria(n_parameters, weight, *totals)[name][0])
+
+    def _fit(self, rows: Rows, k: int, given: Given, effort: Effort, init: MixtureInit) -> None:
+        fit = fit_from_options(
+            rows,
+            k,
+            given,
+            effort,
+            covariance_type=self.covariance_type,
+            init=init,
+            reg_covar=self.reg_covar,
+            prior=self.prior,
+            noise=self.noise,
+            accelerate=self.accelerate,
+            missing=self.missing,
+            standardize=self.standardize,
+            random_state=self.random_state,
+            checkpoint=self.checkpoint,
+            verbose=self.verbose,
+        )
+        self._keep(fit)
+        fit.warn_of_trouble()
 
     def _given_start(self, rows: Rows) -> Given:
-        def moved(name: str) -> Any:
-            value = getattr(self, name)
-            return None if value is None else move_argument(value, name, rows.like)
-
         return Given(
-            moved("weights_init"),
-            moved("means_init"),
-            precisions=moved("precisions_init"),
-            labels=moved("init_labels"),
+            self._moved("weights_init", rows),
+            self._moved("means_init", rows),
+            precisions=self._moved("precisions_init", rows),
+            labels=self._moved("init_labels", rows),
         )
 
     def _fitted_start(self, rows: Rows, n_components: int) -> Given:
-        self._check_same_place("fit", rows, self.means_)
-        self._check_fitted_shapes(n_components, rows.n_columns)
+        given = super()._fitted_start(rows, n_components)
         if self.covariance_type == "spherical" and bool(self.standardize) == (self.scale_ is None):
             raise ValueError(
                 "A 'spherical' fit cannot continue once standardize has changed, because its "
                 "spheres are in other units. Fit again with warm_start=False."
             )
-        return Given(
-            self.weights_,
-            self.means_,
-            precisions_cholesky=self.precisions_cholesky_,
-            earlier_score=self.lower_bound_,
-            noise_weight=self.noise_weight_ or None,
-        )
+        return given
 
     def _keep(self, fit: GaussianFit) -> None:
         result, state = fit.result(), fit.run.state
-        self.weights_, self.means_ = result.weights, result.means
-        self.covariances_ = result.covariances
-        self.precisions_cholesky_ = result.precisions_cholesky
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            precisions = times_transpose(fit.whiteners())
-        self.precisions_ = fit.em.rows.to_home(fit.to_public(precisions)[0, ...])
-        self.labels_, self.history_ = result.labels, result.history
+        self._keep_gaussians(fit, result.means, result.covariances, result.precisions_cholesky)
+        self.weights_, self.labels_, self.history_ = result.weights, result.labels, result.history
         self.scale_, self._sizes = result.scale, result._sizes
-        self.converged_, self.degenerate_ = bool(state.converged[0]), bool(fit.run.degenerate[0])
-        self.n_iter_, self.n_parameters_ = int(state.n_iter[0]), result.n_parameters
+        self.degenerate_, self.n_parameters_ = bool(fit.run.degenerate[0]), result.n_parameters
         has_prior = fit.em.components.prior is not None
         last = state.summary.log_likelihood if has_prior else state.history[:, -1]
         self.log_likelihood_ = float(last[0])

@@ -13,6 +13,8 @@ from mvarray.data._storage.records import stored_as
 from mvarray_backends.arrays import Array, arange, cast, namespace, on_accelerator, to_host
 from mvarray_backends.portable.cholesky import cholesky_with_inverse
 
+_ASYMMETRY = 1e-3
+
 
 @stored_as("Gaussian factors")
 class Factors(NamedTuple):
@@ -48,6 +50,23 @@ def factorize(covariances: Array) -> tuple[Factors, Array]:
         whiteners = inverses.mT
     log_volumes = xp.sum(xp.log(diagonal_of(roots)), axis=2) * (2 / roots.shape[2])
     return Factors(covariances, roots, whiteners, log_volumes), fine
+
+
+def checked_factors(matrices: Array) -> tuple[Factors, Array]:
+    """As ``factorize``, for a caller's matrices, which must also be nearly symmetric."""
+    xp, (factors, fine) = namespace(matrices), factorize(matrices)
+    if matrices.ndim == 4:
+        sizes = xp.sqrt(xp.abs(diagonal_of(matrices)))
+        slack = _ASYMMETRY * sizes[..., None] * sizes[..., None, :]
+        fine = fine & xp.all(xp.abs(matrices - factors.covariances) <= slack, axis=(2, 3))
+    return factors, fine
+
+
+def shaped_like(new: Factors, old: Factors) -> Factors:
+    """``new`` with as many copies of a shared matrix as ``old`` has."""
+    if new.roots.shape == old.roots.shape:
+        return new
+    return Factors(*map(namespace(new.roots).broadcast_to, new, [x.shape for x in old]))
 
 
 def unwhiten(counts: Array, moments: Any, roots: Array, eps: float) -> tuple[Array, Array]:

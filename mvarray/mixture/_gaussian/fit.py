@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from mvarray._fitting.driver import best_run
 from mvarray._fitting.options import check_init_labels
@@ -77,34 +78,52 @@ def fit_from_options(
     """``fit_gaussians`` for the options that the function and the estimator share."""
     accelerate = check_flag("accelerate", accelerate)
     problem = Problem(rows, k, [covariance_type], reg_covar, prior, noise, missing, standardize)
-    partitions = Partitions(problem.rows, k, init, effort.n_init, bool(problem.noise))
-    labels = given.labels
-    if labels is not None:
-        labels = check_init_labels(labels, rows, k, has_noise=bool(problem.noise))
-
-    options = {"n_components": k, "covariance_type": covariance_type, "init": init}
-    options |= {"reg_covar": reg_covar, **vars(effort), **given.as_options()}
+    options: dict[str, Any] = {"covariance_type": covariance_type, "reg_covar": reg_covar}
     # Files from before an option existed have None for it, which must mean its default.
     options |= {"prior": problem.prior, "noise": problem.noise or None}
     options |= {"accelerate": None if accelerate else False}
-    options |= {"missing": None if missing == "raise" else missing}
     options |= {"standardize": None if problem.standard is None else True}
-    progress = Progress.open(checkpoint, rows, random_state, options)
-    places = itertools.count(progress.n_runs + (progress.state is not None))
-
-    def draw() -> Labelling:
-        return partitions.draw(next(places), progress.rng) if labels is None else listed(labels)
-
+    draw, n_starts, progress = open_restarts(
+        problem, k, given, effort, init, options, random_state, checkpoint
+    )
     components, weight = problem.components(covariance_type, k), problem.units.total_weight
     parts = problem.rows, components, weight, effort.tol, k, problem.log_jacobian
     if accelerate and 0 < effort.tol < _PLAIN_TOL:
         em: GaussianEM = AcceleratedEM(*parts, plain_steps=_PLAIN_STEPS)
     else:
         em = GaussianEM(*parts)
-    n_starts = 1 if given.is_fixed else partitions.count
     return fit_gaussians(
         problem, em, covariance_type, given, draw, n_starts, effort.max_iter, progress, verbose
     )
+
+
+def open_restarts(
+    problem: Problem,
+    k: int,
+    given: Given,
+    effort: Effort,
+    init: MixtureInit,
+    options: dict[str, Any],
+    random_state: RandomState,
+    checkpoint: Path | None,
+) -> tuple[Callable[[], Labelling], int, Progress]:
+    """What draws each start's partition, how many starts there are, and how far they have come.
+
+    ``options`` are the further ones that a checkpoint must have been made with.
+    """
+    rows, has_noise, labels = problem.given_rows, bool(problem.noise), given.labels
+    partitions = Partitions(problem.rows, k, init, effort.n_init, has_noise)
+    if labels is not None:
+        labels = check_init_labels(labels, rows, k, has_noise=has_noise)
+    options = {"n_components": k, "init": init, **options, **vars(effort), **given.as_options()}
+    options |= {"missing": None if problem.missing == "raise" else problem.missing}
+    progress = Progress.open(checkpoint, rows, random_state, options)
+    places = itertools.count(progress.n_runs + (progress.state is not None))
+
+    def draw() -> Labelling:
+        return partitions.draw(next(places), progress.rng) if labels is None else listed(labels)
+
+    return draw, 1 if given.is_fixed else partitions.count, progress
 
 
 def _reseeded(em: GaussianEM, run: Run) -> Start:

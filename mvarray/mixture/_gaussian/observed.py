@@ -192,7 +192,9 @@ class ObservedDensity(GappedDensity):
         if isinstance(whole, NoisyDensity):
             noise, gaussians = whole.noise, whole.gaussians
         assert isinstance(gaussians, GaussianDensity)
-        log_weights = log_of(cast(whole.weights, widest_float(whole.weights)))
+        log_weights = gaussians.log_weights
+        if noise is not None:
+            log_weights = log_of(cast(whole.weights, widest_float(whole.weights)))
         self._marginals = Marginals(log_weights, gaussians.means, gaussians.whiteners, noise)
 
     def log_joint(self, X: Array) -> Array:

@@ -10,7 +10,12 @@ from mvarray.mixture._density import Density
 from mvarray.mixture._em import Run
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.em import GaussianEM
-from mvarray.mixture._gaussian.factors import diagonal_of, times_both_sides, times_rows
+from mvarray.mixture._gaussian.factors import (
+    diagonal_of,
+    times_both_sides,
+    times_rows,
+    times_transpose,
+)
 from mvarray.mixture._gaussian.layout import from_public, to_public
 from mvarray.mixture._gaussian.noise import Noise, NoisyDensity
 from mvarray.mixture._gaussian.observed import ObservedDensity
@@ -45,10 +50,7 @@ class GaussianFit:
         rows, standard = self.problem.given_rows, self.problem.standard
         shares = cast(self.run.state.weights, rows.like.dtype)
         weights = shares[:, : self.em.n_components]
-        means = self.run.state.parameters.means + 0  # never the caller's own array
-        means = means if standard is None else standard.undo(means)
-        covariances = self.to_public(self._covariances())
-        factors = self.to_public(self.whiteners())
+        means, covariances, factors = self.public_gaussians()
         whiteners = from_public(factors, self.problem.layout(self.covariance_type), means)
         density: Density = GaussianDensity(weights, means, whiteners)
         of_noise = {}
@@ -69,10 +71,20 @@ class GaussianFit:
         )
         return rows.to_home(result)
 
-    def to_public(self, matrices: Array) -> Array:
+    def public_gaussians(self) -> tuple[Array, Array, Array]:
+        """The means, covariances and precisions' factors: users' shapes, after a batch axis."""
+        means = self.run.state.parameters.means + 0  # never the caller's own array
+        means = means if self.problem.standard is None else self.problem.standard.undo(means)
+        return means, self._to_public(self._covariances()), self._to_public(self._whiteners())
+
+    def precisions(self) -> Array:
+        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+            return self._to_public(times_transpose(self._whiteners()))
+
+    def _to_public(self, matrices: Array) -> Array:
         return to_public(matrices, self.problem.layout(self.covariance_type), self.em.n_components)
 
-    def whiteners(self) -> Array:
+    def _whiteners(self) -> Array:
         """In the data's own units."""
         whiteners = self.em.components.whiteners(self.run.state.parameters)
         standard = self.problem.standard

@@ -86,11 +86,11 @@ def check_prior(prior: Any, covariance_types: Sequence[str]) -> str | None:
     return str(check_choice("prior, if not None,", prior, get_args(MixturePrior)))
 
 
-def sample_spread(rows: Rows, units: Units, is_diagonal: bool) -> Array:
+def sample_covariance(rows: Rows, units: Units, is_diagonal: bool) -> Array:
     """The sample covariance (b, 1, p, p) in working units, or its diagonal.
 
-    Too few rows would make the matrix singular, so they leave only its diagonal too. With gaps, it
-    has the observed variances and the correlations of rows filled with means, so it is definite.
+    With gaps, it has the observed variances and the correlations of rows filled with means, so it
+    has no negative eigenvalue.
     """
     xp, weight = namespace(rows.like), units.total_weight
     filled, means = rows, cast(units.mean, rows.like.dtype)[:, None, :]
@@ -104,11 +104,16 @@ def sample_spread(rows: Rows, units: Units, is_diagonal: bool) -> Array:
         unit = unit * xp.sqrt(found.weight[:, None] / measure_columns(rows).counts)
     correction = from_host(weight / np.maximum(weight - 1, weight / 2), found.weight)
     spread = rescale(found.spread, unit)
-    spread = (spread * trailing(correction, spread))[:, None, ...]
+    return (spread * trailing(correction, spread))[:, None, ...]
+
+
+def sample_spread(rows: Rows, units: Units, is_diagonal: bool) -> Array:
+    """The ``sample_covariance``, or only its diagonal where too few rows make it singular."""
+    spread = sample_covariance(rows, units, is_diagonal)
     if is_diagonal:
         return spread
-    has_rank = trailing(from_host(weight > rows.n_columns, spread), spread)
-    return xp.where(has_rank, spread, like_covariances(diagonal_of(spread), False))
+    has_rank = trailing(from_host(units.total_weight > rows.n_columns, spread), spread)
+    return namespace(spread).where(has_rank, spread, like_covariances(diagonal_of(spread), False))
 
 
 def default_prior(spread: Array, units: Units, model: Model, k: int) -> Prior:

@@ -1,6 +1,4 @@
-"""What the Gaussian mixture estimator says about rows, once it has its fitted attributes."""
-
-from typing import Any
+"""What an estimator of a Gaussian mixture says about rows, once it has its fitted attributes."""
 
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
@@ -12,7 +10,7 @@ from mvarray.data._checks.convert import move_arrays
 from mvarray.data._checks.frames import labelled_like
 from mvarray.data._checks.gaps import ALLOWED
 from mvarray.data._rows.protocol import Rows
-from mvarray.mixture._density import Density, GappedDensity, criteria
+from mvarray.mixture._density import Density, GappedDensity
 from mvarray.mixture._gaussian.density import GaussianDensity
 from mvarray.mixture._gaussian.factors import as_upper
 from mvarray.mixture._gaussian.layout import from_public, layout_of, public_shape
@@ -20,8 +18,7 @@ from mvarray.mixture._gaussian.models import CovarianceType, model_named
 from mvarray.mixture._gaussian.noise import Noise, NoisyDensity
 from mvarray.mixture._gaussian.observed import ObservedDensity
 from mvarray.mixture._summary import kept_summary, measured_summary, with_gaussians
-from mvarray.stats._weights import warn_if_shares
-from mvarray_backends.arrays import Array, full, to_host, widest_float
+from mvarray_backends.arrays import Array, full, widest_float
 
 
 class GaussianScoring(DensityMixin, Estimator):
@@ -113,57 +110,6 @@ class GaussianScoring(DensityMixin, Estimator):
         weight, log_likelihood, _ = self._density(rows).totals(rows)
         return float(log_likelihood[0] / weight[0])
 
-    def bic(self, X: Data, sample_weight: Weights | None = None) -> float:
-        """The Bayesian information criterion (Schwarz 1978). Lower is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            d log n − 2L, for d parameters and the log-likelihood L.
-        """
-        return self._criterion("bic", X, sample_weight)
-
-    def aic(self, X: Data, sample_weight: Weights | None = None) -> float:
-        """Akaike's (1974) information criterion. Lower is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            2d − 2L, for d parameters and the log-likelihood L.
-        """
-        return self._criterion("aic", X, sample_weight)
-
-    def icl(self, X: Data, sample_weight: Weights | None = None) -> float:
-        """The integrated completed likelihood (Biernacki et al. 2000). Lower is better.
-
-        Parameters
-        ----------
-        X : array (n, p), file or source of blocks
-            One observation a row.
-        sample_weight : array (n,), optional
-            How many times each row counts.
-
-        Returns
-        -------
-        float
-            BIC minus twice the summed log posteriors of the predicted labels.
-        """
-        return self._criterion("icl", X, sample_weight)
-
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """Draw rows from the mixture, by ``random_state``.
 
@@ -243,14 +189,6 @@ class GaussianScoring(DensityMixin, Estimator):
     @property
     def _layout(self) -> str:
         return layout_of(self.covariance_type, self.scale_)
-
-    def _criterion(self, name: str, X: Any, sample_weight: Any) -> float:
-        rows = self._rows_to_apply(name, "means_", X, sample_weight)
-        weight, *totals = self._density(rows).totals(rows)
-        warn_if_shares(rows, name.upper(), to_host(weight))
-        (k, p), has_noise = self.means_.shape, self.noise_bounds_ is not None
-        n_parameters = model_named(self.covariance_type).n_parameters(k, p, has_noise)
-        return float(criteria(n_parameters, weight, *totals)[name][0])
 
     def _density(self, rows: Rows) -> Density:
         whole = self._with_noise(self._gaussians(rows))

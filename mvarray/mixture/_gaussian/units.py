@@ -43,6 +43,8 @@ class Units:
     adapts: bool
     rounding: float
     """The share of its diagonal that keeps a covariance positive definite when rounded."""
+    fit_rounding: float
+    """The same for a covariance that stays in the widest float type."""
 
     def next_floor(self, floor: Array, within: Array, earlier: Array | None) -> Array:
         """Lower the default floor to its share of the pooled variances ``within`` components.
@@ -92,6 +94,7 @@ def measure(rows: Rows, reg_covar: Any, *, needs_pairs: bool = False) -> Units:
     floor = RELATIVE_FLOOR * variances if isinstance(reg_covar, str) else added * scale * scale
     weight_scale = safe_scale(weight / rows.n_rows, rows.like)
     root = math.sqrt(rows.n_columns)
+    fit_rounding = (4 + root) * epsilon(found.weight)
 
     def on_device(values: np.ndarray) -> Array:
         return from_host(values, found.weight)
@@ -105,7 +108,8 @@ def measure(rows: Rows, reg_covar: Any, *, needs_pairs: bool = False) -> Units:
         resolution=on_device(resolution),
         first_floor=on_device(np.maximum(floor, resolution)),
         adapts=isinstance(reg_covar, str),
-        rounding=max((1 + root / 2) * eps, (4 + root) * epsilon(found.weight)),
+        rounding=max((1 + root / 2) * eps, fit_rounding),
+        fit_rounding=fit_rounding,
     )
 
 
