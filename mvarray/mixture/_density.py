@@ -98,7 +98,7 @@ class Density(ABC):
     def sample(
         self, n_samples: int, random_state: RandomState, batch_shape: tuple[int, ...]
     ) -> tuple[Array, Array]:
-        n_samples = check_count("n_samples", n_samples)
+        n_samples = check_count("Invalid value for 'n_samples': n_samples", n_samples)
         n_bytes = 8 * self.weights.shape[0] * n_samples * (self.n_columns + 1)
         check_memory(
             f"A sample of {n_samples:,} rows", n_bytes, np.empty(0), "Draw fewer at a time."

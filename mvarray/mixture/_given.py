@@ -73,21 +73,38 @@ def given_array(value: Any, name: str, rows: Rows) -> Array:
     return array
 
 
+def given_for_each_problem(
+    value: Any, name: str, known_as: str, rows: Rows, shape: tuple[int, ...]
+) -> Array:
+    """A ``given_array`` as (b, *shape). scikit-learn's errors call it ``known_as``."""
+    array = given_array(value, name, rows)
+    try:
+        return broadcast_to_batch(array, name, rows.batch_shape, shape)
+    except ValueError as error:
+        raise ValueError(
+            f"The parameter '{known_as}' should have the shape of {shape}, but got "
+            f"{tuple(array.shape)}: {str(error).partition(', but')[0]}."
+        ) from None
+
+
 def given_weights(
     value: Any, rows: Rows, n_components: int, *, has_noise: bool = False
 ) -> Array | None:
     """Weights (b, k) that sum to 1. With ``has_noise``, what they leave comes as one more."""
     if value is None:
         return None
-    array = given_array(value, "weights_init", rows)
-    weights = broadcast_to_batch(array, "weights_init", rows.batch_shape, (n_components,))
+    weights = given_for_each_problem(value, "weights_init", "weights", rows, (n_components,))
     on_host = to_host(weights)
     left = 1 - on_host.sum(axis=1, keepdims=True)
     excess = -left if has_noise else np.abs(left)
     if (wrong := ((on_host < 0) | (excess > _WEIGHT_SUM_SLACK)).any(axis=1)).any():
+        held = on_host[wrong][0]
+        fault = f"normalized, but got sum(weights) = {held.sum():.5f}"
+        if held.min() < 0 or held.max() > 1:
+            fault = "in the range [0, 1]"
         raise ValueError(
-            f"weights_init must not be negative and must sum to {'at most ' * has_noise}1, "
-            f"but holds {on_host[wrong][0]}."
+            f"The parameter 'weights' should be {fault}: weights_init must not be negative and "
+            f"must sum to {'at most ' * has_noise}1, but holds {held}."
         )
     if has_noise:
         weights = join([weights, from_host(left * (left > _WEIGHT_SUM_SLACK), weights)], axis=1)

@@ -10,27 +10,19 @@ import numpy as np
 from mvarray._batches import trailing
 from mvarray._reporting import name_problems
 from mvarray.data._checks.convert import move_options
-from mvarray.data._checks.shapes import broadcast_to_batch
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._em import Labelling, Start, proportions
 from mvarray.mixture._gaussian.components import GaussianComponents
 from mvarray.mixture._gaussian.density import GaussianDensity
-from mvarray.mixture._gaussian.factors import (
-    diagonal_of,
-    factorize,
-    times_rows,
-    times_transpose,
-)
+from mvarray.mixture._gaussian.factors import checked_factors, times_rows, times_transpose
 from mvarray.mixture._gaussian.layout import from_public, public_shape
 from mvarray.mixture._gaussian.noise import FIRST_SHARE
 from mvarray.mixture._gaussian.observed import ObservedDensity
 from mvarray.mixture._gaussian.partitions import Partitions
 from mvarray.mixture._gaussian.problem import Problem
 from mvarray.mixture._gaussian.units import Units
-from mvarray.mixture._given import given_array, given_weights
+from mvarray.mixture._given import given_for_each_problem, given_weights
 from mvarray_backends.arrays import Array, cast, full, join, namespace, to_host
-
-_ASYMMETRY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,7 +36,7 @@ class Given:
     precisions_cholesky: Any = None
     labels: Any = None
     earlier_score: float = -np.inf
-    """The mean log-likelihood one step before, when a fit continues."""
+    """The ``lower_bound_`` of a fit that continues."""
     noise_weight: float | None = None
     """That of a fit which continues. It can be too small to show in the sum of the others."""
 
@@ -78,8 +70,10 @@ def gaussian_starter(
     earlier = given.earlier_score * units.total_weight
     means = None
     if given.means is not None:
-        means = cast(given_array(given.means, "means_init", rows), rows.like.dtype)
-        means = broadcast_to_batch(means, "means_init", rows.batch_shape, (k, rows.n_columns))
+        means = given_for_each_problem(
+            given.means, "means_init", "means", rows, (k, rows.n_columns)
+        )
+        means = cast(means, rows.like.dtype)
         means = means if standard is None else standard.apply(means)
         if weights is not None and covariances is not None:
             return lambda: Start(weights, components.at(means, covariances), earlier)
@@ -144,8 +138,8 @@ def _given_covariances(
     rows, units, standard = problem.rows, problem.units, problem.standard
     (form,), xp = present, namespace(rows.like)
     name, shape = f"{form}_init", public_shape(covariance_type, k, rows.n_columns)
-    public = given_array(getattr(given, form), name, rows)
-    public = broadcast_to_batch(public, name, rows.batch_shape, shape)
+    known_as = f"{covariance_type} {'covariance' if form == 'covariances' else 'precision'}"
+    public = given_for_each_problem(getattr(given, form), name, known_as, rows, shape)
     like_means = full((rows.n_problems, k, rows.n_columns), 0, rows.like)
     matrices = from_public(public, covariance_type, like_means)
     scale = trailing(units.scale, matrices)
@@ -161,13 +155,11 @@ def _given_covariances(
         return times_transpose(xp.matrix_transpose(xp.linalg.inv(matrices / scale)))
 
     matrices = matrices * scale * scale if form == "covariances" else matrices / scale / scale
-    factors, fine = factorize(matrices)
-    if matrices.ndim == 4:
-        sizes = xp.sqrt(xp.abs(diagonal_of(matrices)))
-        slack = _ASYMMETRY * sizes[..., None] * sizes[..., None, :]
-        fine = fine & xp.all(xp.abs(matrices - factors.covariances) <= slack, axis=(2, 3))
+    factors, fine = checked_factors(matrices)
     if (wrong := ~to_host(fine)).any():
+        wanted = "symmetric, positive-definite" if matrices.ndim == 4 else "positive"
         raise ValueError(
+            f"The parameter '{known_as}' should be {wanted}: "
             f"{name} must be symmetric and positive definite, but is not for component "
             f"{np.argwhere(wrong)[0, 1]}{name_problems(wrong.sum(axis=1) > 0, rows.batch_shape)}."
         )
