@@ -86,6 +86,12 @@ def _gaussians(sample: Sample, model: Any, aligned: bool = False, **options: Any
     return fit.means, fit.covariances, fit.log_likelihood, fit.predict_proba(X)
 
 
+def _variational(sample: Sample) -> Any:
+    """A fourth component starts empty."""
+    model = mv.BayesianGaussianMixture(K + 1, tol=0.1, init_labels=sample.labels).fit(sample.X)
+    return model.weights_, model.means_, model.covariances_, model.score_samples(sample.X)
+
+
 def _tree(Z: Array) -> Any:
     """Rounding may reorder merges of nearly one height, but changes neither of these."""
     return Z[:, 2], mv.cut_tree(Z, n_clusters=K)
@@ -195,6 +201,7 @@ CASES: dict[str, Callable[..., Any]] = {
         for name in ("full", "tied", "diag", "spherical", "VEV")
     },
     "gaussian_mixture full aligned": partial(_gaussians, model="full", aligned=True),
+    "BayesianGaussianMixture": _variational,
     "select_mixture": lambda s: (
         mv.select_mixture(s.X, [1, 3], covariance_types=["diag"], random_state=0).best.bic
     ),

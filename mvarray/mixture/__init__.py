@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ._gaussian.result import GaussianMixtureResult as GaussianMixtureResult
     from ._gaussian.selection import MixtureSelection as MixtureSelection
     from ._gaussian.selection import select_mixture as select_mixture
+    from ._variational.estimator import BayesianGaussianMixture as BayesianGaussianMixture
     from ._von_mises_fisher import VonMisesFisher as VonMisesFisher
     from ._von_mises_fisher import VonMisesFisherParameters as VonMisesFisherParameters
 else:
@@ -25,6 +26,7 @@ else:
             "._gaussian.result": ["GaussianMixtureResult"],
             "._gaussian.function": ["gaussian_mixture"],
             "._gaussian.selection": ["MixtureSelection", "select_mixture"],
+            "._variational.estimator": ["BayesianGaussianMixture"],
             "._von_mises_fisher": ["VonMisesFisher", "VonMisesFisherParameters"],
         },
     )

@@ -14,6 +14,7 @@ from mvarray_backends.arrays import Array
 
 _ESTIMATORS = (
     "AgglomerativeClustering",
+    "BayesianGaussianMixture",
     "FactorAnalysis",
     "GaussianMixture",
     "KMeans",

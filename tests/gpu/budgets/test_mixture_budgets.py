@@ -8,7 +8,7 @@ from tests.mixture.mixture_helpers import unconverged_allowed
 from tests.support.nogpu.simulated_cuda import Counts, counted
 
 P, K = 16, 8
-MODELS = ["full", "tied", "diag", "spherical", "directions"]
+MODELS = ["full", "tied", "diag", "spherical", "directions", "variational full", "variational tied"]
 
 
 def noise(cuda, n):
@@ -20,6 +20,9 @@ def fit(X, model, max_iter, k=K, **options):
     with unconverged_allowed():
         if model == "directions":
             return mvarray.fit_mixture(X, k, family=mvarray.VonMisesFisher(), **options)
+        if model.startswith("variational"):
+            weights, options["covariance_type"] = options.pop("sample_weight"), model.split()[1]
+            return mvarray.BayesianGaussianMixture(k, **options).fit(X, sample_weight=weights)
         return mvarray.gaussian_mixture(X, k, covariance_type=model, **options)
 
 

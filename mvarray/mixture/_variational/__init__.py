@@ -1,0 +1,1 @@
+"""Gaussian mixtures with a prior over all parameters, fitted by variational inference."""
