@@ -87,16 +87,19 @@ def clusters(X: Data, fit: Clustering, *, ax: Axes | None = None) -> Axes:
 
     ax = axes_or_new(ax)
     points, centers = (values - origin) @ plane, (centers - origin) @ plane
+    used = np.arange(len(centers))
+    if p > 1 and field(fit, "mean_precision") is not None:  # its unused components are the prior
+        used = groups.numbers[groups.numbers >= 0]
     if p == 1:
         points[:, 1], centers[:, 1], titles = codes, present, [*titles, "Cluster"]
         name_ticks(ax.yaxis, groups.names, roomy=25)
     elif covariances is not None:
         kind = field(fit, "covariance_type")
         flat = _in_plane(one_problem(covariances, 3), kind, plane)
-        _draw_ellipses(ax, centers, np.broadcast_to(flat, (len(centers), 2, 2)))
+        _draw_ellipses(ax, centers, np.broadcast_to(flat, (len(centers), 2, 2)), used)
     draw_points(ax, points, groups, shown, "Cluster")
-    size = float(np.clip(1000 / max(1, len(centers)), 6, 70))
-    x, y = centers.T
+    size = float(np.clip(1000 / max(1, len(used)), 6, 70))
+    x, y = centers[used].T
     ax.scatter(x, y, s=size, marker="X", c="black", ec="white", lw=size / 90, zorder=3)
     if p > 1:
         from mvarray.plot._tags import tag_groups
@@ -158,11 +161,13 @@ def _in_plane(covariances: np.ndarray, covariance_type: str, plane: np.ndarray) 
     return plane.T @ covariances @ plane
 
 
-def _draw_ellipses(ax: Axes, centers: np.ndarray, covariances: np.ndarray) -> None:
+def _draw_ellipses(
+    ax: Axes, centers: np.ndarray, covariances: np.ndarray, used: np.ndarray
+) -> None:
     from matplotlib.patches import Ellipse
 
-    colors = colors_of(np.arange(len(centers)))
-    for center, covariance, color in zip(centers, covariances, colors, strict=True):
+    colors = colors_of(used)
+    for center, covariance, color in zip(centers[used], covariances[used], colors, strict=True):
         variances, directions = np.linalg.eigh(covariance)
         height, width = 2 * np.sqrt(_ELLIPSE_SQUARE * np.maximum(variances, 0))
         angle = math.degrees(math.atan2(directions[1, 1], directions[0, 1]))

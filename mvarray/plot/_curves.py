@@ -33,7 +33,7 @@ _SCORE_TITLES = {
 
 
 def convergence(fit: FitWithHistory, *, ax: Axes | None = None) -> Axes:
-    """The inertia, the log-likelihood or, under a prior, the log-posterior after each iteration.
+    """The inertia, log-likelihood, log-posterior or variational bound after each iteration.
 
     Parameters
     ----------
@@ -72,6 +72,8 @@ def _objective(fit: Any, history: np.ndarray) -> str:
         return "Inertia"
     if field(fit, "loadings") is not None:
         return "Mean log-likelihood"
+    if field(fit, "mean_precision") is not None:
+        return "Lower bound"
     # A result keeps no prior, but only with one does its history end away from its likelihood.
     ends_there = np.allclose(history[-1:], to_host(field(fit, "log_likelihood")), rtol=1e-6)
     return "Log-likelihood" if ends_there else "Log-posterior"

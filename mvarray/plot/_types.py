@@ -14,9 +14,12 @@ from mvarray.decomposition._pca.result import PCAResult
 from mvarray.mixture._function import MixtureResult
 from mvarray.mixture._gaussian.estimator import GaussianMixture
 from mvarray.mixture._gaussian.result import GaussianMixtureResult
+from mvarray.mixture._variational.estimator import BayesianGaussianMixture
 
 Decomposition: TypeAlias = PCAResult | PCA | FactorAnalysisResult | FactorAnalysis
-_Mixture: TypeAlias = MixtureResult | GaussianMixtureResult | GaussianMixture
+_Mixture: TypeAlias = (
+    MixtureResult | GaussianMixtureResult | GaussianMixture | BayesianGaussianMixture
+)
 FitWithHistory: TypeAlias = KMeansResult | KMeans | _Mixture | FactorAnalysisResult | FactorAnalysis
 ClusterFit: TypeAlias = KMeansResult | KMeans | MiniBatchKMeans | AgglomerativeClustering | _Mixture
 Clustering: TypeAlias = ClusterFit | ArrayLike

@@ -240,6 +240,17 @@ def test_ellipses_hold_95_percent(ax, kind):
         assert_allclose(squares, stats.chi2.ppf(0.95, 2))
 
 
+def test_a_variational_mixture_shows_its_bound_and_the_components_in_use(ax):
+    labels = np.where(np.arange(150) < 50, 0, 2)
+    model = mvarray.BayesianGaussianMixture(4, init_labels=labels).fit(IRIS)
+    plot.clusters(IRIS, model, ax=ax)
+    centers = REFERENCE.transform(model.means_)[[0, 2], :2]
+    assert_allclose([ellipse.center for ellipse in ax.patches], centers)
+    ax.clear()
+    assert plot.convergence(model, ax=ax).get_ylabel() == "Lower bound"
+    assert_allclose(ax.lines[0].get_ydata(), model.lower_bounds_)
+
+
 def test_many_rows_are_sampled_from_a_file(ax, tmp_path):
     X = np.random.default_rng(0).normal(size=(30_000, 2))
     np.save(tmp_path / "x.npy", X)
