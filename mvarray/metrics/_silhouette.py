@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mvarray._config import config
 from mvarray._magnitudes import safe_scale, scaled
 from mvarray._options import check_count
 from mvarray._random import host_generator
@@ -20,6 +22,7 @@ from mvarray.distance._metrics import (
     choose_metric,
     distance_gaps,
 )
+from mvarray.distance._peer_options import euclidean_keywords, thread_limit
 from mvarray.distance._points import Points, as_points, distance_tile
 from mvarray.distance._precomputed import Square, as_square, warn_if_distances
 from mvarray.metrics._labels import (
@@ -58,7 +61,10 @@ def silhouette_samples(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    w: ArrayLike | None = None,
     missing: MissingPairwise = "raise",
+    n_jobs: int | None = None,
+    **kwds: object,
 ) -> Array:
     """How much nearer each row is to its own cluster than to the next, from −1 to 1.
 
@@ -80,10 +86,17 @@ def silhouette_samples(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    w : array (p,) or (..., p), optional
+        The weights of the columns, as for ``pairwise_distances``.
     missing : "raise", "drop" or "pairwise", default "raise"
         What to do about NaN in observations. "drop" leaves the incomplete rows out. "pairwise"
         takes each mean over the pairs that have a distance, and leaves out a row with gaps only if
         its label is −1 or it has no such pair. A row that is left out scores NaN.
+    n_jobs : int, optional
+        The most threads for the CPU kernels. −1 is all that ``config`` allows, as is the default.
+    **kwds : object
+        Further arguments of the metric, as for ``pairwise_distances``. ``working_memory`` is
+        that of ``config``.
 
     Returns
     -------
@@ -103,8 +116,12 @@ def silhouette_samples(
     >>> mvarray.silhouette_samples(X, [0, 0, 1, 1]).round(3).tolist()
     [0.818, 0.778, 0.778, 0.818]
     """
-    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
-    found, shape, dtype = _all_widths(X, labels, choice)
+    limit = _memory_limit(kwds)
+    X, _, metric = euclidean_keywords(X, None, metric, kwds)
+    gaps = distance_gaps(missing)
+    choice = choose_metric(metric, p, V, VI, w=w, keywords=kwds, precomputed=True, gaps=gaps)
+    with limit, thread_limit(n_jobs):
+        found, shape, dtype = _all_widths(X, labels, choice)
     return stack_problems([cast(widths.in_place(), dtype) for widths in found], shape)
 
 
@@ -118,7 +135,10 @@ def silhouette_score(
     p: float | None = None,
     V: ArrayLike | None = None,
     VI: ArrayLike | None = None,
+    w: ArrayLike | None = None,
     missing: MissingPairwise = "raise",
+    n_jobs: int | None = None,
+    **kwds: object,
 ) -> Array:
     """The mean of ``silhouette_samples``, from −1 to 1. Higher is better.
 
@@ -144,10 +164,17 @@ def silhouette_score(
         The variances for "seuclidean". By default they are estimated from the data.
     VI : array (p, p) or (..., p, p), optional
         The inverse covariance for "mahalanobis". By default it is estimated from the data.
+    w : array (p,) or (..., p), optional
+        The weights of the columns, as for ``pairwise_distances``.
     missing : "raise", "drop" or "pairwise", default "raise"
         What to do about NaN in observations. "drop" leaves the incomplete rows out. "pairwise"
         takes each mean over the pairs that have a distance, and leaves out a row with gaps only if
         its label is −1 or it has no such pair. The mean is over the other rows.
+    n_jobs : int, optional
+        The most threads for the CPU kernels. −1 is all that ``config`` allows, as is the default.
+    **kwds : object
+        Further arguments of the metric, as for ``pairwise_distances``. ``working_memory`` is
+        that of ``config``.
 
     Returns
     -------
@@ -166,11 +193,21 @@ def silhouette_score(
     >>> round(float(mvarray.silhouette_score(X, [0, 0, 1, 1])), 3)
     0.798
     """
-    choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
+    limit = _memory_limit(kwds)
+    X, _, metric = euclidean_keywords(X, None, metric, kwds)
+    gaps = distance_gaps(missing)
+    choice = choose_metric(metric, p, V, VI, w=w, keywords=kwds, precomputed=True, gaps=gaps)
     if sample_size is not None:
         sample_size = check_count("sample_size", sample_size, least=3)
-    found, shape, dtype = _all_widths(X, labels, choice, sample_size, random_state)
+    with limit, thread_limit(n_jobs):
+        found, shape, dtype = _all_widths(X, labels, choice, sample_size, random_state)
     return stack_problems([cast(widths.mean(), dtype) for widths in found], shape)
+
+
+def _memory_limit(keywords: dict[str, Any]) -> AbstractContextManager[None]:
+    """Take ``working_memory`` out of ``keywords``, where scikit-learn looks for it."""
+    size = keywords.pop("working_memory", None)
+    return nullcontext() if size is None else config(working_memory=size)
 
 
 class _Widths(NamedTuple):

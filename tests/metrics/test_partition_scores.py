@@ -81,6 +81,28 @@ def test_silhouettes_of_long_rows_whose_pairs_are_measured_once(backend, metric)
     assert_allclose(backend.host(found), expected, atol=backend.tolerance())
 
 
+def stretched(u, v, *, by):
+    return abs(u[0] - v[0]) * by + abs(u[1] - v[1])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"metric": stretched, "by": 3.0},
+        {"metric": "minkowski", "p": 3, "w": [1.0, 5.0]},
+        {"squared": True, "n_jobs": -1, "working_memory": 1},
+    ],
+)
+def test_silhouettes_pass_keywords_to_the_metric(backend, options):
+    X, labels = blobs(12, 2, 3, spread=2.0)
+    expected = sklearn.silhouette_samples(X, labels, **options | {"n_jobs": None})
+    for name, value in (("silhouette_samples", expected), ("silhouette_score", expected.mean())):
+        found = backend.host(call(backend, name, X, labels, **options))
+        assert_allclose(found, value, atol=backend.tolerance())
+    with pytest.raises(TypeError, match="unexpected keyword argument 'by'"):
+        call(backend, "silhouette_score", X, labels, by=3)
+
+
 def test_a_sampled_silhouette(backend):
     X, labels = blobs(120, 3, 3, spread=2.0)
     rows = np.random.default_rng(1).choice(120, 40, replace=False)
