@@ -26,8 +26,7 @@ def best_run(
     would one by one. ``draw_starts(count)`` is a faster way to so many starts, as one batch.
     """
     progress = progress or Progress()
-    # A checkpoint holds one restart at a time.
-    at_once = 1 if n_init == 1 or progress.is_stored else method.restarts_at_once()
+    at_once = 1 if n_init == 1 or progress.is_followed else method.restarts_at_once()
     work = method.planned_work(max_iter)
     total = n_init * (max_iter if work is None else sum(work))
     with progress_bar(bool(verbose), method.title, total) as advance:

@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +27,8 @@ class Progress:
     """That of the restart under way."""
     rng: np.random.Generator
     """The source of the starts. On resuming, it is the generator as it was."""
+    observer: Callable[[Any], None] | None = None
+    """It is shown every state."""
     _first_rng_state: Mapping[str, Any]
     _checkpoint: Checkpoint | None = None
     _next_write = 0.0
@@ -59,8 +61,15 @@ class Progress:
     def is_stored(self) -> bool:
         return self._checkpoint is not None
 
+    @property
+    def is_followed(self) -> bool:
+        """Whether a checkpoint or an observer needs the restarts one at a time."""
+        return self.is_stored or self.observer is not None
+
     def record(self, state: Any) -> None:
         self.state = state
+        if self.observer is not None:
+            self.observer(state)
         if self.is_stored and time.monotonic() >= self._next_write:
             self._write()
 

@@ -159,6 +159,6 @@ def warn_of_unused_centers(totals: Array, converged: Array, batch_shape: tuple[i
     if (short := n_used < n_clusters).any() and (short := short & to_host(converged)).any():
         warn_convergence(
             f"Number of distinct clusters ({n_used[short][0]}) found smaller than n_clusters "
-            f"({n_clusters}){name_problems(short, batch_shape)}: X has too few distinct "
-            "rows. Ask for fewer clusters."
+            f"({n_clusters}){name_problems(short, batch_shape)}. Possibly due to duplicate points "
+            "in X. It has too few distinct rows: ask for fewer clusters."
         )

@@ -8,9 +8,11 @@ from mvarray._options import check_choice, check_count, check_flag, check_number
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort
 from mvarray.cluster._kmeans.algorithms.bounded.sizes import check_sizes
+from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd
 from mvarray.cluster._kmeans.assembly import assemble
 from mvarray.cluster._kmeans.fitting import LLOYD, Algorithm, Job, Plan
 from mvarray.cluster._kmeans.geometry import METRICS, KMeansMetric
+from mvarray.cluster._kmeans.narration import Narrator, wants_lines
 from mvarray.cluster._kmeans.result import KMeansResult
 from mvarray.cluster._kmeans.space import Space
 from mvarray.cluster._kmeans.starts.options import Init, check_starts
@@ -81,8 +83,8 @@ def kmeans(
         How many times each row counts.
     random_state : int, Generator or RandomState, optional
         The source of the starts. A seed gives the same ones on every backend.
-    verbose : bool, default False
-        Show a progress bar.
+    verbose : bool or int, default False
+        True shows a progress bar. A positive integer also prints each of Lloyd's iterations.
     train_size : int, optional
         Find the centres from a random sample of this many rows. The labels and the inertia still
         cover every row, while the history is the sample's.
@@ -176,6 +178,8 @@ def kmeans(
     progress = Progress.open(checkpoint, rows, random_state, options)
     try:
         job = Job(space.rows, geometry, plan, progress)
+        if wants_lines(verbose) and isinstance(job.method, Lloyd):
+            progress.observer = Narrator(job.method)
         best = best_run(
             job.method,
             job.draw_start,

@@ -155,3 +155,22 @@ def test_minibatches_hold_only_rows_that_have_weight():
         X, sample_weight=np.arange(len(X)) < 200
     )
     assert model.inertia_ == pytest.approx(200 * 4, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("model", "words"),
+    [
+        (MiniBatchKMeans(4, init_size=3), "init_size=3 should be larger .* 12 rows are drawn"),
+        (KMeans(1, algorithm="elkan"), "nothing to prune"),
+    ],
+)
+def test_options_that_cannot_be_honoured_warn(model, words):
+    with pytest.warns(RuntimeWarning, match=words):
+        model.fit(blobs(30, 2, 4)[0])
+
+
+def test_mini_batches_say_why_they_stopped(capsys):
+    model = MiniBatchKMeans(2, batch_size=10, verbose=1, random_state=0).fit(blobs(60, 2, 2)[0])
+    *steps, last = capsys.readouterr().out.splitlines()
+    assert len(steps) == model.n_steps_
+    assert last == f"Converged (lack of improvement in inertia) at step {len(steps)}/600"

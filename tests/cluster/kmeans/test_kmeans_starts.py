@@ -116,5 +116,5 @@ def test_a_callable_start(backend):
 
 
 def test_restarts_of_a_given_start_are_pointless():
-    with pytest.warns(RuntimeWarning, match="one run is made"):
+    with pytest.warns(RuntimeWarning, match="performing only one init instead of n_init=3"):
         mvarray.kmeans([[0], [1]], 2, init=[[0], [1]], n_init=3)

@@ -164,4 +164,17 @@ def test_a_progress_bar_appears_on_request(capsys):
     mvarray.kmeans(X, 3)
     assert capsys.readouterr().err == ""
     mvarray.kmeans(X, 3, verbose=True)
-    assert "k-means: 100%" in capsys.readouterr().err
+    printed = capsys.readouterr()
+    assert "k-means: 100%" in printed.err
+    assert printed.out == ""
+
+
+def test_an_integer_verbose_prints_each_iteration_of_each_run(capsys):
+    X = 1e100 * np.array([[0.0], [1], [10], [13]])
+    mvarray.kmeans(X, 2, init=lambda X, k, random_state: X[:2], n_init=2, tol=0, verbose=1)
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[:5] == lines[5:]
+    assert lines[0] == "Initialization complete"
+    inertias = [float(line.split()[-1][:-1]) for line in lines[1:4]]
+    assert_allclose(inertias, [30e200, 5e200, 5e200])
+    assert lines[4] == "Converged at iteration 2: strict convergence."

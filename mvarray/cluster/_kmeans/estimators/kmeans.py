@@ -3,6 +3,7 @@
 from typing import Any, Literal, Self
 
 from mvarray._public import public_class
+from mvarray._reporting import warn
 from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.approximate.stages import Effort
 from mvarray.cluster._kmeans.estimators.base import CentersModel
@@ -46,8 +47,8 @@ class KMeans(CentersModel):
         the mean variance of the columns. The other algorithms ignore it.
     random_state : int, Generator or RandomState, optional
         The source of the starts. A seed gives the same ones on every backend.
-    verbose : bool, default False
-        Show a progress bar.
+    verbose : bool or int, default False
+        True shows a progress bar. A positive integer also prints each of Lloyd's iterations.
     train_size : int, optional
         Find the centres from a random sample of this many rows. The labels and the inertia still
         cover every row, while the history is the sample's.
@@ -190,6 +191,12 @@ class KMeans(CentersModel):
         KMeans
             This estimator.
         """
+        if self.algorithm == "elkan" and self.n_clusters == 1:
+            warn(
+                "algorithm='elkan' doesn't make sense for a single cluster, where there is nothing "
+                "to prune. Leave it out.",
+                RuntimeWarning,
+            )
         with self._fitting(X, sample_weight) as rows:
             init, labels = move_options(rows.like, init=self.init, init_labels=self.init_labels)
             result: Any = kmeans(

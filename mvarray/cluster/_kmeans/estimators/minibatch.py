@@ -6,10 +6,11 @@ from typing import Literal, Self
 import numpy as np
 
 from mvarray._fitting.driver import best_run
+from mvarray._fitting.progress import Progress
 from mvarray._options import check_choice, check_count, check_number
 from mvarray._public import public_class
 from mvarray._random import host_generator
-from mvarray._reporting import progress_bar, warn_convergence
+from mvarray._reporting import progress_bar, warn, warn_convergence
 from mvarray._types import Data, Device, RandomState, Weights
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, LloydWithoutRefills, shift_tolerance
 from mvarray.cluster._kmeans.algorithms.minibatch import (
@@ -22,6 +23,7 @@ from mvarray.cluster._kmeans.algorithms.minibatch import (
 from mvarray.cluster._kmeans.estimators.base import CentersModel
 from mvarray.cluster._kmeans.fitting import warn_of_unused_centers
 from mvarray.cluster._kmeans.geometry import METRICS, Geometry, KMeansMetric
+from mvarray.cluster._kmeans.narration import Narrator, print_line, wants_lines
 from mvarray.cluster._kmeans.space import Space
 from mvarray.cluster._kmeans.starts.merged import merged_centers
 from mvarray.cluster._kmeans.starts.options import Init, Start, check_starts
@@ -55,8 +57,8 @@ class MiniBatchKMeans(CentersModel):
         The most passes over the data.
     batch_size : int, default 1024
         The rows of one step. With no more rows than that, ``fit`` is Lloyd's algorithm.
-    verbose : bool, default False
-        Show a progress bar.
+    verbose : bool or int, default False
+        True shows a progress bar. A positive integer also prints each step.
     compute_labels : bool, default True
         Whether to end with ``labels_`` and the exact ``inertia_``. If not, ``fit`` estimates
         ``inertia_`` from three batches.
@@ -67,7 +69,8 @@ class MiniBatchKMeans(CentersModel):
     max_no_improvement : int or None, default 10
         Stop when the smoothed inertia has not fallen for this many steps.
     init_size : int, optional
-        Rows to choose the start from. The default is three batches.
+        Rows to choose the start from. The default is three batches. With fewer than
+        ``n_clusters`` it is three times that.
     n_init : int or "auto", default "auto"
         Starts to choose the best of. ``"auto"`` is 1 for k-means++ or given centres, else 3.
     reassignment_ratio : float, default 0.01
@@ -266,9 +269,15 @@ class MiniBatchKMeans(CentersModel):
         space = Space.of(given, self.metric, self.missing, self.standardize)
         rows, starts = space.rows, space.starts(starts)
         geometry, size = space.geometry(starts), self.init_size or 3 * self.batch_size
+        if self.init_size is not None and size < self.n_clusters:
+            warn(
+                f"init_size={size} should be larger than n_clusters={self.n_clusters}, so "
+                f"{3 * self.n_clusters} rows are drawn. Raise init_size, or leave it out.",
+                RuntimeWarning,
+            )
         size = size if size >= self.n_clusters else 3 * self.n_clusters
         if starts.method == "k-means++" and size < rows.n_rows:
-            block = telling_sample(rows, geometry, self.n_clusters, size, rng, by_cluster=True)
+            block, _ = telling_sample(rows, geometry, self.n_clusters, size, rng, by_cluster=True)
             sample: Rows = ArrayRows(block, (), rows.largest)
         else:
             sample = sample_rows(rows, size, rng)
@@ -292,7 +301,11 @@ class MiniBatchKMeans(CentersModel):
         """Running means of one batch, met again and again, would creep to where Lloyd's jump."""
         method = Lloyd if self.reassignment_ratio > 0 else LloydWithoutRefills
         lloyd, start = method.of(rows, geometry, self.n_clusters, self.tol), Start(state.centers)
-        run = best_run(lloyd, lambda: start, max_iter=self.max_iter, verbose=self.verbose)
+        progress = Progress()
+        progress.observer = Narrator(lloyd) if wants_lines(self.verbose) else None
+        run = best_run(
+            lloyd, lambda: start, max_iter=self.max_iter, progress=progress, verbose=self.verbose
+        )
         self.n_iter_ = self.n_steps_ = int(run.n_iter[0])
         self.converged_, observed = bool(run.converged[0]), None
         if geometry.has_gaps:
@@ -313,7 +326,14 @@ class MiniBatchKMeans(CentersModel):
                 self.converged_ = self.n_steps_ > 1 and bool(
                     plateau.reached(mean_square) or (self.tol > 0 and shift <= tolerance)
                 )
+                if wants_lines(self.verbose):
+                    mean = float(mean_square) / (scale := float(geometry.scale[0])) / scale
+                    print_line(f"Minibatch step {self.n_steps_}/{most_steps}: mean inertia {mean}")
                 advance()
+        if wants_lines(self.verbose) and self.converged_:
+            has_settled = self.tol > 0 and shift <= tolerance
+            reason = "small centers change" if has_settled else "lack of improvement in inertia"
+            print_line(f"Converged ({reason}) at step {self.n_steps_}/{most_steps}")
         self.n_iter_ = math.ceil(self.n_steps_ * size / rows.n_rows)
         return state
 

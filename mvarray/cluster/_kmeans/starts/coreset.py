@@ -17,8 +17,10 @@ from mvarray_backends.portable.clusters import weighted_sum
 
 def coreset(
     rows: Rows, geometry: Geometry, rough_centers: Array, size: int, seed: int, by_cluster: bool
-) -> Block:
+) -> tuple[Block, np.ndarray]:
     """``size`` rows, weighted so that sums over them estimate sums over all rows without bias.
+
+    Their indices (b, size) come second.
 
     Half of a row's chance is its share of the weight. The other half is its share of the inertia
     around ``rough_centers``, so a small cluster far away is not missed. One that has a rough
@@ -59,10 +61,11 @@ def coreset(
         return weights_and_chances(block, nearest)[1] / row_uniforms(block, seed)
 
     ranking = top_rows(rows, priority, size + 1)
-    sample = rows.take(np.sort(ranking.indices[:, :size], axis=1))
+    indices = np.sort(ranking.indices[:, :size], axis=1)
+    sample = rows.take(indices)
     weights, chances = weights_and_chances(sample, search(sample))
     threshold = ranking.scores[:, size, None]
     boost = np.divide(threshold, chances, out=np.ones_like(chances), where=chances > 0)
     weights = weights * np.maximum(1, boost)
     heaviest = np.maximum(weights.max(axis=1, keepdims=True), np.finfo(float).tiny)
-    return Block(sample.values, from_host(weights / heaviest, rows.like))
+    return Block(sample.values, from_host(weights / heaviest, rows.like)), indices

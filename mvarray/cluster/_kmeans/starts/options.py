@@ -67,7 +67,8 @@ class Starts:
         if count > 1:
             return join_problems([self.draw(rows, geometry, rng) for _ in range(count)])
         if callable(self.method):
-            centers = _call_user_start(self.method, rows, k, rng, self.standard)
+            random_state = np.random.RandomState(rng.integers(2**32))
+            centers = call_user_start(self.method, rows, k, random_state, self.standard)
         elif self.method == "random":
             return Start(seeding.random_centers(rows, geometry, k, rng))
         elif self.method == "spaced":
@@ -82,6 +83,18 @@ class Starts:
         return Start(geometry.project(means, means), labels)
 
 
+def check_n_clusters(rows: Rows, n_clusters: Any) -> int:
+    k = check_count("n_clusters", n_clusters)
+    if k > rows.n_rows:
+        n_dropped = rows.omitted.n_given(rows.n_rows) - rows.n_rows
+        dropped = f", after {n_dropped} incomplete rows were dropped" if n_dropped else ""
+        raise ValueError(
+            f"n_samples={rows.n_rows} should be >= n_clusters={k}{dropped}. "
+            "Ask for fewer clusters, or pass more rows."
+        )
+    return k
+
+
 def check_starts(
     rows: Rows,
     n_clusters: Any,
@@ -92,15 +105,7 @@ def check_starts(
     min_distance: Any = None,
     random_restarts: int = 10,
 ) -> Starts:
-    k = check_count("n_clusters", n_clusters)
-    if k > rows.n_rows:
-        n_dropped = rows.omitted.n_given(rows.n_rows) - rows.n_rows
-        dropped = f", after {n_dropped} incomplete rows were dropped" if n_dropped else ""
-        raise ValueError(
-            f"n_samples={rows.n_rows} should be >= n_clusters={k}{dropped}. "
-            "Ask for fewer clusters, or pass more rows."
-        )
-    named = isinstance(init, str)
+    k, named = check_n_clusters(rows, n_clusters), isinstance(init, str)
     if named:
         check_choice("init", init, get_args(NamedInit))
     if min_distance is not None:
@@ -114,7 +119,11 @@ def check_starts(
         n_init = 1 if given or plusplus else random_restarts
     count = check_count("n_init", n_init, most=MOST_REPEATS)
     if given and count > 1:
-        warn(f"The start is given, so one run is made instead of n_init={count}.", RuntimeWarning)
+        warn(
+            "Explicit initial center position passed: performing only one init instead of "
+            f"n_init={count}. Leave out n_init where the start is given.",
+            RuntimeWarning,
+        )
 
     if init_labels is not None:
         if not plusplus:
@@ -127,20 +136,30 @@ def check_starts(
 
 def _check_centers(centers: Array, rows: Rows, n_clusters: int) -> Array:
     centers = cast(detach(centers), rows.like.dtype)
-    flat = broadcast_to_batch(centers, "init", rows.batch_shape, (n_clusters, rows.n_columns))
+    shape, wanted = tuple(centers.shape), (n_clusters, rows.n_columns)
+    if len(shape) >= 2 and shape[-2:] != wanted:
+        what = "clusters" if shape[-2] != n_clusters else "features of the data"
+        raise ValueError(
+            f"The shape of the initial centers {shape} does not match the number of {what}: "
+            f"init must have shape {wanted}."
+        )
+    flat = broadcast_to_batch(centers, "init", rows.batch_shape, wanted)
     check_finite(centers, "init")
     return flat
 
 
-def _call_user_start(
-    init: Any, rows: Rows, n_clusters: int, rng: np.random.Generator, standard: Standard | None
+def call_user_start(
+    init: Any,
+    rows: Rows,
+    n_clusters: int,
+    random_state: np.random.RandomState,
+    standard: Standard | None = None,
 ) -> Array:
     block = rows.whole() if isinstance(rows, MappedRows) and rows.is_cut else rows.resident()
     if block is None:
         raise ValueError(
             "A callable init needs X as one array, and no device. Pass its centres instead."
         )
-    random_state = np.random.RandomState(rng.integers(2**32))
     values = standard.undo(dense(block.values)) if standard else dense(block.values)
     centers = init(rows.restore(values), n_clusters, random_state=random_state)
     centers = _check_centers(move_argument(centers, "init", rows.like), rows, n_clusters)

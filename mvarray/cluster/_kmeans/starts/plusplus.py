@@ -20,6 +20,7 @@ from mvarray_backends.tiles import tiles
 
 _MOST_POOLED = 1024
 _LONG_SORT = 512
+_MOST_SORTED = 2**16
 _GROWTH = 4  # a round plans this many times the steps that the last one managed
 
 
@@ -29,13 +30,14 @@ def greedy_plusplus(
     n_clusters: int,
     seeds: list[int],
     with_gaps: Array | None = None,
+    n_trials: int | None = None,
 ) -> np.ndarray:
     """The indices (b, seeds, k) of the chosen rows: those that each problem and seed get alone.
 
     If ``block`` has had its gaps filled, the costs are those of its values ``with_gaps``.
     """
     n_problems, n_rows, _ = block.values.shape
-    n_trials = 2 + int(math.log(n_clusters))
+    n_trials = n_trials or 2 + int(math.log(n_clusters))
     # Fixed at 8 bytes a distance, so that the pool and the start are the same for every type.
     affordable = min(_MOST_POOLED, settings.working_bytes() // (4 * 8 * n_rows))
     most_steps = max(1, min(affordable // n_trials, n_clusters - 1))
@@ -53,14 +55,10 @@ def greedy_plusplus(
 
 
 class RowSampler:
-    """Draws rows in proportion to weight × mass.
+    """Draws rows in proportion to weight × mass."""
 
-    Rows stand in the order of their first column, so that shuffling them, or repeating a row in
-    place of an integer weight, leaves the draws as they are.
-    """
-
-    def __init__(self, block: Block) -> None:
-        self._order = _stable_order(to_host(block.values[:, :, 0]))
+    def __init__(self, block: Block, *, unless_many: bool = False) -> None:
+        self._order = drawing_order(block.values, unless_many=unless_many)
         self._weights = None if block.weights is None else host_weights(block)
 
     def draw(self, masses: np.ndarray | None, uniforms: np.ndarray) -> np.ndarray:
@@ -92,8 +90,15 @@ class RowSampler:
         return edges
 
 
-def _stable_order(keys: np.ndarray) -> np.ndarray:
-    """A stable sort takes several times as long, and differs only among equal ``keys`` (b, n)."""
+def drawing_order(values: Array, *, unless_many: bool = False) -> np.ndarray:
+    """The stable order (b, n) of the first column. With ``unless_many``, many rows keep theirs.
+
+    Shuffling the rows, or repeating one in place of an integer weight, then changes no draw.
+    """
+    if unless_many and values.shape[1] > _MOST_SORTED:
+        return np.tile(np.arange(values.shape[1]), (values.shape[0], 1))
+    keys = to_host(values[:, :, 0])
+    # A stable sort takes several times as long, and differs only among equal keys.
     if keys.shape[1] >= _LONG_SORT and keys.itemsize >= 4:
         ordered = np.sort(keys, axis=1)
         if (ordered[:, 1:] != ordered[:, :-1]).all():
@@ -106,7 +111,8 @@ class _Seeder:
 
     def __init__(self, block: Block, ruler: Ruler, n_trials: int) -> None:
         self._ruler, self._n_trials = ruler, n_trials
-        self._sampler, self._n_problems = RowSampler(block), block.values.shape[0]
+        self._sampler = RowSampler(block, unless_many=True)
+        self._n_problems = block.values.shape[0]
         self._weights = None
         if block.weights is not None:
             xp = namespace(block.weights)

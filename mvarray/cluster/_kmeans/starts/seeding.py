@@ -12,7 +12,6 @@ from mvarray.data._rows.protocol import Rows
 from mvarray.data._rows.sampling import Ranking, draw_seed, host_weights, row_uniforms, top_rows
 from mvarray_backends import settings
 from mvarray_backends.arrays import Array, from_host, join
-from mvarray_backends.portable.indexing import take_rows
 from mvarray_backends.tiles import spans
 
 # Beyond this many rows, or as many as fill half the working memory, a start comes from a sample.
@@ -23,6 +22,7 @@ _SCOUTS, _SCOUTS_BY_CLUSTER = 2**12, 2**8
 _SAMPLE_PER_CLUSTER = 8
 _ROUGH_CENTERS = 32
 _MOST_CHOSEN_STEPWISE = 256
+_MOST_CHOSEN_FROM_ALL = 12  # so few steps cost less than drawing a sample
 
 
 def plusplus_centers(
@@ -33,8 +33,21 @@ def plusplus_centers(
     size = _sample_size(rows, n_clusters, most)
     if rows.n_rows <= size:
         return _plusplus(rows.whole(), geometry, n_clusters, rng, count)
-    samples = (telling_sample(rows, geometry, n_clusters, size, rng) for _ in range(count))
+    samples = (telling_sample(rows, geometry, n_clusters, size, rng)[0] for _ in range(count))
     return join([_plusplus(block, geometry, n_clusters, rng) for block in samples], axis=0)
+
+
+def plusplus_rows(
+    rows: Rows, geometry: Geometry, n_clusters: int, rng: np.random.Generator, n_trials: int | None
+) -> tuple[Block, np.ndarray]:
+    """Complete rows, chosen as by ``plusplus_centers``, and their indices (b, k)."""
+    size, places = _sample_size(rows, n_clusters, _MOST_SEEDING_ROWS), None
+    if rows.n_rows <= size or (n_clusters <= _MOST_CHOSEN_FROM_ALL and rows.resident()):
+        block = rows.whole()
+    else:
+        block, places = telling_sample(rows, geometry, n_clusters, size, rng)
+    chosen = _chosen(block, geometry.row_scale(block), n_clusters, [draw_seed(rng)], None, n_trials)
+    return block.take(chosen), chosen if places is None else np.take_along_axis(places, chosen, 1)
 
 
 def telling_sample(
@@ -45,8 +58,8 @@ def telling_sample(
     rng: np.random.Generator,
     *,
     by_cluster: bool = False,
-) -> Block:
-    """``size`` weighted rows, out of more, among which a small cluster far away is likely to be."""
+) -> tuple[Block, np.ndarray]:
+    """``size`` weighted rows, likely to hold a small cluster far away, and their indices."""
     scouts = min(size, _SCOUTS_BY_CLUSTER if by_cluster else _SCOUTS)
     rough = _rough_centers(rows, geometry, min(n_clusters, _ROUGH_CENTERS), scouts, rng)
     return coreset(rows, geometry, rough, size, draw_seed(rng), by_cluster)
@@ -107,7 +120,7 @@ def _plusplus(
         )
     weighted, row_scale = Block(block.values, geometry.weights(block)), geometry.row_scale(block)
     indices = _chosen(weighted, row_scale, n_clusters, [draw_seed(rng) for _ in range(count)])
-    points = geometry.points(Block(take_rows(block.values, indices)))
+    points = geometry.points(Block(block.values).take(indices))
     return join([points[:, own, :] for own in spans(count * n_clusters, n_clusters)], axis=0)
 
 
@@ -122,7 +135,8 @@ def _plusplus_with_gaps(
     seed = draw_seed(rng)  # one draw, so that a batch's complete problems start as they would alone
 
     def choose(points: Array, count: int, seed: int) -> Array:
-        return take_rows(points, _chosen(Block(points, weights), None, count, [seed], with_gaps))
+        chosen = _chosen(Block(points, weights), None, count, [seed], with_gaps)
+        return Block(points).take(chosen).values
 
     rough = choose(geometry.points(block), min(2 * n_clusters, with_gaps.shape[1]), seed + 1)
     rough = geometry.means(rough, *geometry.statistics(block, rough, None)[:2])
@@ -135,14 +149,15 @@ def _chosen(
     n_clusters: int,
     seeds: list[int],
     with_gaps: Array | None = None,
-) -> Array:
+    n_trials: int | None = None,
+) -> np.ndarray:
     """The indices (b, seeds × k) of the rows that k-means++ chooses."""
-    if n_clusters <= _MOST_CHOSEN_STEPWISE:
-        chosen = greedy_plusplus(block, row_scale, n_clusters, seeds, with_gaps)
+    if n_clusters <= _MOST_CHOSEN_STEPWISE or n_trials is not None:
+        chosen = greedy_plusplus(block, row_scale, n_clusters, seeds, with_gaps, n_trials)
     else:
         each = [plusplus_in_rounds(block, row_scale, n_clusters, s, with_gaps) for s in seeds]
         chosen = np.stack(each, 1)
-    return from_host(chosen.reshape(len(chosen), -1), block.values)
+    return chosen.reshape(len(chosen), -1)
 
 
 def _sample_size(rows: Rows, n_clusters: int, most: int) -> int:
