@@ -55,6 +55,11 @@ def _kmeans(sample: Sample, data: str = "X", **options: Any) -> Any:
     return fit.centers, fit.labels, fit.inertia
 
 
+def _bisecting(sample: Sample) -> Any:
+    model = mv.BisectingKMeans(K, init="k-means++", random_state=0).fit(sample.X)
+    return model.cluster_centers_, model.labels_, model.predict(sample.X)
+
+
 def _many_means(sample: Sample, data: str, **options: Any) -> Any:
     """From a row of each cluster, so that rounding has no choice to sway."""
     X = getattr(sample, data)
@@ -179,6 +184,8 @@ CASES: dict[str, Callable[..., Any]] = {
     "kmeans shortlists projected": partial(_shortlists, data="aligned", n_directions=32),
     "kmeans macqueen": partial(_kmeans, algorithm="macqueen"),
     "kmeans hartigan": partial(_kmeans, algorithm="hartigan"),
+    "kmeans_plusplus": lambda s: mv.kmeans_plusplus(s.X, K, random_state=0),
+    "BisectingKMeans": _bisecting,
     "MiniBatchKMeans": lambda s: mv.MiniBatchKMeans(K, random_state=0).fit(s.X).labels_,
     "representatives": lambda s: mv.representatives(s.X, mv.kmeans(s.X, K, random_state=0), 2),
     **{f"linkage {name}": partial(_linkage, method=name) for name in _LINKAGES},

@@ -30,6 +30,7 @@ def _kmeans(X: np.ndarray) -> None:
         mv.kmeans(rows, 40, max_iter=3, random_state=0)
     mv.kmeans(np.tile(X, 2), 40, max_iter=3, random_state=0)
     mv.kmeans(X[:100], 3, algorithm="hartigan", random_state=0)
+    mv.BisectingKMeans(3, init="k-means++", random_state=0).fit(np.tile(X, (6, 1))).predict(X)
 
 
 def _searches(X: np.ndarray) -> None:
@@ -54,6 +55,7 @@ def _sparse_rows(X: np.ndarray) -> None:
 
     rows = csr_array(np.tile(X * (X > 2), 6)[:450])
     mv.kmeans(rows, 3, max_iter=2, random_state=0)
+    mv.BisectingKMeans(2, max_iter=2, random_state=0).fit(rows).predict(rows)
     mv.pairwise_distances(rows[:50], metric="cosine")
     mv.pca(rows, 2)
 

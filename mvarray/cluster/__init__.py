@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from ._hierarchy.linkage import linkage as linkage
     from ._hierarchy.ordering import leaves_list as leaves_list
     from ._hierarchy.ordering import optimal_leaf_ordering as optimal_leaf_ordering
+    from ._kmeans.estimators.bisecting import BisectingKMeans as BisectingKMeans
     from ._kmeans.estimators.kmeans import KMeans as KMeans
     from ._kmeans.estimators.minibatch import MiniBatchKMeans as MiniBatchKMeans
     from ._kmeans.function import kmeans as kmeans
+    from ._kmeans.plusplus_function import kmeans_plusplus as kmeans_plusplus
     from ._kmeans.result import KMeansResult as KMeansResult
     from ._profiles import ClusterSummary as ClusterSummary
     from ._representatives import representatives as representatives
@@ -44,8 +46,10 @@ else:
             "._hierarchy.inconsistency": ["inconsistent"],
             "._hierarchy.linkage": ["linkage"],
             "._hierarchy.ordering": ["leaves_list", "optimal_leaf_ordering"],
+            "._kmeans.estimators.bisecting": ["BisectingKMeans"],
             "._kmeans.estimators.kmeans": ["KMeans"],
             "._kmeans.function": ["kmeans"],
+            "._kmeans.plusplus_function": ["kmeans_plusplus"],
             "._kmeans.result": ["KMeansResult"],
             "._kmeans.estimators.minibatch": ["MiniBatchKMeans"],
             "._profiles": ["ClusterSummary"],

@@ -4,8 +4,8 @@ from typing import TypeAlias
 
 from mvarray._types import ArrayLike
 from mvarray.cluster._hierarchy.estimator import AgglomerativeClustering
+from mvarray.cluster._kmeans.estimators.base import CentersModel
 from mvarray.cluster._kmeans.estimators.kmeans import KMeans
-from mvarray.cluster._kmeans.estimators.minibatch import MiniBatchKMeans
 from mvarray.cluster._kmeans.result import KMeansResult
 from mvarray.decomposition._factors.estimator import FactorAnalysis
 from mvarray.decomposition._factors.result import FactorAnalysisResult
@@ -21,6 +21,6 @@ _Mixture: TypeAlias = (
     MixtureResult | GaussianMixtureResult | GaussianMixture | BayesianGaussianMixture
 )
 FitWithHistory: TypeAlias = KMeansResult | KMeans | _Mixture | FactorAnalysisResult | FactorAnalysis
-ClusterFit: TypeAlias = KMeansResult | KMeans | MiniBatchKMeans | AgglomerativeClustering | _Mixture
+ClusterFit: TypeAlias = KMeansResult | CentersModel | AgglomerativeClustering | _Mixture
 Clustering: TypeAlias = ClusterFit | ArrayLike
 """A fit that has labels, or the labels themselves."""

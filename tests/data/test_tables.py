@@ -27,6 +27,7 @@ ARGUMENTS = {
     "fit_mixture": ((2,), {"family": mvarray.VonMisesFisher(), **SEED}),
     "gaussian_mixture": ((2,), SEED),
     "kmeans": ((3,), SEED),
+    "kmeans_plusplus": ((3,), SEED),
     "near_duplicates": ((0.01,), {}),
     "nearest_neighbors": ((), {"k": 2}),
     "parallel_analysis": ((), {"n_draws": 3, **SEED}),
@@ -35,6 +36,7 @@ ARGUMENTS = {
 }
 ESTIMATORS = {
     "AgglomerativeClustering": lambda: mvarray.AgglomerativeClustering(2),
+    "BisectingKMeans": lambda: mvarray.BisectingKMeans(2, **SEED),
     "FactorAnalysis": lambda: mvarray.FactorAnalysis(2),
     "GaussianMixture": lambda: mvarray.GaussianMixture(2, **SEED),
     "KMeans": lambda: mvarray.KMeans(2, **SEED),

@@ -57,6 +57,7 @@ ESTIMATORS = {
     "MiniBatchKMeans": lambda **options: mvarray.MiniBatchKMeans(
         4, batch_size=64, random_state=0, **options
     ),
+    "BisectingKMeans": lambda **options: mvarray.BisectingKMeans(4, random_state=0, **options),
     "GaussianMixture": lambda **options: mvarray.GaussianMixture(3, random_state=0, **options),
 }
 

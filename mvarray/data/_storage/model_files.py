@@ -15,6 +15,7 @@ from mvarray_backends.arrays import Array
 _ESTIMATORS = (
     "AgglomerativeClustering",
     "BayesianGaussianMixture",
+    "BisectingKMeans",
     "FactorAnalysis",
     "GaussianMixture",
     "KMeans",

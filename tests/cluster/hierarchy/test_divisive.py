@@ -86,6 +86,14 @@ def test_bisecting_finds_blobs_and_heights_are_inertias(backend, shift, unit):
     assert_allclose(Z[:, 2], np.sqrt(2 * np.array(inertias)), rtol=1e-5, atol=1e-9 * unit)
 
 
+@pytest.mark.parametrize("kernels", ["portable", "tuned"])
+def test_bisecting_parts_float32_rows_whose_squared_gaps_would_vanish(kernels):
+    X = np.array([[0], [1e-30], [5e-30], [1]], np.float32)
+    with mvarray.config(kernels=kernels):
+        Z = mvarray.bisecting_kmeans(X, n_init=5, random_state=0)
+    assert_allclose(Z[:, 2], [1e-30, np.sqrt(28) * 1e-30, np.sqrt(1.5)], rtol=1e-6)
+
+
 def test_every_bisection_is_a_fixed_point_of_two_means():
     X = normal(200, 3)
     Z = mvarray.bisecting_kmeans(X, tol=0, n_init=2, random_state=0)

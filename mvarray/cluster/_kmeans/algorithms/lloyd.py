@@ -71,7 +71,7 @@ class Lloyd(KMeansMethod[LloydState]):
         return cls(rows, geometry, n_clusters, tolerance, spread=spread)
 
     def start(self, start: Start) -> LloydState:
-        centers, n_problems = start.centers, self.rows.n_problems
+        centers, n_problems = start.centers, start.centers.shape[0]
         summary = self.rows.reduce(self.summarizer(centers))
         history = full((n_problems, 0), 0, summary.inertia)
         empty = to_host(needs_refill(self.geometry, centers, summary)) & self.refills
@@ -79,14 +79,14 @@ class Lloyd(KMeansMethod[LloydState]):
         return LloydState(centers, summary, history, np.zeros(n_problems, int), running, empty)
 
     def step(self, state: LloydState) -> LloydState:
-        rows, geometry, xp = self.rows, self.geometry, namespace(state.centers)
-        before = state.summary
-        if np.count_nonzero(state.has_empty_cluster):
-            before = refill_empty_clusters(rows, geometry, state.centers, before)
+        geometry, xp = self.geometry, namespace(state.centers)
+        before = (
+            self.refilled(state) if np.count_nonzero(state.has_empty_cluster) else state.summary
+        )
 
         centers, shift = geometry.move(state.centers, before.sums, before.totals)
         centers = select(state.running, centers, state.centers)
-        after = rows.reduce(self.summarizer(centers))
+        after = self.rows.reduce(self.summarizer(centers))
 
         settled = (before.changes == 0) | (shift <= self.tolerance)
         settled, empty = to_host_together(settled, needs_refill(geometry, centers, after))
@@ -104,6 +104,9 @@ class Lloyd(KMeansMethod[LloydState]):
             from_host(state.n_iter, centers),
         )
         return KMeansRun(centers, summary.totals, state.history, n_iter, converged)
+
+    def refilled(self, state: LloydState) -> Summary:
+        return refill_empty_clusters(self.rows, self.geometry, state.centers, state.summary)
 
     def summarizer(self, centers: Array) -> Callable[[Block], Summary]:
         return partial(summarize, geometry=self.geometry, centers=centers)

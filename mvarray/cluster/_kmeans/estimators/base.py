@@ -92,8 +92,9 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         Returns
         -------
         array (n,)
-            Each row's nearest centre. The first of equals wins. It is −1 for an incomplete row
-            under ``missing="drop"``, and for a row with nothing observed.
+            Each row's nearest centre, or its leaf for ``BisectingKMeans``. The first of equals
+            wins. It is −1 for an incomplete row under ``missing="drop"``, and for a row with
+            nothing observed.
         """
         return self._assign(self._rows_to_apply("predict", "cluster_centers_", X)).labels(out)
 
@@ -115,7 +116,7 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
             where ``predict`` gives −1.
         """
         rows = self._rows_to_apply("transform", "cluster_centers_", X, keep_gradients=True)
-        return self._assign(rows).distances(out)
+        return self._to_nearest(rows).distances(out)
 
     def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:
         """How closely the centres fit these rows. Higher is better.
@@ -132,10 +133,10 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         Returns
         -------
         float
-            Minus the inertia of the rows that ``predict`` labels.
+            Minus the inertia of the rows that ``predict`` labels, around their nearest centres.
         """
         rows = self._rows_to_apply("score", "cluster_centers_", X, sample_weight)
-        return -float(self._assign(rows).inertia()[0])
+        return -float(self._to_nearest(rows).inertia()[0])
 
     def summary(
         self, X: Data | None = None, sample_weight: Weights | None = None
@@ -172,6 +173,10 @@ class CentersModel(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMix
         return self.cluster_centers_.shape[0]
 
     def _assign(self, rows: Rows, dtype: DType | None = None) -> Assignment:
+        """As ``predict`` assigns the rows."""
+        return self._to_nearest(rows, dtype)
+
+    def _to_nearest(self, rows: Rows, dtype: DType | None = None) -> Assignment:
         centers = rows.from_home(self.cluster_centers_)
         if centers.ndim != 2 or centers.shape[1] != rows.n_columns:  # people assign it themselves
             raise ValueError(
