@@ -79,7 +79,7 @@ def test_an_unfitted_model_keeps_its_random_state(make, tmp_path):
     assert_array_equal(mvarray.load(tmp_path / "model").fit(X).labels_, model.fit(X).labels_)
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in FORMAT_1.glob("*.safetensors")))
+@pytest.mark.parametrize("name", json.loads((FORMAT_1 / "answers.json").read_text()))
 def test_format_1_still_opens(name):
     """The files and their answers on iris were written by the release that began format 1."""
     model = mvarray.load(FORMAT_1 / f"{name}.safetensors")

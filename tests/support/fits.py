@@ -59,6 +59,9 @@ ESTIMATORS = {
     ),
     "BisectingKMeans": lambda **options: mvarray.BisectingKMeans(4, random_state=0, **options),
     "GaussianMixture": lambda **options: mvarray.GaussianMixture(3, random_state=0, **options),
+    "BayesianGaussianMixture": lambda **options: mvarray.BayesianGaussianMixture(
+        n_components=3, random_state=0, **options
+    ),
 }
 
 
