@@ -9,6 +9,7 @@ from mvarray_backends.tiles import spans
 
 _WORK_PER_EDGE = 256
 _MERGES_A_RUN = 2**12  # Ctrl-C is heard between runs
+_LEAST_MERGES_A_RUN, _COORDINATES_A_RUN = 32, 2**30
 _MOST_NARROW_EDGES = 2**30 - 1
 
 
@@ -58,6 +59,8 @@ def merge_by_centers(
     clusters = centers, sizes, 0.5 / sizes if method == "ward" else np.full(n, 0.5)
     job = clusters, (rows, neighbors, np.empty(n, np.intp)), hubs, BY_CENTERS.index(method)
     heap, progress, out = np.empty((n, 4)), np.zeros(6, np.intp), _room(n - 1)
-    for span in spans(n - 1, _MERGES_A_RUN):
+    # A hub whose neighbours are at equal distances measures them all for each merge.
+    run = min(_MERGES_A_RUN, max(_LEAST_MERGES_A_RUN, _COORDINATES_A_RUN // (n * (p + 8))))
+    for span in spans(n - 1, run):
         kernels.run(*job, heap, progress, span.stop, out)
     return out

@@ -20,6 +20,8 @@ def nonzero_entries(matrix: Any) -> Entries:
     """Those of a dense or sparse ``matrix`` (n, m), with any zeros that a sparse one stores."""
     if hasattr(matrix, "tocoo"):  # SciPy's interface, which other libraries copy
         stored = matrix.tocoo()
+        if (stored.data < 0).any():  # repeated entries stand for their sum, which may then be 0
+            stored = stored.tocsr().tocoo()
         return to_host(stored.row), to_host(stored.col), to_host(stored.data)
     if (adapter := ADAPTERS[type(matrix)]).is_sparse(matrix):
         matrix = getattr(matrix, adapter.dense_method)()

@@ -6,9 +6,14 @@ from mvarray._reporting import warn
 from mvarray.cluster._hierarchy.edge_lengths import nearest_among
 from mvarray.cluster._hierarchy.graph import Graph
 from mvarray.cluster._hierarchy.objects import Objects
-from mvarray.data._checks.memory import check_memory
+from mvarray.data._checks.memory import TooLargeError, check_memory
 
 _EDGE_BYTES = 128  # the most that one takes, from here to the last merge
+_MOST_COMPONENTS = 4096  # their edges take 1 GB, and time grows with their square too
+_REMEDY = (
+    "Give each row more neighbours. If rows repeat, their copies use up each other's neighbours: "
+    "build the graph and the tree on np.unique(X, axis=0), with the counts as sample_weight."
+)
 
 
 def completed(graph: Graph, objects: Objects, rows: np.ndarray) -> tuple[Graph, int]:
@@ -21,7 +26,12 @@ def completed(graph: Graph, objects: Objects, rows: np.ndarray) -> tuple[Graph, 
         return graph, 1
     n_new = count * (count - 1) // 2
     what = f"Joining every two of the {count:,} connected components of connectivity"
-    check_memory(what, _EDGE_BYTES * n_new, rows, "Give each row more neighbours.")
+    if count > _MOST_COMPONENTS:
+        raise TooLargeError(
+            f"{what} would add {n_new:,} edges. At most {_MOST_COMPONENTS:,} components can be "
+            f"joined. {_REMEDY}"
+        )
+    check_memory(what, _EDGE_BYTES * n_new, rows, _REMEDY)
     warn(
         f"the number of connected components of the connectivity matrix is {count} > 1. "
         "Completing it to avoid stopping the tree early: every two get an edge between their "

@@ -112,6 +112,12 @@ def _listed_pairs(indices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _marked_pairs(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
     rows, columns, values = nonzero_entries(matrix)
+    # Sparse tensors are built without this check, and the kernels make none.
+    if len(rows) and any(x.min() < 0 or x.max() >= matrix.shape[0] for x in (rows, columns)):
+        raise ValueError(
+            f"connectivity has an entry outside its shape, {tuple(matrix.shape)}. Build it again, "
+            f"with rows and columns from 0 to {matrix.shape[0] - 1}."
+        )
     if not (is_finite := np.isfinite(values)).all():
         at = is_finite.argmin()
         raise ValueError(

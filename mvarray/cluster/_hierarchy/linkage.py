@@ -110,6 +110,7 @@ def linkage(
         leading axes. "single", "complete", "average" and "weighted" then know only the distances
         along edges. Under the other three a merge can be lower than the one before. If the graph
         has several components, every two get an edge between their closest rows, with a warning.
+        More than 4,096 components are refused.
 
     Returns
     -------

@@ -28,7 +28,7 @@ def write_archive(path: Path, kind: str, content: dict[str, Any], version: int =
     text = json.dumps({key: encoder.encode(value, key) for key, value in content.items()})
     metadata = {
         "format": f"mvarray {kind}",
-        "format_version": str(version),
+        "format_version": str(max(version, encoder.version)),
         "mvarray_version": __version__,
         "content": text,
         "crc32": _checksum(text, encoder.arrays),

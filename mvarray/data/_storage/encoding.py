@@ -9,18 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from mvarray.data._checks.convert import is_array
+from mvarray.data._checks.convert import is_array, is_scipy_sparse, is_sparse
 from mvarray.data._checks.frames import is_frame
 from mvarray.data._storage import records
 from mvarray_backends.adapters import ADAPTERS
 from mvarray_backends.arrays import Array, library, to_host
+from mvarray_backends.portable.entries import nonzero_entries
 
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_VERSION_OF_SPARSE = 2
 
 
 class Encoder:
     def __init__(self) -> None:
         self.arrays: dict[str, np.ndarray] = {}
+        self.version = 1
+        """The oldest format that has all the tags used so far."""
 
     def encode(self, value: Any, path: str) -> Any:
         """``path`` names the value, in errors and among the arrays."""
@@ -30,6 +34,8 @@ class Encoder:
             return {"float": repr(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
+        if is_sparse(value):
+            return self._encode_sparse(value, path)
         if is_array(value) or is_frame(value):
             return self._encode_array(value, path)
         if records.is_record(value):
@@ -60,6 +66,16 @@ class Encoder:
         self.arrays[path] = host.astype(host.dtype.newbyteorder("="), order="C")
         return {"numpy" if library(value) == "numpy" else "array": path}
 
+    def _encode_sparse(self, value: Any, path: str) -> Any:
+        if value.ndim != 2:
+            raise TypeError(f"{path} is sparse, but not a matrix. Make it dense before saving.")
+        self.version = max(self.version, _VERSION_OF_SPARSE)
+        # The other formats can be far larger than their entries, or slow to build.
+        form = value.format if is_scipy_sparse(value) and value.format in ("coo", "csc") else "csr"
+        is_matrix = type(value).__name__.endswith("_matrix")
+        parts = [form, is_matrix, list(value.shape), *nonzero_entries(value)]
+        return {"sparse": self.encode(parts, path)}
+
 
 def decode(value: Any, array: Callable[[str, bool], Array]) -> Any:
     """The inverse of ``Encoder.encode``. ``array(name, was_numpy)`` supplies each array."""
@@ -77,6 +93,7 @@ def decode(value: Any, array: Callable[[str, bool], Array]) -> Any:
         "numpy": lambda: array(content, True),
         "array": lambda: array(content, False),
         "texts": lambda: np.array(content, dtype=object),
+        "sparse": lambda: _sparse_matrix(*inner(content)),
         "tuple": lambda: tuple(inner(content)),
         "dict": lambda: {key: inner(item) for key, item in content.items()},
         "record": lambda: records.put_together(content[0], inner(content[1])),
@@ -84,6 +101,16 @@ def decode(value: Any, array: Callable[[str, bool], Array]) -> Any:
         "random_state": lambda: _random_state(inner(content)),
     }
     return readers[tag]()
+
+
+def _sparse_matrix(form: str, is_matrix: bool, shape: list[int], *entries: np.ndarray) -> Any:
+    from scipy.sparse import coo_array, coo_matrix
+
+    rows, columns, values = entries
+    if values.dtype == np.float16:  # which SciPy's matrices cannot hold
+        values = values.astype(np.float32)
+    make = coo_matrix if is_matrix else coo_array
+    return make((values, (rows, columns)), shape=tuple(shape)).asformat(form)
 
 
 def _as_lists(state: Any) -> Any:

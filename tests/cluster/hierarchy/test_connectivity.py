@@ -8,6 +8,7 @@ import pytest
 import sklearn.cluster
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from safetensors import safe_open
 from scipy import sparse
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import cdist, pdist, squareform
@@ -75,7 +76,7 @@ def assert_equals_scikit_learn(backend, data, **options):
     assert hierarchy.is_valid_linkage(backend.host(ours.linkage_matrix_).astype(float))
 
 
-@pytest.mark.parametrize("linkage", FOUR)
+@pytest.mark.parametrize("linkage", usually("ward", "single", "average", among=FOUR))
 def test_equals_scikit_learn(backend, linkage):
     equals = partial(assert_equals_scikit_learn, backend, X, linkage=linkage, connectivity=GRID)
     equals(n_clusters=7)
@@ -99,7 +100,12 @@ def test_thresholds_among_falling_heights_and_many_clusters():
 
 @pytest.mark.parametrize(
     ("linkage", "metric"),
-    [("ward", "l2"), ("single", "l1"), ("average", "cosine"), ("complete", "precomputed")],
+    [
+        ("ward", "l2"),
+        ("complete", "precomputed"),
+        pytest.param("single", "l1", marks=pytest.mark.exhaustive),
+        pytest.param("average", "cosine", marks=pytest.mark.exhaustive),
+    ],
 )
 def test_components_are_joined_as_in_scikit_learn(backend, linkage, metric):
     graph, data = kneighbors_graph(X, 1).toarray(), cdist(X, X) if metric == "precomputed" else X
@@ -136,7 +142,6 @@ def test_all_edges_or_none_give_the_free_tree(method):
 @pytest.mark.parametrize(
     "metric",
     usually(
-        "correlation",
         "minkowski",
         among=["sqeuclidean", "correlation", "chebyshev", "minkowski", "seuclidean", "mahalanobis"],
     ),
@@ -149,9 +154,7 @@ def test_metrics_in_small_tiles(backend, metric):
     assert_same_tree(Z, by_definition(D, "average", GRID), backend)
 
 
-@pytest.mark.parametrize(
-    "metric", usually("jaccard", "cosine", among=["hamming", "jaccard", "cosine"])
-)
+@pytest.mark.parametrize("metric", usually("cosine", among=["hamming", "jaccard", "cosine"]))
 def test_metrics_with_ties_and_a_zero_row(backend, metric):
     data = (normal(36, 9) > 0) * (np.arange(36) != 3)[:, None] * 1.0
     with np.errstate(invalid="ignore"):
@@ -160,9 +163,7 @@ def test_metrics_with_ties_and_a_zero_row(backend, metric):
     assert_allclose(heights, by_definition(D, "single", GRID)[:, 2], atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "metric", usually("jensenshannon", among=["braycurtis", "canberra", "jensenshannon"])
-)
+@pytest.mark.parametrize("metric", usually(among=["braycurtis", "canberra", "jensenshannon"]))
 def test_metrics_of_amounts_on_components(backend, metric):
     data, graph = np.abs(normal(36, 5)), np.eye(36, k=1) * (np.arange(36) != 20)
     D = cdist(data, data, metric)
@@ -173,7 +174,9 @@ def test_metrics_of_amounts_on_components(backend, metric):
 
 
 @pytest.mark.parametrize("method", ["ward", "average"])
-@pytest.mark.parametrize(("shift", "unit"), [(1e4, 1e30), (0, 1e-30)])
+@pytest.mark.parametrize(
+    ("shift", "unit"), [(1e4, 1e30), pytest.param(0, 1e-30, marks=pytest.mark.exhaustive)]
+)
 def test_float32_anywhere(backend, method, shift, unit):
     data = ((X + shift) * unit).astype(np.float32)
     expected = by_definition(cdist(data, data), method, GRID)
@@ -190,7 +193,7 @@ def test_whole_weights_are_repeated_rows(method):
     assert_allclose(repeated[:, 2], np.append(np.zeros(36), weighted[:, 2]))
 
 
-@pytest.mark.parametrize("linkage", ["ward", "single"])
+@pytest.mark.parametrize("linkage", usually("ward", among=["ward", "single"]))
 def test_a_weightless_row_counts_for_nothing_and_joins_a_neighbour(backend, linkage):
     weights = np.where(np.isin(np.arange(36), [0, 1, 6, 20]), 0.0, 1.0)  # row 0 has no neighbour
     kept, edges = weights > 0, GRID.toarray() > 0
@@ -203,7 +206,7 @@ def test_a_weightless_row_counts_for_nothing_and_joins_a_neighbour(backend, link
     assert_array_equal(labels[~kept], labels[hosts[~kept]])
 
 
-@pytest.mark.parametrize("linkage", ["ward", "average"])
+@pytest.mark.parametrize("linkage", usually("ward", among=["ward", "average"]))
 def test_gaps_and_standard_units(backend, linkage):
     data = normal(36, 5) * [1, 10, 100, 1, 1]
     data[[7, 20, 28], [0, 1, 2]] = np.nan
@@ -260,6 +263,11 @@ def test_forms_of_one_graph():
     dense, expected = graph.toarray(), by_definition(cdist(X, X), "ward", GRID)
     with_zeros = sparse.csr_array(np.ones((36, 36)))
     with_zeros.data[:] = dense.ravel()
+    ends = np.append(graph.tocoo().coords, [[0, 0], [35, 35]], axis=1)
+    cancelling = sparse.coo_array((np.append(graph.data, [1, -1]), tuple(ends)))
+    close = X.copy()
+    close[35] = X[0] + 1e-3
+    assert_array_equal(*(mvarray.linkage(close, connectivity=x) for x in (cancelling, dense)))
     for given in [
         *(graph.asformat(name) for name in ("csr", "csc", "coo", "lil", "dok", "dia", "bsr")),
         *(with_zeros, dense.T.tolist(), dense - dense.T, lambda rows: graph),
@@ -294,6 +302,35 @@ def test_a_saved_model_keeps_its_graph(tmp_path):
         assert_array_equal(
             mvarray.load(tmp_path / "model.safetensors").fit(X).labels_, model.labels_
         )
+
+
+def test_a_saved_model_keeps_its_sparse_graph(tmp_path):
+    dense, path = np.triu(GRID.toarray()), tmp_path / "model.safetensors"
+    for graph, kind in [
+        (sparse.coo_matrix(dense), sparse.coo_matrix),
+        (sparse.csc_array(dense > 0), sparse.csc_array),
+        (sparse.lil_matrix(dense), sparse.csr_matrix),
+        (torch.tensor(dense).half().to_sparse(), sparse.csr_array),
+    ]:
+        mvarray.save(AgglomerativeClustering(connectivity=graph), path)
+        loaded = mvarray.load(path, like=torch.ones(1)).connectivity
+        assert type(loaded) is kind
+        assert_array_equal(loaded.toarray(), dense)
+        with safe_open(path, "np") as file:
+            assert file.metadata()["format_version"] == "2"
+
+
+def test_too_many_components_are_refused():
+    with pytest.raises(ValueError, match=r"4,097 connected components.*counts as sample_weight"):
+        mvarray.linkage(np.arange(4097.0)[:, None], connectivity=sparse.eye_array(4097))
+
+
+def test_entries_outside_the_graph_are_refused():
+    for index in (-1, 36):
+        graph = GRID.copy()
+        graph.row[1] = index
+        with pytest.raises(ValueError, match="outside its shape"):
+            mvarray.linkage(X, connectivity=graph)
 
 
 @pytest.mark.parametrize(

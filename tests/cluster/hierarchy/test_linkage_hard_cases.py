@@ -276,7 +276,7 @@ def test_odd_arrays_are_read_and_never_written(tmp_path):
         (([[1.0], [2.0]], "single", "precomputed"), "must be a square matrix"),
         (([[0, 1], [2, 0]], "single", "precomputed"), "not symmetric"),
         (([[0, -1], [-1, 0]], "single", "precomputed"), "negative entries"),
-        (([[[0, 1], [1, 0]], [[1, 0], [0, 1]]], "single", "precomputed"), r"\[1\]: its diagonal"),
+        (([[[0, 1], [1, 0]], [[1, 0], [0, 1]]], "single", "precomputed"), r"\[1\]: .*diagonal"),
     ],
 )
 def test_errors(backend, arguments, message):
