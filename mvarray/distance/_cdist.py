@@ -24,9 +24,6 @@ def cdist(
 ) -> Array:
     """The distance from each row of ``XA`` to each row of ``XB``, with SciPy's arguments.
 
-    On a CPU it computes in float64, as SciPy does, and rounds once to the type of the data.
-    ``pairwise_distances`` computes in that type, which for float32 is faster.
-
     Parameters
     ----------
     XA : array (..., n, p), file or source of blocks
@@ -56,7 +53,8 @@ def cdist(
     Returns
     -------
     array (..., n, m)
-        It is ``out`` if that is given. Under PyTorch it carries gradients.
+        It is ``out`` if that is given, and otherwise float32 for float32 data. Under PyTorch it
+        carries gradients.
 
     Examples
     --------
@@ -73,4 +71,4 @@ def cdist(
     choice = choose_metric(metric, p, V, VI, w=w, keywords=kwargs, gaps=distance_gaps(missing))
     if is_empty(XA) or is_empty(XB):
         return empty_distances(XA, XB, choice, out)
-    return whole_matrix(XA, XB, choice, out, rounds_once=True)
+    return whole_matrix(XA, XB, choice, out)

@@ -10,7 +10,7 @@ from mvarray.data._checks.gaps import MissingPairwise
 from mvarray.data._checks.memory import check_memory
 from mvarray.distance._empty import empty_distances, is_empty, is_one_row
 from mvarray.distance._metrics import MetricLike, choose_metric, distance_gaps
-from mvarray.distance._output import as_target, asks_for_float64, fill_condensed, widened
+from mvarray.distance._output import as_target, asks_for_float64, fill, widened
 from mvarray.distance._points import as_points
 from mvarray.distance._precomputed import check_all_given, check_distance_matrix, object_count
 from mvarray_backends.arrays import (
@@ -95,7 +95,7 @@ def pdist(
     points = widened(points) if is_wide else points
     like, dtype = points.raw, points.result_dtype
     target = as_target(out, points.batch_shape, (n * (n - 1) // 2,), like, dtype)
-    fill_condensed(target, points)
+    fill(target, points, None)
     return out
 
 

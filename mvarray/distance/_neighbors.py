@@ -43,6 +43,7 @@ from mvarray_backends.portable.neighbors import (
     none_yet,
 )
 from mvarray_backends.portable.selection import keep_smallest
+from mvarray_backends.sparse.csr import row_counts, row_range
 from mvarray_backends.tiles import even_spans, tile_bytes
 
 _FEW_COLUMNS = 12
@@ -174,17 +175,24 @@ def _among_given(X: Data, Y: Data | None, k: int, gaps: Gaps) -> Neighbors:
 
 def _among_stored(X: Data, Y: Data | None, k: int) -> Neighbors:
     """A sparse matrix is a graph, as in scikit-learn: what it leaves out is not 0, but unknown."""
-    graph = as_given_sparse(X, Y).tocoo()
+    graph = as_given_sparse(X, Y)
     _check_k(k, graph.shape, graph.data, Y is None)
-    order = np.lexsort((graph.data, graph.row))  # stable, and the columns ascend
-    if Y is None:
-        order = order[(graph.row != graph.col)[order]]
-    rows, shape = graph.row[order], (graph.shape[0], k)
-    ranks = np.arange(len(rows)) - np.searchsorted(rows, np.arange(shape[0]))[rows]
-    places, order = (rows[ranks < k], ranks[ranks < k]), order[ranks < k]
-    distances, indices = np.full(shape, np.nan, graph.dtype), np.full(shape, -1, np.intp)
-    distances[places], indices[places] = graph.data[order], graph.col[order]
-    return Neighbors(distances, indices)
+
+    def nearest(rows: slice) -> Best:
+        part = row_range(graph, rows)
+        counts, numbers = row_counts(part), np.arange(rows.start, rows.stop)
+        is_stored = np.arange(max(1, counts.max())) < counts[:, None]
+        tile, columns = np.full(is_stored.shape, np.inf, graph.dtype), np.zeros_like(is_stored, int)
+        tile[is_stored], columns[is_stored] = part.data[: part.nnz], part.indices[: part.nnz]
+        if Y is None:
+            tile[columns == numbers[:, None]] = np.inf
+        distances, places = keep_smallest(tile[None], 0, *none_yet(tile[None], k))
+        return _found((distances, np.take_along_axis(columns[None], places, axis=2)))
+
+    like, longest = np.empty((1, 0)), max(k, int(row_counts(graph).max()))
+    height = max(1, tile_bytes(like) // (ARRAYS_A_TILE * 8 * longest))
+    distances, indices = _by_rows(nearest, like, graph.dtype, graph.shape[0], height, k)
+    return Neighbors(distances[0], indices[0])
 
 
 def search(left: Points, right: Points | None, k: int) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """The option ``out``: an array of the caller's, which the distances are written into."""
 
-from dataclasses import replace
 from typing import Any
 
 import array_api_compat
@@ -11,9 +10,9 @@ from mvarray._errors import ValueAndTypeError
 from mvarray.data._checks.convert import as_companion, is_array
 from mvarray.distance._points import Points
 from mvarray_backends.arrays import Array, DType, namespace, to_host, tracks_gradients, widest_float
-from mvarray_backends.portable.matrix_tiles import empty, fill_by_tiles, put, working_bytes
-from mvarray_backends.portable.triangles import row_start, upper_triangle
-from mvarray_backends.tiles import spans
+from mvarray_backends.portable.filling import write_distances
+from mvarray_backends.portable.matrix_tiles import empty
+from mvarray_backends.portable.triangles import condense
 
 
 def asks_for_float64(out: Any, *data: object) -> bool:
@@ -29,13 +28,9 @@ def asks_for_float64(out: Any, *data: object) -> bool:
     return bool(out.dtype == namespace(out).float64)
 
 
-def widened(points: Points, *, keep_type: bool = False) -> Points:
-    """The same rows, measured in float64. With ``keep_type``, results are rounded from that."""
-    if points.result_dtype == (widest := widest_float(points.raw)):
-        return points
-    metric = replace(points.metric, widens=True) if keep_type else points.metric
-    dtype = points.result_dtype if keep_type else widest
-    return Points(points.raw, metric, dtype, points.batch_shape)
+def widened(points: Points) -> Points:
+    """The same rows, with distances in float64."""
+    return Points(points.raw, points.metric, widest_float(points.raw), points.batch_shape)
 
 
 def as_target(
@@ -54,25 +49,17 @@ def as_target(
     return flatten_batch(target, len(core_shape))
 
 
-def fill_matrix(target: Array, left: Points, right: Points | None) -> None:
-    """Put ``left.matrix(right)`` in ``target``."""
-    others = right or left
-
-    def tile(rows: slice, columns: slice) -> Array:
-        return left.metric.to_data_units(left.tile(rows, others, columns), left.result_dtype)
-
-    counts = left.n_rows, others.n_rows
-    fill_by_tiles(target, tile, counts, left.tile_shape(others), symmetric=right is None)
-    if right is None:
-        left.with_own_distances(target)
-
-
-def fill_condensed(target: Array, points: Points) -> None:
-    """Put ``points.condensed()`` in ``target``."""
-    n = points.n_rows
-    for span in spans(n - 1, working_bytes(target) // (72 * n * points.n_problems)):
-        pairs = slice(row_start(span.start, n), row_start(span.stop, n))
-        put(target, (..., pairs), upper_triangle(points.upper_band(span)))
+def fill(target: Array, left: Points, right: Points | None) -> None:
+    """Put ``left.matrix(right)`` in ``target``, or ``left.condensed()`` if that has two axes."""
+    metric, others = left.metric, right or left
+    is_plain = not (left.is_sparse or metric.has_gaps)
+    if is_plain and left.needs_no_finish() and others.needs_no_finish():
+        X, Y = left.all_mapped.values, right and right.all_mapped.values
+        write_distances(X, Y, target, metric.kind, metric.power, metric.term_weights(X))
+    elif target.ndim == 2:
+        condense(left.upper_band, left.n_rows, left.raw, left.result_dtype, target)
+    else:
+        left.matrix(right, out=target)
 
 
 def _overlap(out: Array, x: object) -> bool:

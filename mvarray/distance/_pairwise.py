@@ -18,7 +18,7 @@ from mvarray.distance._metrics import (
     choose_metric,
     distance_gaps,
 )
-from mvarray.distance._output import as_target, asks_for_float64, fill_matrix, widened
+from mvarray.distance._output import as_target, asks_for_float64, fill, widened
 from mvarray.distance._peer_options import (
     Finite,
     check_finite_option,
@@ -37,7 +37,6 @@ from mvarray_backends.arrays import (
     compute_dtype,
     item_bytes,
     namespace,
-    on_accelerator,
     widest_float,
 )
 from mvarray_backends.portable.matrix_tiles import mirror_upper, put, working_bytes
@@ -243,15 +242,12 @@ def distance_blocks(
     return map(block, _band_spans(shape, left.raw, left.result_dtype, block_rows))
 
 
-def whole_matrix(
-    X: Data, Y: Data | None, choice: MetricChoice, out: Shaped | None, *, rounds_once: bool = False
-) -> Array:
-    """With ``rounds_once``, float32 distances come from float64 ones wherever those are cheap."""
+def whole_matrix(X: Data, Y: Data | None, choice: MetricChoice, out: Shaped | None) -> Array:
+    """The distances from ``X`` to ``Y``, or among the rows of ``X``, in ``out`` or a new array."""
     is_wide = out is not None and asks_for_float64(out, X, Y)
     left, right = as_points(X, Y, choice, keep_gradients=True, keep_bytes=True, sparse=True)
-    if is_wide or (rounds_once and not on_accelerator(left.raw)):
-        left = widened(left, keep_type=not is_wide)
-        right = right and widened(right, keep_type=not is_wide)
+    if is_wide:
+        left, right = widened(left), right and widened(right)
     others, like, dtype = right or left, left.raw, left.result_dtype
     counts = (left.n_rows, others.n_rows)
     if out is None:
@@ -262,7 +258,7 @@ def whole_matrix(
             "Use distance_blocks to go through it block by block, or nearest_neighbors.",
         )
         return restore_batch(left.matrix(right), left.batch_shape)
-    fill_matrix(as_target(out, left.batch_shape, counts, like, dtype), left, right)
+    fill(as_target(out, left.batch_shape, counts, like, dtype), left, right)
     return out
 
 

@@ -182,13 +182,19 @@ class Points:
         return unchanged and is_whole and self.all_mapped.directionless is None
 
     def matrix(
-        self, others: "Points | None", *, margin: int = 0, in_data_units: bool = True
+        self,
+        others: "Points | None",
+        *,
+        margin: int = 0,
+        in_data_units: bool = True,
+        out: Array | None = None,
     ) -> Array:
         """All distances to ``others``, or among these rows. See ``distance_matrix``.
 
-        Unless ``in_data_units``, they stay in the units of the mapped rows.
+        Unless ``in_data_units``, they stay in the units of the mapped rows. A contiguous ``out``
+        is filled tile by tile.
         """
-        matrix = self._matrix(others, margin, in_data_units)
+        matrix = self._matrix(others, margin, in_data_units, out)
         return self.with_own_distances(matrix) if others is None else matrix
 
     def with_own_distances(self, square: Array) -> Array:
@@ -230,9 +236,15 @@ class Points:
             return condensed_distances(rows, metric.kind, metric.power, metric.term_weights(rows))
         return condense(self.upper_band, self.n_rows, self.raw, self.result_dtype)
 
-    def _matrix(self, others: "Points | None", margin: int, in_data_units: bool) -> Array:
+    def _matrix(
+        self, others: "Points | None", margin: int, in_data_units: bool, out: Array | None
+    ) -> Array:
         metric, right = self.metric, self if others is None else others
-        if self.needs_no_finish(in_data_units) and right.needs_no_finish(in_data_units):
+        if (
+            out is None
+            and self.needs_no_finish(in_data_units)
+            and right.needs_no_finish(in_data_units)
+        ):
             Y = None if others is None else others.all_mapped.values
             return _measure(metric, self.all_mapped.values, Y, margin)
 
@@ -242,8 +254,8 @@ class Points:
 
         counts = (self.n_rows, right.n_rows)
         shape = (self.n_problems, counts[0] + margin, counts[1] + margin)
-        out, size = empty(shape, self.raw, self.result_dtype), self.tile_shape(right)
-        return fill_by_tiles(out, tile, counts, size, symmetric=others is None)
+        out = empty(shape, self.raw, self.result_dtype) if out is None else out
+        return fill_by_tiles(out, tile, counts, self.tile_shape(right), symmetric=others is None)
 
 
 def distance_tile(metric: Metric, left: MappedRows, right: MappedRows) -> Array:
@@ -412,7 +424,8 @@ def _check_same_columns(
 ) -> None:
     if X.shape[-1] != Y.shape[-1]:
         raise ValueError(
-            f"X has {X.shape[-1]} columns, but Y has {Y.shape[-1]}. Give both the same variables."
+            f"Incompatible dimension: X has {X.shape[-1]} columns, but Y has {Y.shape[-1]}. "
+            "Both must have the same number of columns, which hold the same variables."
         )
     if x_names and y_names and x_names != y_names:
         raise ValueError(

@@ -13,7 +13,6 @@ from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 
 import mvarray
 from mvarray_backends import settings
-from mvarray_backends.arrays import on_accelerator
 
 rng = np.random.default_rng(0)
 X, Y, W = rng.random((23, 5)), rng.random((9, 5)), rng.random(5)
@@ -27,14 +26,12 @@ def gap(u, v, *, shift=0.0):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "cityblock", "seuclidean"])
-def test_cdist_rounds_scipys_numbers_once(backend, metric):
-    left, right = backend.array(X32), backend.array(Y32)
-    found = backend.host(mvarray.cdist(left, right, metric))
+def test_cdist_keeps_float32(backend, metric):
+    found = backend.host(mvarray.cdist(backend.array(X32), backend.array(Y32), metric))
     assert found.dtype == np.float32
-    is_wide = backend.has_float64 and not on_accelerator(left)
-    # SciPy's cosine is off by a float64 rounding of 1.
-    expected = scipy.cdist(np.float64(X32), np.float64(Y32), metric)
-    assert_allclose(found, expected, rtol=EPS32 / 2 if is_wide else 1e-3, atol=1e-15)
+    # Without float64, directions and deviations are rounded at the rows' size, not their spread.
+    rtol = 16 * EPS32 * (1 if backend.has_float64 else 400)
+    assert_allclose(found, scipy.cdist(np.float64(X32), np.float64(Y32), metric), rtol=rtol)
 
 
 def test_cdist_of_one_array_twice_is_no_special_case():
@@ -72,14 +69,16 @@ def test_keywords_reach_a_function_and_no_named_metric():
             call(X, shift=5)
 
 
-@pytest.mark.parametrize(("metric", "working_memory"), [("euclidean", 0.01), ("cosine", 1)])
+@pytest.mark.parametrize(
+    ("metric", "working_memory"), [("euclidean", 0.05), ("cosine", 1), ("cityblock", 1)]
+)
 def test_out_is_filled_with_the_accuracy_of_its_type(backend, metric, working_memory):
     data = np.float32([X - 0.5, X + 2])
     rows, wide = backend.array(data), np.float64(data)
     square = np.array([scipy.squareform(scipy.pdist(x, metric)) for x in wide])
     for call, expected in [
         (lambda out: mvarray.pairwise_distances(rows, None, metric, out=out), square),
-        (lambda out: mvarray.cdist(rows, rows[:, :4, :], metric, out=out), square[..., :4]),
+        (lambda out: mvarray.cdist(rows, rows[:, :17, :], metric, out=out), square[..., :17]),
         (lambda out: mvarray.pdist(rows, metric, out=out), square[:, *np.triu_indices(23, 1)]),
     ]:
         out = backend.array(np.full(expected.shape, -1.0))
@@ -146,7 +145,7 @@ def test_gradients_flow_through_cdist_and_out():
     expected = ((X32[:, None] - Y32) / scipy.cdist(X32, Y32)[..., None]).sum(axis=1)
     for out in (None, torch.empty((23, 9), dtype=torch.float64)):
         (found,) = torch.autograd.grad(mvarray.cdist(left, right, out=out).sum(), left)
-        assert_allclose(found, expected, atol=9 * EPS32)
+        assert_allclose(found, expected, atol=9 * 16 * EPS32)  # nine terms, each a direction
     with pytest.raises(ValueError, match="C-contiguous"):
         mvarray.cdist(left, right, out=torch.empty((9, 23)).T)
 

@@ -36,13 +36,15 @@ def upper_triangle(tile: Array) -> Array:
     return xp.take(xp.reshape(tile, (n_problems, height * width)), places, axis=1)
 
 
-def condense(band: Callable[[slice], Array], n: int, like: Array, dtype: DType) -> Array:
-    """Condensed vectors for the b problems of ``like``.
+def condense(
+    band: Callable[[slice], Array], n: int, like: Array, dtype: DType, out: Array | None = None
+) -> Array:
+    """Condensed vectors for the b problems of ``like``, in ``out`` if that is given.
 
     ``band(span)`` gives the distances (b, rows, n − start) of some rows to those and later ones.
     """
     n_problems = like.shape[0]
-    out = empty((n_problems, n * (n - 1) // 2), like, dtype)
+    out = empty((n_problems, n * (n - 1) // 2), like, dtype) if out is None else out
     row_bytes = 8 * n * (6 + 3 * n_problems)  # with the indices that condense a band
     height = working_bytes(like) // row_bytes
     if not on_accelerator(like):  # a low band has few pairs below the diagonal to throw away
