@@ -115,7 +115,7 @@ def _score_outcome(
     lines: list[str],
     panels: list[Any],
 ) -> Outcome:
-    k, is_pca = model.components_.shape[0], isinstance(model, mvarray.PCA)
+    k, is_pca = model.components_.shape[0], not isinstance(model, mvarray.FactorAnalysis)
     heads = [f"{'PC' if is_pca else 'F'}{j + 1}" for j in range(k)]
 
     def results() -> dict[str, np.ndarray]:

@@ -46,6 +46,8 @@ LAST_STEPS = {
     "AgglomerativeClustering": {"n_clusters": 3},
     "FactorAnalysis": {"n_components": 1, "method": "principal"},
     "PCA": {"n_components": 2},
+    "BisectingKMeans": {"n_clusters": 3, "random_state": 0},
+    "BayesianGaussianMixture": {"n_components": 2, "random_state": 0},
 }
 
 
