@@ -158,9 +158,12 @@ def warn_if_distances(X: Array) -> None:
         return
     allowed = np.maximum(root_error(epsilon(X), largest), tolerance(X, largest, roots=True))
     if ((_violation_sizes(X) <= allowed).all(axis=0) & (largest > 2 * allowed)).any():
+        from scipy.cluster.hierarchy import ClusterWarning  # a UserWarning
+
         warn(
             "X is square and symmetric with a zero diagonal, yet its rows are being treated as "
-            'observations. If it holds distances, pass metric="precomputed".'
+            'observations. If it holds distances, pass metric="precomputed".',
+            ClusterWarning,
         )
 
 

@@ -236,7 +236,7 @@ def test_a_matrix_that_cannot_fit_is_refused(backend, monkeypatch):
 
 
 def test_a_square_matrix_as_observations_warns(backend):
-    with pytest.warns(UserWarning, match='metric="precomputed"') as caught:
+    with pytest.warns(hierarchy.ClusterWarning, match='metric="precomputed"') as caught:
         tree(backend, [[0, 1, 5], [1, 0, 4], [5, 4, 0]])
     assert caught[0].filename.endswith("trees.py")
 
