@@ -29,7 +29,7 @@ from mvarray_backends.portable.matrix_tiles import empty, put, working_bytes
 from mvarray_backends.portable.triangles import row_start
 from mvarray_backends.tiles import spans, tiles
 
-_LEAST_ROWS_FOR_SCIPY = 100  # below which its checks cost more than it saves
+_LEAST_ROWS_FOR_SCIPY = 48  # below which its checks cost more than it saves
 
 
 def cophenet(Z: ArrayLike, Y: ArrayLike | None = None) -> Array:
@@ -62,8 +62,6 @@ def cophenet(Z: ArrayLike, Y: ArrayLike | None = None) -> Array:
     """
     trees, batch_shape, like = as_trees(Z)
     n = trees[0].n_leaves
-    for tree in trees:
-        _check_sizes(tree)
     check_memory(
         f"The cophenetic vector of {n:,} rows",
         len(trees) * row_start(n, n) * item_bytes(like),
@@ -83,9 +81,7 @@ def _all_heights(trees: list[Tree], like: Array) -> Array:
     if is_plain and len(trees) == 1 and n >= _LEAST_ROWS_FOR_SCIPY:
         from scipy.cluster import hierarchy
 
-        Z, (starts, stops) = trees[0].for_scipy(), trees[0].ranges()
-        Z[:, 3] = stops[n:] - starts[n:]
-        return from_host(hierarchy.cophenet(Z)[None, :], like)
+        return from_host(hierarchy.cophenet(trees[0].with_true_sizes())[None, :], like)
     out = empty((len(trees), row_start(n, n)), like, compute_dtype(like))
     for problem, tree in enumerate(trees):
         heights, pair_bytes = meeting_heights(tree, like, out.dtype)
@@ -151,16 +147,6 @@ def cophenetic_correlation(
     choice = choose_metric(metric, p, V, VI, precomputed=True, gaps=distance_gaps(missing))
     pairs = zip(forest.trees, as_leaves(forest, X, "X", choice), strict=True)
     return stack_problems([_correlation(*pair) for pair in pairs], forest.batch_shape)
-
-
-def _check_sizes(tree: Tree) -> None:
-    """Sizes are not read, and may be weights or left blank. But no part exceeds the whole."""
-    sizes = tree.matrix[:, 3]
-    if len(sizes) and sizes.max() > sizes[-1] >= tree.n_leaves:
-        raise ValueError(
-            f"Z is not a linkage matrix: row {sizes.argmax()} has excessive observations, more "
-            "than the whole tree. Pass the result of linkage, diana or bisecting_kmeans unchanged."
-        )
 
 
 def _correlation(tree: Tree, objects: Objects) -> Array:

@@ -96,7 +96,7 @@ def fclusterdata(
         The threshold, or for "maxclust" the most clusters allowed.
     criterion : "inconsistent", "distance" or "maxclust", default "inconsistent"
         As for ``fcluster``.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed".
     depth : int, default 2
         The ``d`` of ``inconsistent``, for that criterion.

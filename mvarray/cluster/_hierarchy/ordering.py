@@ -65,7 +65,7 @@ def optimal_leaf_ordering(
     y : array (..., n, p), (n(n − 1)/2,) or (..., n, n), file or source of blocks
         Observations, condensed distances, or with ``metric="precomputed"`` square matrices.
         One ``y`` can serve a batch of trees.
-    metric : str, default "euclidean"
+    metric : str or callable, default "euclidean"
         A metric of ``pairwise_distances``, or "precomputed". Not used for condensed distances.
     p : float, optional
         The power of "minkowski": above 0, or infinity. The default is 2.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,14 +29,27 @@ class Tree:
     """A valid linkage matrix ``Z`` (n − 1, 4)."""
 
     def __init__(self, Z: np.ndarray) -> None:
-        self.matrix, self.n_leaves = Z, len(Z) + 1
-        self.children, self.heights = Z[:, :2].astype(np.intp), Z[:, 2]
+        self.matrix, self.n_leaves, self.heights = Z, len(Z) + 1, Z[:, 2]
+
+    @cached_property
+    def children(self) -> np.ndarray:
+        return self.matrix[:, :2].astype(np.intp)
 
     def for_scipy(self) -> np.ndarray:
         """The matrix with sizes that SciPy accepts, where it checks them but does not read them."""
-        Z = self.matrix.copy()
-        Z[:, 3] = 0
-        return Z
+        sizes = self.matrix[:, 3]
+        if sizes.min() >= 0 and sizes.max() <= self.n_leaves:
+            return self.matrix
+        return np.column_stack([self.matrix[:, :3], np.zeros(len(sizes))])
+
+    def with_true_sizes(self) -> np.ndarray:
+        """The matrix with counts of leaves in its last column, which may have held anything."""
+        n, given = self.n_leaves, self.matrix[:, 3]
+        left, right = np.concatenate([np.ones(n), given.clip(0, n)])[self.children.T]
+        if np.array_equal(left + right, given):
+            return self.matrix
+        starts, stops = self.ranges()
+        return np.column_stack([self.matrix[:, :3], stops[n:] - starts[n:]])
 
     def max_heights(self) -> np.ndarray:
         """The greatest height (n − 1,) at or below each merge, which inversions make greater."""

@@ -66,6 +66,13 @@ def test_inconsistent_with_close_or_extreme_heights(offset, unit):
     assert_allclose(mvarray.inconsistent(Z, 3)[-1], expected, rtol=1e-13)
 
 
+def test_a_threshold_at_the_coefficient_of_two_merges():
+    Z = chain(200)  # of any two different heights, the greater is √½ deviations above the mean
+    Z[:, 2] = np.sort(np.abs(normal(199)))
+    assert mvarray.fcluster(Z, np.sqrt(0.5)).max() == 1
+    assert mvarray.fcluster(Z, 0.7071).max() == 199
+
+
 def test_heights_that_differ_by_rounding_are_consistent():
     Z = mvarray.linkage(np.arange(30)[:, None] / 10)
     assert np.ptp(Z[:, 2]) > 0

@@ -51,6 +51,17 @@ def test_the_fourth_column_may_be_blank_or_hold_weights(factor):
     assert_array_equal(mvarray.fcluster(Z, 0.9), hierarchy.fcluster(WARD, 0.9))
 
 
+@pytest.mark.parametrize("n", [12, 60])
+@pytest.mark.parametrize("size", [None, 1, 999, -1, np.inf, np.nan])
+def test_one_wrong_size_changes_nothing(n, size):
+    right = hierarchy.linkage(normal(n, 2), "ward")
+    Z = right.copy()
+    if size is not None:
+        Z[-2, 3] = size
+    assert_array_equal(mvarray.cophenet(Z), hierarchy.cophenet(right))
+    assert_array_equal(mvarray.leaves_list(Z), hierarchy.leaves_list(right))
+
+
 def test_a_merge_at_the_very_height_is_undone(backend):
     assert cut(backend, COMPLETE, height=5).tolist() == [0, 1, 2, 3, 2]
     assert cut(backend, COMPLETE, height=5.01).tolist() == [0, 1, 2, 1, 2]
@@ -123,7 +134,6 @@ def changed(row, column, value):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: mvarray.cophenet(changed(1, 3, 9)), "row 1 has excessive observations"),
         (lambda: mvarray.cut_tree(COMPLETE, 2, height=1), "exactly one of"),
         (lambda: mvarray.cut_tree(COMPLETE, 6), "only n_samples=5"),
         (lambda: mvarray.cut_tree(COMPLETE, 0), "at least 1"),
