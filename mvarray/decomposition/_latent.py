@@ -10,6 +10,7 @@ import numpy as np
 
 from mvarray._public import public_class
 from mvarray._types import Out
+from mvarray.data._checks.convert import as_array
 from mvarray.data._checks.frames import labelled_like
 from mvarray.data._checks.gaps import ALLOWED, Gaps, Missing
 from mvarray.data._checks.memory import check_memory
@@ -27,6 +28,7 @@ from mvarray_backends.arrays import (
     Array,
     cast,
     from_host,
+    full,
     item_bytes,
     join,
     namespace,
@@ -39,7 +41,7 @@ from mvarray_backends.portable.byte_products import spares_float64
 from mvarray_backends.portable.pieces import WHOLE_PRODUCT_BYTES, whole_product
 from mvarray_backends.portable.projection import project_rows
 from mvarray_backends.sparse.centered import Centered
-from mvarray_backends.sparse.values import SparseValues, dense
+from mvarray_backends.sparse.values import SparseValues, dense, stand_in
 from mvarray_backends.tiles import tiles
 
 _CHOICES = get_args(Missing)
@@ -81,6 +83,8 @@ class LatentModel:
         Bartlett's scores those of the observed columns, and NaN where these are too few.
         """
         rows = self._check(X)
+        if weights.shape[-1] == 0:
+            return rows.collect(_no_scores, out)
         (mean, remainder), weights = self._split_mean(rows), _per_problem(weights, rows, 2)
         is_near = rows.n_rows * rows.n_columns >= _LEAST_UNCENTERED and self._is_near_origin()
 
@@ -124,6 +128,9 @@ class LatentModel:
 
     def reconstruct(self, scores: Any, patterns: Array) -> Array:
         """mean + scores @ patterns (..., m, p). The NaN of a dropped row stay NaN."""
+        if patterns.shape[-2] == 0:  # rows need a column
+            scores = self._one_zero_score(scores)
+            patterns = namespace(patterns).zeros_like(self.mean)[..., None, :]
         rows = self._rows_of_width(
             scores, patterns.shape[-2], sparse=False, gaps=Gaps(self.missing)
         )
@@ -201,10 +208,23 @@ class LatentModel:
         return np.abs(self.mean) / _NEAR > np.sqrt(variances) * unit * self.scale
 
     def _filling(self, rows: Rows, *, unbiased: bool = False) -> Callable[[Array], Filled]:
-        axes, center = _per_problem(self.axes, rows, 2), self._centering(rows)
-        sizes = (_per_problem(x, rows, 1) for x in (self.deviations, self.noise, self.scale))
+        axes, deviations = self.axes, self.deviations
+        if axes.shape[-2] == 0:  # a row of zeros changes nothing, and leaves no solve empty
+            axes, deviations = namespace(axes).zeros_like(self.mean)[..., None, :], self.noise
+        axes, center = _per_problem(axes, rows, 2), self._centering(rows)
+        sizes = (_per_problem(x, rows, 1) for x in (deviations, self.noise, self.scale))
         filler = GapFiller(axes, *sizes, unbiased=unbiased)
         return lambda x: filler.fill(center(x))
+
+    def _one_zero_score(self, scores: Any) -> Array:
+        is_list = isinstance(scores, list | tuple)
+        scores = from_host(to_host(scores), self.mean) if is_list else as_array(scores, "X")
+        if scores.ndim < 2 or scores.shape[-1]:
+            raise ValueError(
+                f"X must have shape (n, 0) for a fit with no components, but has shape "
+                f"{tuple(scores.shape)}."
+            )
+        return full((*scores.shape[:-1], 1), 0, scores)
 
     def _check(self, X: Any, gaps: Gaps | None = None) -> Rows:
         gaps = gaps or Gaps(self.missing, _CHOICES, 'missing="{}" when fitting')
@@ -273,6 +293,11 @@ def _per_problem(fitted: Array, rows: Rows, core_axes: int) -> Array:
     """A fitted array in the type of ``rows``, with one entry for each of their problems."""
     core = tuple(fitted.shape[-core_axes:])
     return broadcast_to_batch(cast(fitted, rows.like.dtype), "The fit", rows.batch_shape, core)
+
+
+def _no_scores(block: Block) -> Array:
+    values = stand_in(block.values)
+    return full((*values.shape[:2], 0), 0, values)
 
 
 def _map_rows(

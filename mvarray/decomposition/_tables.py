@@ -32,7 +32,7 @@ def variable_names(names: tuple[str, ...] | None, count: int) -> Sequence[str]:
 def figures(values: Iterable[float], digits: int) -> list[str]:
     """Fixed-point text, or exponents where that would hide or bloat the whole list."""
     values = list(values)
-    largest = max(abs(value) for value in values)
+    largest = max(map(abs, values), default=0)
     style = "f" if largest == 0 or 10.0 ** min(1 - digits, -1) <= largest < 1e7 else "e"
     return [f"{value:z.{digits}{style}}" for value in values]
 

@@ -250,7 +250,8 @@ def test_a_frames_names_reach_the_summary_and_guard_the_order():
     ("X", "options", "message"),
     [
         (WINE, {"n_components": 1.0}, "share"),
-        (WINE, {"n_components": 0}, "at least 1"),
+        (WINE, {"n_components": -1}, "at least 0"),
+        (WINE, {"n_components": 0, "svd_solver": "randomized"}, "between 1 and"),
         (WINE, {"n_components": 0.9, "svd_solver": "randomized"}, "needs a count"),
         (WINE, {"precomputed": True}, "square"),
         (WINE, {"n_samples": 5}, "precomputed=True"),

@@ -39,6 +39,8 @@ def assemble(
 ) -> FactorAnalysisResult:
     R, sample, L = correlations.matrix, correlations.sample, found.loadings
     xp, rows, (_, p, m) = namespace(L), sample.rows, L.shape
+    if m == 0:  # a factor with no loadings changes nothing, and is cut from the result
+        L = xp.zeros_like(found.uniquenesses)[:, :, None]
     # A constant column has no loadings, and the lowest floor of the others as its uniqueness.
     uncorrected = sample.scaling(standardize=True).divisor
     varies = sample.moments.variances_in_units > 0
@@ -54,7 +56,7 @@ def assemble(
     )
     rotated = L @ rotation
     shares = factor_variances(rotated * relative[:, :, None], correlation)
-    shares = shares / xp.sum(relative**2, axis=1, keepdims=True)
+    shares = shares[:, :m] / xp.sum(relative**2, axis=1, keepdims=True)
     residuals = partial(
         _residuals, R, L, found.uniquenesses, units, rows.like.dtype, rows.batch_shape
     )
@@ -98,10 +100,10 @@ def assemble(
         chi2, p_value = chi2_test(statistics[:, 0], dof, sample)
 
     return FactorAnalysisResult(
-        loadings=like_input(rotated * units[:, :, None], rows),
+        loadings=like_input(rotated[:, :, :m] * units[:, :, None], rows),
         communalities=like_input(xp.sum(L * L, axis=2) * units**2, rows),
         uniquenesses=like_input(found.uniquenesses * units**2, rows),
-        factor_correlation=like_input(correlation, rows),
+        factor_correlation=like_input(correlation[:, :m, :m], rows),
         heywood=rows.restore(heywood),
         chi2=chi2,
         dof=dof,
@@ -119,8 +121,8 @@ def assemble(
         method=plan.method,
         rotation=plan.rotation,
         standardize=plan.in_standard_units,
-        _regression_weights=like_input(regression, rows),
-        _bartlett_weights=like_input(bartlett, rows),
+        _regression_weights=like_input(regression[:, :, :m], rows),
+        _bartlett_weights=like_input(bartlett[:, :, :m], rows),
         _model=model,
         correlation=plan.correlation,
         _statistics=None if statistics is None else rows.restore(from_host(statistics, rows.like)),

@@ -32,7 +32,8 @@ class FactorAnalysis(LatentTransformer):
     Parameters
     ----------
     n_components : int, optional
-        The number of factors m, by default p. Too many for the degrees of freedom give a warning.
+        The number of factors m, by default p. With 0 the variables are independent. Too many for
+        the degrees of freedom give a warning.
     method : {"ml", "minres", "iterated", "principal"}, default "ml"
         Maximum likelihood; least squares off the diagonal; iterated principal factors; or the
         leading principal components.
@@ -223,7 +224,8 @@ class FactorAnalysis(LatentTransformer):
         check_choice("scores", self.scores, get_args(ScoreMethod))
         with self._fitting(X, sample_weight) as rows:
             p = rows.n_columns
-            m = p if self.n_components is None else check_count("n_components", self.n_components)
+            m = p if self.n_components is None else self.n_components
+            m = check_count("n_components", m, least=0)
             if m > p:
                 raise ValueError(f"n_components={m} must be at most n_features={p}.")
             sample = read_for_factors(

@@ -45,6 +45,13 @@ def diagonal_of(S: Array | Subspace) -> Array:
     return S.matrix.diagonal if isinstance(S, Subspace) else namespace(S).linalg.diagonal(S)
 
 
+def independence(like: Array) -> Extraction:
+    """No factors of standardised variables, for which log det Σ + tr Σ⁻¹R is their number."""
+    (b, p), (n_iter, done) = like.shape, _not_begun(like)
+    loadings, history = full((b, p, 0), 0, like), full((b, 1), p, like)
+    return Extraction(loadings, full((b, p), 1, like), n_iter + 1, ~done, history)
+
+
 def principal(S: Array | Subspace, m: int) -> Extraction:
     variances = diagonal_of(S)
     xp = namespace(variances)

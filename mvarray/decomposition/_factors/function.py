@@ -56,7 +56,8 @@ def factor_analysis(
     X : array of shape (..., n, p), or (..., p, p) if ``precomputed``
         One observation a row. Also a frame, ``.npy`` files, a source of blocks or a Dask array.
     n_factors : int
-        The count m. Except for ``"principal"``, it must not leave negative degrees of freedom.
+        The count m, or 0 for independent variables. Except for ``"principal"``, it must not leave
+        negative degrees of freedom.
     method : {"ml", "minres", "iterated", "principal"}, default "ml"
         Maximum likelihood; least squares off the diagonal; iterated principal factors; or the
         leading principal components.
@@ -120,7 +121,7 @@ def factor_analysis(
     >>> result.uniquenesses.round(2).tolist()
     [0.19, 0.36, 0.51]
     """
-    m = check_count("n_factors", n_factors)
+    m = check_count("n_factors", n_factors, least=0)
     extracting = min_uniqueness, max_iter, tol, missing, correlation, n_init
     plan = Plan(method, rotation, normalize, standardize, correction, *extracting)
     sample = read_for_factors(X, sample_weight, precomputed, n_samples, m, plan, device)
@@ -145,9 +146,9 @@ def fit(
     uses_rows = plan.method == plan.missing == "ml" and sample.is_estimated
     if plan.method == "ml":
         correlations = made_definite(given, m)
-        if not (any_rank or uses_rows):
+        if not (any_rank or uses_rows or m == 0):
             correlations.check_full_rank('method="ml"', ', or use method="minres"')
-    if start is None and plan.method != "principal":
+    if start is None and plan.method != "principal" and m > 0:
         start = unexplained_by_others(given)  # smoothing would leave them all near 0
         start = start if plan.method == "iterated" else start * (1 - m / (2 * start.shape[1]))
     least = float(plan.min_uniqueness or (1e-6 if epsilon(sample.moments.offset) < 1e-10 else 1e-3))
@@ -176,6 +177,8 @@ def _extract(
     """The factors of the standardised variables, and which uniquenesses are at their floor."""
     sample, like = correlations.sample, correlations.sample.moments.offset
     xp = namespace(like)
+    if m == 0:
+        return extraction.independence(like), xp.zeros_like(like, dtype=xp.bool)
     # The likelihood does not depend on the units, so it is maximised in the best ones.
     as_correlations = plan.in_standard_units or plan.method == "ml"
     variances = xp.ones_like(like) if as_correlations else sample.scaling(False).variances

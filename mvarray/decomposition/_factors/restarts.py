@@ -76,7 +76,7 @@ def best_of_restarts(
 ) -> Extraction:
     """``found`` itself, unless another start does better for some problem."""
     b, p, m = found.loadings.shape
-    if plan.n_init == 1 or m == p or (plan.n_init == "auto" and degrees_of_freedom(p, m) < 0):
+    if plan.n_init == 1 or m in (0, p) or (plan.n_init == "auto" and degrees_of_freedom(p, m) < 0):
         return found
     doubtful = _in_doubt(correlations, S, found, plan) if plan.n_init == "auto" else np.ones(b)
     if not len(chosen := np.flatnonzero(doubtful)):

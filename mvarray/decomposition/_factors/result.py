@@ -294,7 +294,9 @@ class FactorAnalysisResult:
             _tables.loading_cells(split, digits),
             np.where(heywood, "*", ""),
         ]
-        order = np.lexsort((-sizes.max(axis=1), sizes.argmax(axis=1))) if sort else np.arange(p)
+        order = np.arange(p)
+        if sort and m > 0:
+            order = np.lexsort((-sizes.max(axis=1), sizes.argmax(axis=1)))
         variances = [
             ("Variance", _tables.figures(of_problem(self.explained_variance), digits)),
             *_tables.share_rows(of_problem(self.explained_variance_ratio), digits),
@@ -307,9 +309,10 @@ class FactorAnalysisResult:
             _tables.table(
                 [*heads, "Communality", "Uniqueness", ""], [(names[j], cells[j]) for j in order]
             ),
-            _tables.table(heads, variances),
         ]
-        if self.rotation in OBLIQUE:
+        if m > 0:
+            sections.append(_tables.table(heads, variances))
+        if m > 0 and self.rotation in OBLIQUE:
             cells = _tables.loading_cells(of_problem(self.factor_correlation), digits)
             sections.append(
                 "Factor correlations\n" + _tables.table(heads, zip(heads, cells, strict=True))

@@ -76,7 +76,8 @@ def assemble(
     scale = scaling.divisor * correction if plan.standardize else xp.ones_like(columns)
     unit = xp.ones_like(total) if plan.standardize else scaling.divisor[:, :1] * correction
     with np.errstate(over="ignore"):
-        explained = finite_like_input(variances * unit * unit, rows, "variances")
+        largest = (variances if k else noise) * unit * unit
+        explained = finite_like_input(largest, rows, "variances")[..., :k]
     model = latent_model(
         rows,
         sample.moments,
@@ -119,16 +120,14 @@ def _counts(
     if n_components == "mle":
         if sizes is None or sizes.min() < sample.rows.n_columns:
             raise ValueError(
-                'n_components="mle" needs a known n_samples of at least n_features. '
-                "Pass a count or a share of the variance instead."
+                "n_components='mle' is only supported if n_samples >= n_features, and n_samples "
+                "is known. Pass a count or a share of the variance instead."
             )
         sample.warn_if_shares('n_components="mle"')
         return np.array(list(map(count_by_evidence, to_host(variances / total), sizes)))
-    return (
-        np.minimum(effective_rows, n_found)
-        if n_components is None
-        else np.full(n_problems, n_found)
-    )
+    if n_components is None:
+        return np.minimum(effective_rows, n_found)
+    return np.full(n_problems, n_components)
 
 
 def _complete_null_axes(axes: Array, has_variance: Array) -> Array:

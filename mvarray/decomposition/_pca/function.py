@@ -57,8 +57,8 @@ def pca(
         One observation a row. Also a frame, ``.npy`` files, a source of blocks, a Dask array, or
         a SciPy sparse matrix, which is centred without being made dense.
     n_components : int, float or "mle", optional
-        A count; a share of the variance between 0 and 1, for the fewest components that reach
-        it; or Minka's choice, which needs n ≥ p. The default is all min(n, p).
+        A count from 0; a share of the variance between 0 and 1, for the fewest components that
+        reach it; or Minka's choice, which needs n ≥ p. The default is all min(n, p).
     standardize : bool, default False
         Analyse the correlation matrix.
     precomputed : bool, default False
@@ -134,13 +134,19 @@ def pca(
 
 
 def fit(
-    rows: Rows, sample_weight: Weights | None, precomputed: bool, n_samples: int | None, plan: Plan
+    rows: Rows,
+    sample_weight: Weights | None,
+    precomputed: bool,
+    n_samples: int | None,
+    plan: Plan,
+    first_solver: str | None = None,
 ) -> tuple[PCAResult, Sample]:
+    """``first_solver`` takes the place of the choice by shape, and may still give way."""
     if precomputed or rows.has_gaps:
         sample = _read_matrix(rows, sample_weight, precomputed, n_samples, plan)
         return fit_to_moments(sample, plan), sample
 
-    solver, wide = _choose_solver(rows, plan), widest_float(rows.like)
+    solver, wide = first_solver or _choose_solver(rows, plan), widest_float(rows.like)
     check_room(solver, rows, plan)
     # The last components are the ones that rounding reaches, so a fit of all starts wide.
     precise = (
@@ -216,7 +222,7 @@ def fit_to_moments(sample: Sample, plan: Plan, *, is_last: bool = True) -> PCARe
     """For a covariance matrix whose rows cannot be read again."""
     scaling, effective_rows = sample.scaling(plan.standardize), effective_rows_of_matrix(sample)
     if not is_last and isinstance(plan.n_components, int):
-        count = plan.n_components  # the rows that give it rank may be yet to come
+        count = max(1, plan.n_components)  # the rows that give it rank may be yet to come
     else:
         count = _count_to_solve(sample.rows, effective_rows, plan.n_components)
     if sample.is_indefinite:
@@ -259,11 +265,11 @@ def _count_to_solve(rows: Rows, effective_rows: np.ndarray, n_components: NCompo
     n = max(n, rows.n_rows)
     if n_components > min(n, p):
         raise ValueError(
-            f"n_components={n_components} is more than the rank can be: "
-            f"min(n_samples, n_features) is {min(n, p)}, with n_features={p}. "
-            f"Ask for at most {min(n, p)}."
+            f"n_components={n_components} must be between 0 and min(n_samples, n_features)="
+            f"{min(n, p)} with svd_solver='full' or any other: with n_features={p}, the rank can "
+            f"be no more. Ask for at most {min(n, p)}."
         )
-    return n_components
+    return max(1, n_components)  # a model with none still takes its rounding error from the first
 
 
 def _solve(

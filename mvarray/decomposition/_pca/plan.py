@@ -39,9 +39,15 @@ def make_plan(
     n_components = _check_n_components(n_components)
     solver = check_choice("svd_solver", svd_solver, get_args(Solver))
     if solver == "randomized" and isinstance(n_components, float | str):
+        kind = "a string" if isinstance(n_components, str) else "a share"
         raise ValueError(
-            f'svd_solver="randomized" needs a count, but n_components={n_components!r} rests on '
-            'every variance. Pass an integer, or use svd_solver="auto".'
+            f"n_components={n_components!r} cannot be {kind} with svd_solver='randomized', which "
+            'needs a count. Pass an integer, or use svd_solver="auto".'
+        )
+    if solver in ("randomized", "arpack") and n_components == 0:
+        raise ValueError(
+            "n_components=0 must be between 1 and min(n_samples, n_features) with "
+            f'svd_solver={solver!r}. For a model with no components, use svd_solver="auto".'
         )
     return Plan(
         n_components,
@@ -64,7 +70,7 @@ def _check_n_components(n_components: Any) -> NComponents:
         check_choice("n_components", n_components, ("mle",))
         return "mle"
     if isinstance(n_components, numbers.Integral) or not isinstance(n_components, numbers.Real):
-        return check_count("n_components", n_components)
+        return check_count("n_components", n_components, least=0)
     if not 0 < float(n_components) < 1:
         raise ValueError(
             f"n_components must be an integer, or a share of the variance above 0 and below 1, "

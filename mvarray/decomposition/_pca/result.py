@@ -189,18 +189,22 @@ class PCAResult:
         deviations = to_host(self.standard_deviations)
         ratios = to_host(self.explained_variance_ratio)
         names = _tables.variable_names(self.feature_names, self.mean.shape[-1])
+        matrix = "correlation" if self.standardize else "covariance"
 
         def sections(index: tuple[int, ...]) -> list[str]:
             k = int(counts[index])
+            title = f"Principal components of the {matrix} matrix"
+            if k == 0:
+                (noise,) = _tables.figures([to_host(self.noise_variance)[index]], digits)
+                return [title, f"None are kept. The variance in every direction is {noise}."]
             heads = [f"PC{j + 1}" for j in range(k)]
             importance = [
                 ("Standard deviation", _tables.figures(deviations[index][:k], digits)),
                 *_tables.share_rows(ratios[index][:k], digits),
             ]
             cells = _tables.loading_cells(all_loadings[index][:, :k], digits)
-            matrix = "correlation" if self.standardize else "covariance"
             return [
-                f"Principal components of the {matrix} matrix",
+                title,
                 _tables.table(heads, importance),
                 "Loadings\n" + _tables.table(heads, zip(names, cells, strict=True)),
             ]
