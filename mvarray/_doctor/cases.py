@@ -126,6 +126,11 @@ def _pca(sample: Sample, **options: Any) -> Any:
     return fit.components, fit.explained_variance, fit.transform(sample.wide)
 
 
+def _incremental_pca(sample: Sample) -> Any:
+    model = mv.IncrementalPCA(2).fit(sample.wide).partial_fit(sample.wide[:50, :])
+    return model.components_, model.explained_variance_
+
+
 def _small_tree(sample: Sample) -> Array:
     return mv.linkage(sample.X[:20, :], "average")
 
@@ -159,6 +164,7 @@ CASES: dict[str, Callable[..., Any]] = {
     "pca": _pca,
     "pca full": partial(_pca, svd_solver="full"),
     "pca randomized": partial(_pca, svd_solver="randomized", random_state=0),
+    "IncrementalPCA": _incremental_pca,
     "factor_analysis": partial(_factors, rotation="varimax"),
     "rotate": lambda s: mv.rotate(s.loadings, "promax").loadings,
     "kmo": lambda s: mv.kmo(s.scores).per_variable,

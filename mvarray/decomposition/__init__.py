@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._factors.result import FactorAnalysisResult as FactorAnalysisResult
     from ._pca.estimator import PCA as PCA
     from ._pca.function import pca as pca
+    from ._pca.incremental_estimator import IncrementalPCA as IncrementalPCA
     from ._pca.result import PCAResult as PCAResult
     from ._rotation.function import RotationResult as RotationResult
     from ._rotation.function import rotate as rotate
@@ -35,8 +36,9 @@ else:
             "._factors.result": ["FactorAnalysisResult"],
             "._pca.estimator": ["PCA"],
             "._pca.function": ["pca"],
+            "._pca.incremental_estimator": ["IncrementalPCA"],
             "._pca.result": ["PCAResult"],
             "._rotation.function": ["RotationResult", "rotate"],
         },
-        pickled={"._latent": ["LatentModel"], "._tables": ["Summary"]},
+        pickled={"._latent": ["LatentModel"], "._pca.seen": ["SeenRows"], "._tables": ["Summary"]},
     )

@@ -10,13 +10,14 @@ from mvarray.cluster._kmeans.result import KMeansResult
 from mvarray.decomposition._factors.estimator import FactorAnalysis
 from mvarray.decomposition._factors.result import FactorAnalysisResult
 from mvarray.decomposition._pca.estimator import PCA
+from mvarray.decomposition._pca.incremental_estimator import IncrementalPCA
 from mvarray.decomposition._pca.result import PCAResult
 from mvarray.mixture._function import MixtureResult
 from mvarray.mixture._gaussian.estimator import GaussianMixture
 from mvarray.mixture._gaussian.result import GaussianMixtureResult
 from mvarray.mixture._variational.estimator import BayesianGaussianMixture
 
-Decomposition: TypeAlias = PCAResult | PCA | FactorAnalysisResult | FactorAnalysis
+Decomposition: TypeAlias = PCAResult | PCA | IncrementalPCA | FactorAnalysisResult | FactorAnalysis
 _Mixture: TypeAlias = (
     MixtureResult | GaussianMixtureResult | GaussianMixture | BayesianGaussianMixture
 )

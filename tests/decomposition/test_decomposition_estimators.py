@@ -5,7 +5,7 @@ from sklearn import decomposition
 from sklearn.datasets import load_wine
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from mvarray import PCA, FactorAnalysis
+from mvarray import PCA, FactorAnalysis, IncrementalPCA
 from tests.decomposition.helpers import WINE, aligned, factor_data
 from tests.support.estimators import run_check
 
@@ -15,6 +15,7 @@ from tests.support.estimators import run_check
     [
         PCA(),
         PCA(2, whiten=True, missing="pairwise"),
+        IncrementalPCA(),
         FactorAnalysis(),
         FactorAnalysis(1, method="minres"),
     ]

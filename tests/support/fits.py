@@ -52,6 +52,7 @@ FITS = {
 
 ESTIMATORS = {
     "PCA": lambda **options: mvarray.PCA(2, **options),
+    "IncrementalPCA": lambda **options: mvarray.IncrementalPCA(2, **options),
     "FactorAnalysis": lambda **options: mvarray.FactorAnalysis(1, **options),
     "KMeans": lambda **options: mvarray.KMeans(4, random_state=0, **options),
     "MiniBatchKMeans": lambda **options: mvarray.MiniBatchKMeans(

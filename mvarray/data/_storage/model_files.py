@@ -18,6 +18,7 @@ _ESTIMATORS = (
     "BisectingKMeans",
     "FactorAnalysis",
     "GaussianMixture",
+    "IncrementalPCA",
     "KMeans",
     "MiniBatchKMeans",
     "PCA",

@@ -294,7 +294,7 @@ class FactorAnalysisResult:
             _tables.loading_cells(split, digits),
             np.where(heywood, "*", ""),
         ]
-        order = np.arange(p)
+        order: np.ndarray = np.arange(p)
         if sort and m > 0:
             order = np.lexsort((-sizes.max(axis=1), sizes.argmax(axis=1)))
         variances = [

@@ -1,17 +1,16 @@
 """The PCA estimator."""
 
-import math
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from mvarray._public import public_class
 from mvarray._reporting import warn
-from mvarray._types import Data, Device, Out, RandomState, Weights
+from mvarray._types import Data, Device, RandomState, Weights
 from mvarray.data._checks.gaps import Missing
 from mvarray.data._rows.complete import NoCompleteRowError
 from mvarray.data._rows.protocol import Rows
-from mvarray.decomposition._estimator import LatentTransformer
+from mvarray.decomposition._pca.base_estimator import ComponentsTransformer, attributes_of
 from mvarray.decomposition._pca.function import fit, fit_to_moments
 from mvarray.decomposition._pca.incomplete import Continued, pairs_of_complete_rows
 from mvarray.decomposition._pca.plan import NComponents, Plan, Solver, make_plan
@@ -20,18 +19,18 @@ from mvarray.decomposition._pca.room import check_room
 from mvarray.decomposition._sample import read_sample, sample_of
 from mvarray.stats._incomplete.pairs import Pairs
 from mvarray.stats._moments import Moments, merge_moments, moments
-from mvarray_backends.arrays import Array, namespace
+from mvarray_backends.arrays import Array
 
 
 @public_class
-class PCA(LatentTransformer):
+class PCA(ComponentsTransformer):
     """Principal component analysis, as a scikit-learn estimator. ``pca`` is the function.
 
     Parameters
     ----------
     n_components : int, float or "mle", optional
-        A count; a share of the variance between 0 and 1, for the fewest components that reach
-        it; or Minka's choice, which needs n ≥ p. The default is all min(n, p).
+        A count from 0; a share of the variance between 0 and 1, for the fewest components that
+        reach it; or Minka's choice, which needs n ≥ p. The default is all min(n, p).
     standardize : bool, default False
         Analyse the correlation matrix.
     precomputed : bool, default False
@@ -116,6 +115,8 @@ class PCA(LatentTransformer):
     [[-2.68, 0.32]]
     """
 
+    scale_: Array
+    n_samples_: int | float | None
     _moments: Moments | None
     _pairs: tuple[Array, ...] | None = None
     """The fields of ``Pairs``, which take over from the moments once ``partial_fit`` meets gaps."""
@@ -152,11 +153,6 @@ class PCA(LatentTransformer):
         self.power_iteration_normalizer = power_iteration_normalizer
         self.device = device
         self.missing = missing
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = not self.precomputed
-        return tags
 
     def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Find the components.
@@ -226,89 +222,6 @@ class PCA(LatentTransformer):
             self._moments = rows.to_home(seen)
         return self
 
-    def transform(self, X: Data, *, out: Out | None = None) -> Array:
-        """Project rows on the components.
-
-        Parameters
-        ----------
-        X : array of shape (n, p)
-            Rows with the columns of the fit, in any form that ``fit`` takes.
-        out : NumPy array, memory map or path, optional
-            Takes the result of one problem block by block. A path names a new ``.npy`` file.
-
-        Returns
-        -------
-        array of shape (n, k)
-            The scores. With ``whiten``, a component within rounding error of no variance gets 0.
-            A row with gaps has the scores of its ``impute``, or NaN under ``missing="drop"``.
-        """
-        rows = self._new_rows("transform", X)
-        return rows.from_home(self._result_from_attributes()).transform(rows, out=out)
-
-    def inverse_transform(self, X: Data) -> Array:
-        """Map scores back to the space of the data.
-
-        Parameters
-        ----------
-        X : array of shape (n, k)
-            Scores, as from ``transform``.
-
-        Returns
-        -------
-        array of shape (n, p)
-            The points in the span of the components, about the mean, that have those scores.
-        """
-        return self._result_from_attributes().inverse_transform(X)
-
-    def get_precision(self) -> Array:
-        """The precision matrix of the fitted Gaussian. A singular model draws a warning.
-
-        Returns
-        -------
-        array of shape (p, p)
-            The inverse of ``get_covariance()``.
-        """
-        precision = super().get_precision()
-        self.result_._warn_if_singular("precision matrix")
-        return precision
-
-    def summary(self, *, digits: int = 3) -> str:
-        """Tables of the variance that each component explains, and of the loadings.
-
-        Parameters
-        ----------
-        digits : int, default 3
-            Decimal places.
-
-        Returns
-        -------
-        str
-            Plain text, which shows as itself at a prompt.
-        """
-        return self._fitted().summary(digits=digits)
-
-    def _result_from_attributes(self) -> PCAResult:
-        """The result under the attributes as they are now: people flip, cut and replace them."""
-        result, variances = self._result(), self.explained_variance_
-        xp, fitted = namespace(variances), result.explained_variance
-        variances = variances[: min(self.components_.shape[0], variances.shape[0])]
-        if variances.shape[0] <= fitted.shape[0]:
-            kept = slice(variances.shape[0])
-            same = variances == fitted[kept]
-            deviations = xp.where(same, result.standard_deviations[kept], xp.sqrt(variances))
-            resolved = xp.where(same, result.resolved[kept], variances > 0)
-        else:
-            deviations, resolved = xp.sqrt(variances), variances > 0
-        remainder = xp.where(self.mean_ == result.mean, result._model.mean_remainder, 0.0)
-        return replace(
-            result,
-            components=self.components_,
-            standard_deviations=deviations,
-            resolved=resolved,
-            whiten=self.whiten,
-            _model=replace(result._model, mean=self.mean_, mean_remainder=remainder),
-        )
-
     def _plan(self) -> Plan:
         return make_plan(
             self.n_components,
@@ -367,18 +280,5 @@ class PCA(LatentTransformer):
         self._moments, self._pairs = None, rows.to_home(tuple(so_far.summary))
 
     def _set_attributes(self, result: PCAResult) -> Self:
-        self.result_ = result
-        self.components_ = result.components
-        self.explained_variance_ = result.explained_variance
-        self.explained_variance_ratio_ = result.explained_variance_ratio
-        self.loadings_ = result.loadings
-        self.mean_ = result.mean
-        self.scale_ = result.scale
-        self.noise_variance_ = float(result.noise_variance)
-        self.n_components_ = result.components.shape[0]
-        self.n_samples_ = self.singular_values_ = None
-        if result.n_samples is not None:
-            size = float(result.n_samples)
-            self.n_samples_ = int(size) if size.is_integer() else size
-            self.singular_values_ = result.standard_deviations * math.sqrt(size - 1)
+        self.__dict__.update(attributes_of(result))
         return self

@@ -70,7 +70,7 @@ def survives_squaring(scaling: Scaling, like: Array) -> bool:
 
 
 def by_covariance(scaling: Scaling, count: int, dtype: DType) -> Spectrum:
-    return _leading(scaling.covariance(narrow=dtype != scaling.factor.dtype), count)
+    return leading_spectrum(scaling.covariance(narrow=dtype != scaling.factor.dtype), count)
 
 
 def by_svd(rows: Rows, scaling: Scaling, count: int) -> Spectrum:
@@ -84,7 +84,7 @@ def by_svd(rows: Rows, scaling: Scaling, count: int) -> Spectrum:
     def summarize(block: Block) -> Array:
         factor, waiting = full((rows.n_problems, 0, p), 0, rows.like, dtype), []
         for tile in block.tiles(tile_row_bytes(16 * p, rows)):
-            waiting.append(_weighted(scaling, tile, dtype))
+            waiting.append(weighted_rows(scaling, tile, dtype))
             if sum(part.shape[1] for part in waiting) >= 2 * p:  # fewer do not repay a QR
                 factor, waiting = stack(factor, *waiting), []
         return stack(factor, *waiting)
@@ -140,7 +140,9 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
         return _by_gram_of_pieces(block, scaling, count)
     if sparse_block(rows):
         centered, roots = weighted_sparse_rows(block, scaling)
-        left = _leading(cast(centered.row_products() * roots * roots[:, None], dtype)[None], count)
+        left = leading_spectrum(
+            cast(centered.row_products() * roots * roots[:, None], dtype)[None], count
+        )
         axes = cast(centered.transposed_times(left.axes[0] * roots[:, None]), dtype)[None]
         return with_right_angles(left, axes, rows.like)
     column_bytes = 2 * rows.n_problems * rows.n_rows * item_bytes(X, dtype)
@@ -149,7 +151,7 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
 
     def columns(span: slice) -> Array:
         if plain is None:
-            return _weighted(scaling, Block(X[:, :, span], weights), dtype, span)
+            return weighted_rows(scaling, Block(X[:, :, span], weights), dtype, span)
         z = cast(X[:, :, span], dtype) - plain.origin[:, :, span]
         z -= plain.shift[:, :, span]
         z *= plain.factor[:, :, span] * rows.n_rows**-0.5
@@ -159,7 +161,7 @@ def by_gram(rows: Rows, scaling: Scaling, count: int, dtype: DType) -> Spectrum:
     for span in spans:
         z = columns(span).mT
         gram = gram + cast(long_product(z, z, run_length(rows.n_rows)), dtype)
-    left = _leading(gram, count)
+    left = leading_spectrum(gram, count)
 
     def stretched_axes(span: slice) -> Array:
         if span == spans[-1]:
@@ -205,7 +207,7 @@ def _by_gram_of_pieces(block: Block, scaling: Scaling, count: int) -> Spectrum:
 
     transposed = (pieces.split(columns(span).transposed(), n_pieces) for span in spans)
     gram: Array = sum(map(pieces.products, transposed))
-    variances, left, error, _ = _leading((gram + gram.mT) / 2 * roots * roots.mT, count)
+    variances, left, error, _ = leading_spectrum((gram + gram.mT) / 2 * roots * roots.mT, count)
     left = pieces.split(Pair.of(left * roots), n_pieces)
     axes = [pieces.products(pieces.split(columns(span), n_pieces), left) for span in spans]
     return Spectrum(variances, xp.linalg.qr(join(axes, axis=1))[0], error)
@@ -219,11 +221,11 @@ def by_random_subspace(
     basis = from_host(start[None], rows.like, dtype)
     for _ in range(n_iterations + 1):
         basis = xp.linalg.qr(times(basis.mT).mT)[0]
-    variances, rotation, error, _ = _leading(times(basis.mT) @ basis, count)
+    variances, rotation, error, _ = leading_spectrum(times(basis.mT) @ basis, count)
     return Spectrum(variances, basis @ rotation, error)
 
 
-def _leading(matrix: Array, count: int) -> Spectrum:
+def leading_spectrum(matrix: Array, count: int) -> Spectrum:
     xp, size = namespace(matrix), matrix.shape[1]
     error = 4 * epsilon(matrix)
     if size > 40 * (count + 10) and not on_accelerator(matrix):
@@ -236,7 +238,9 @@ def _leading(matrix: Array, count: int) -> Spectrum:
     return Spectrum(xp.flip(values, axis=1), xp.flip(vectors, axis=2), error)
 
 
-def _weighted(scaling: Scaling, tile: Block, dtype: DType, columns: slice = slice(None)) -> Array:
+def weighted_rows(
+    scaling: Scaling, tile: Block, dtype: DType, columns: slice = slice(None)
+) -> Array:
     """Rows whose sum of outer products is the covariance matrix."""
     roots = namespace(tile.values).sqrt(scaling.shares(tile))
     return scaling.apply(tile, dtype, columns) * cast(roots, dtype)
