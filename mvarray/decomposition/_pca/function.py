@@ -243,8 +243,10 @@ def _choose_solver(rows: Rows, plan: Plan) -> str:
     if not isinstance(k, int):
         return _direct_solver(rows)
     # Beyond these sizes, forming the matrix costs more than the passes of an iteration.
-    if sparse_block(rows):
-        is_large = smaller > max(400, 10 * k)
+    if block := sparse_block(rows):
+        n, p = rows.n_rows, rows.n_columns
+        is_long_and_thin = n >= 20 * p and 4 * block.values.matrix.nnz <= n * p
+        is_large = smaller > max(400, 10 * k) or (is_long_and_thin and p > max(150, 30 * k))
     else:
         # The p×p matrix has a further use, in partial_fit.
         least = 1000 if rows.n_rows >= rows.n_columns or has_dear_passes(rows) else 0
