@@ -31,7 +31,7 @@ _SORTING_BYTES = 64  # for each row
 
 
 class KMeansEstimator(Protocol):
-    """A fitted ``KMeans`` or ``MiniBatchKMeans``."""
+    """A fitted ``KMeans``, ``MiniBatchKMeans`` or ``BisectingKMeans``."""
 
     cluster_centers_: Array
 
@@ -64,7 +64,7 @@ def representatives(X: Data, fit: KMeansResult | KMeansEstimator, n: int = 1) ->
         nor is a row with label −1. In other rows, each gap adds to the squared distance twice
         the cluster's mean squared difference in a coordinate, so that fuller rows come first
         unless they are untypical.
-    fit : KMeansResult, KMeans or MiniBatchKMeans
+    fit : KMeansResult, KMeans, MiniBatchKMeans or BisectingKMeans
         The centres, and the metric that they were fitted under.
     n : int, default 1
         How many rows to give for each cluster.
@@ -117,8 +117,8 @@ def _assignment(X: Data, fit: Any) -> Assignment:
     if not hasattr(fit, "_assign"):  # by name, as functions do not import estimators
         kind = type(fit)
         raise TypeError(
-            "fit must be the result of mvarray.kmeans, or mvarray's KMeans or MiniBatchKMeans, "
-            f"but its type is {kind.__module__}.{kind.__name__}."
+            "fit must be the result of mvarray.kmeans, or mvarray's KMeans or MiniBatchKMeans "
+            f"or BisectingKMeans, but its type is {kind.__module__}.{kind.__name__}."
         )
     return fit._assign(fit._rows_to_apply("predict", "cluster_centers_", X))
 

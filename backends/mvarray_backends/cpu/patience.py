@@ -36,7 +36,7 @@ class Price(NamedTuple):
 
 PRICES = {
     "agglomeration": Price(2, 2**29),
-    "bisection": Price(6, 2**23),
+    "bisection": Price(6, 2**25),
     "coordinates": Price(6, 2**29),
     "eigh": Price(10, 2**28),
     "euclidean": Price(9, 2**32),
@@ -60,7 +60,7 @@ PRICES = {
     "segments": Price(1, 2**27),
     "selection": Price(1, 2**26),
     "shortlists": Price(1, 2**25),
-    "sparse_bisection": Price(2, 2**16),
+    "sparse_bisection": Price(2, 2**20),
     "sparse_centers": Price(3, 2**27),
     "sparse_pairs": Price(3, 2**28),
     "sparse_squares": Price(1, 2**24),

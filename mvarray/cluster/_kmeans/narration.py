@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from mvarray.cluster._kmeans.algorithms.lloyd import Lloyd, LloydState
 from mvarray_backends.arrays import Array, to_host
 from mvarray_backends.portable.segments import squared_shift
@@ -9,7 +11,7 @@ from mvarray_backends.portable.segments import squared_shift
 
 def wants_lines(verbose: bool | int) -> bool:
     """True asks for the bar alone, which leaves standard output to the caller."""
-    return not isinstance(verbose, bool) and bool(verbose)
+    return not isinstance(verbose, bool | np.bool_) and bool(verbose)
 
 
 def print_line(line: str) -> None:

@@ -96,7 +96,7 @@ def test_float32_far_from_the_origin_and_in_any_units(backend, shift, unit):
     assert_describes(model, X, None, backend, 1e-5)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=exhaustive)])
 def test_kept_sums_and_skipped_rows_equal_a_fresh_pass(dtype):
     """The large group has several pieces, an outlier changes sides, and some rows weigh nothing."""
     rng = np.random.default_rng(0)
@@ -144,9 +144,8 @@ def test_the_clusters_are_a_cut_of_the_whole_tree():
 
 
 def test_restarts_keep_each_splits_best():
-    X = np.array(
-        [[0, 0], [0, 1], [2, 0], [2, 1]], float
-    )  # a third of the starts part the wrong way
+    """A third of the starts part these rows the wrong way."""
+    X = np.array([[0, 0], [0, 1], [2, 0], [2, 1]], float)
     inertias = [
         {BisectingKMeans(2, n_init=n, random_state=seed).fit(X).inertia_ for seed in range(12)}
         for n in (1, 12)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvarray_backends.groups import Groups
+from mvarray_backends.groups import Groups, ranges
 from mvarray_backends.sparse.csr import cells
 from mvarray_backends.sparse.values import SparseValues
 
@@ -18,8 +18,8 @@ class OwnColumns(NamedTuple):
     groups: Groups
     used: np.ndarray
     """The flat places in (m, p) of the groups' columns, ascending."""
-    places: np.ndarray
-    """The number that each has in ``rows``."""
+    counts: np.ndarray
+    """(m,): how many each group has."""
     n_columns: int
 
     @classmethod
@@ -29,18 +29,20 @@ class OwnColumns(NamedTuple):
         is_used = np.zeros(n_groups * n_columns, bool)
         is_used[of_entries] = True
         (used,) = is_used.nonzero()
-        firsts = used.searchsorted(n_columns * np.arange(n_groups))
-        places = np.arange(len(used)) - firsts[used // n_columns]
+        counts = np.diff(used.searchsorted(n_columns * np.arange(n_groups + 1)))
         numbers = np.empty(len(is_used), matrix.indices.dtype)
-        numbers[used] = places
-        shape = (matrix.shape[0], int(places.max(initial=0)) + 1)
+        numbers[used] = ranges(np.zeros_like(counts), counts)
+        shape = (matrix.shape[0], max(1, int(counts.max())))
         rows = type(matrix)((matrix.data, numbers.take(of_entries), matrix.indptr), shape=shape)
         renumbered = Groups(np.arange(shape[0]), groups.sizes, groups.weights)
-        return cls(SparseValues(rows), renumbered, used, places, n_columns)
+        return cls(SparseValues(rows), renumbered, used, counts, n_columns)
 
     def widened(self, centers: np.ndarray) -> np.ndarray:
         """Centres (m, 2, width) of these rows, in all p columns."""
         wide = np.zeros((len(centers), 2, self.n_columns), centers.dtype)
-        owners, columns = np.divmod(self.used, self.n_columns)
-        wide[owners, :, columns] = centers[owners, :, self.places]
+        stop = 0
+        for group, count in enumerate(self.counts.tolist()):  # far quicker than one mixed index
+            columns = self.used[stop : (stop := stop + count)] - group * self.n_columns
+            for side in range(2):
+                wide[group, side][columns] = centers[group, side, :count]
         return wide

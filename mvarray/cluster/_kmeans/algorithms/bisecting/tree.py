@@ -12,16 +12,9 @@ import numpy as np
 
 from mvarray._reporting import warn_convergence
 from mvarray.cluster._kmeans.algorithms.bisecting.halves import GroupedLloyd, Splitting, measured
-from mvarray.cluster._kmeans.starts.pairs import (
-    derived_keys,
-)
+from mvarray.cluster._kmeans.starts.pairs import derived_keys
 from mvarray.cluster._kmeans.starts.plusplus import drawing_order
-from mvarray_backends.arrays import (
-    Array,
-    namespace,
-    on_accelerator,
-    to_host,
-)
+from mvarray_backends.arrays import Array, namespace, on_accelerator, to_host
 from mvarray_backends.groups import Groups, owner_order, ranges
 from mvarray_backends.sparse.values import SparseValues, stored_width
 from mvarray_backends.tiles import read_rows, tiles
