@@ -28,8 +28,10 @@ class SparseDistances:
         data = given.data.astype(np.float64, copy=False)
         scale = safe_scale(largest, data)[0]
         self._matrix = with_data(given, data if scale == 1 else data * scale)
-        diagonal = given.diagonal()
-        telling = _telling_objects(self._matrix, diagonal)
+        diagonal, asymmetry = given.diagonal(), _asymmetry(self._matrix)
+        if not (diagonal.any() or asymmetry.any() or data.min(initial=0) < 0):
+            return
+        telling = _telling_objects(self._matrix, diagonal, int(asymmetry.argmax()))
         some = given[telling][:, telling].toarray()[None]
         if check_distance_matrix(some, largest, "X", (), signed=False):
             # What rounding has left on the diagonal or below 0 stands for 0.
@@ -49,15 +51,23 @@ class SparseDistances:
             yield span, (sums if is_dense else sums.toarray()).T
 
 
-def _telling_objects(matrix: Csr, diagonal: np.ndarray) -> np.ndarray:
-    """Those of a worst entry for each law of distances, and some that show the usual rounding."""
+def _asymmetry(matrix: Csr) -> np.ndarray:
+    """How far (n,) each row is from its column, in a product with irregular weights.
+
+    Forming the transpose would outlast the score.
+    """
+    probe = 2 + np.sin(np.arange(matrix.shape[0]))
+    return np.abs(matrix @ probe - matrix.T @ probe)
+
+
+def _telling_objects(matrix: Csr, diagonal: np.ndarray, worst: int) -> np.ndarray:
+    """Those of a worst entry for each law of distances, and some that show the usual rounding.
+
+    ``worst`` is the row that is farthest from its column.
+    """
     n = len(diagonal)
     objects = [*range(0, n, -(-n // _SAMPLE_SIZE)), np.abs(diagonal).argmax()]
     for entry in (matrix.data.argmin(), matrix.data.argmax()) if matrix.nnz else ():
         objects += [np.searchsorted(matrix.indptr, entry, "right") - 1, matrix.indices[entry]]
-    # Forming the transpose would outlast the score. A product with irregular weights finds a row
-    # that differs from its column, if any does.
-    probe = 2 + np.sin(np.arange(n))
-    worst = int(np.abs(matrix @ probe - matrix.T @ probe).argmax())
     row, column = row_range(matrix, slice(worst, worst + 1)), matrix @ (np.arange(n) == worst)
     return np.unique([*objects, worst, np.abs(row.toarray()[0] - column).argmax()])
