@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from mvarray._options import check_choice
+from mvarray._reporting import warn
 from mvarray._types import ArrayLike
 from mvarray.data._checks.gaps import MissingDrop, check_missing
 from mvarray.metrics._contingency import Contingency, cross_tabulate
@@ -187,7 +188,12 @@ def _compare(
 
 
 def _check_batch_is_meant(first: np.ndarray, second: np.ndarray) -> None:
-    """A column of labels, or a table, has the wrong length as a batch."""
+    """As a batch, a column or a table of labels has the wrong length, or says nothing."""
+    if first.shape == second.shape and first.shape[1:] == (1,) and len(first) > 1:
+        warn(
+            f"labels_true and labels_pred have shape {first.shape}, which is a batch of labelings "
+            "of one row each, so every score is 1. To compare two columns, flatten them."
+        )
     if first.shape[-1] != second.shape[-1] and first.ndim != second.ndim:
         names = ("labels_true", "labels_pred")
         (name, other), deep, flat = (

@@ -131,6 +131,8 @@ def test_labelings_of_other_shapes(score):
         score([], [0, 1])
     with pytest.raises(ValueError, match=r"labels_pred must be 1D: shape is \(3, 1\)"):
         score([0, 1, 1], [[0], [1], [1]])
+    with pytest.warns(UserWarning, match="To compare two columns, flatten them"):
+        assert score([[0], [1], [1]], [[0], [0], [1]]).tolist() == [1, 1, 1]
     with pytest.raises(ValueError, match=r"has shape \(0, 2\)"):
         score(np.zeros((0, 2)), [0, 1])
 
