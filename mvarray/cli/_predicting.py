@@ -57,6 +57,8 @@ def _check_usable(steps: list[Any], options: argparse.Namespace) -> None:
         raise ValueError(f"{options.model} holds a pipeline with no estimator in it.")
     if not all(hasattr(step, "n_features_in_") for step in steps):
         raise ValueError(f"{options.model} holds a model that was never fitted.")
+    if any(len(step.components_) == 0 for step in steps if hasattr(step, "components_")):
+        raise ValueError(f"{options.model} holds a model with no components, so it has no scores.")
     for step in steps[:-1]:
         if not hasattr(step, "transform"):
             raise ValueError(

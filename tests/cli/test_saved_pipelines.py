@@ -46,6 +46,7 @@ LAST_STEPS = {
     "AgglomerativeClustering": {"n_clusters": 3},
     "FactorAnalysis": {"n_components": 1, "method": "principal"},
     "PCA": {"n_components": 2},
+    "IncrementalPCA": {"n_components": 2},
     "BisectingKMeans": {"n_clusters": 3, "random_state": 0},
     "BayesianGaussianMixture": {"n_components": 2, "random_state": 0},
 }
@@ -105,6 +106,7 @@ def test_pipelines_that_cannot_predict(cli):
     for steps, message in [
         (["passthrough"], "no estimator"),
         ([pca, kmeans()], "never fitted"),
+        ([mvarray.PCA(0).fit(IRIS)], "no components"),
         ([tree, pca], "after its AgglomerativeClustering"),
     ]:
         mvarray.save(Pipeline([(str(i), step) for i, step in enumerate(steps)]), "model")
