@@ -173,6 +173,7 @@ CASES: dict[str, Callable[..., Any]] = {
     **{f"pairwise_distances {name}": partial(_distances, metric=name) for name in _METRICS},
     "pairwise_distances minkowski": partial(_distances, metric="minkowski", p=3),
     "pairwise_distances mahalanobis": lambda s: mv.pairwise_distances(s.X, metric="mahalanobis"),
+    "pairwise_distances canberra": partial(_distances, metric="canberra", w=[0, 2] * 35),
     "pdist": lambda s: mv.pdist(s.X),
     "cdist": lambda s: mv.cdist(s.X, s.X[:7, :]),
     "squareform": lambda s: mv.squareform(s.X[0, :]),
