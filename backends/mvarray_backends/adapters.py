@@ -56,6 +56,21 @@ class KernelDriver(Protocol):
         """Launch on the device of the first argument, in that device's current stream."""
 
 
+def overlap_by_address(driver: KernelDriver, x: Any, y: Any) -> bool:
+    """``may_overlap`` for the arrays of a library that has a ``driver``."""
+
+    def bounds(array: Any) -> tuple[int, int]:
+        steps = zip(array.shape, driver.strides(array), strict=True)
+        reaches = [(count - 1) * step * array.itemsize for count, step in steps]
+        first = driver.address(array) + sum(reach for reach in reaches if reach < 0)
+        return first, first + sum(map(abs, reaches)) + array.itemsize
+
+    if 0 in (*x.shape, *y.shape):
+        return False
+    starts, ends = zip(bounds(x), bounds(y), strict=True)
+    return bool(max(starts) < min(ends))
+
+
 class StandardAdapter:
     """The defaults, which serve any conforming library. An ``adapter.py`` has a subclass."""
 
@@ -102,6 +117,9 @@ class StandardAdapter:
 
     def to_host(self, x: Any) -> np.ndarray:
         return np.asarray(x)
+
+    def may_overlap(self, x: Any, y: Any) -> bool:
+        return np.may_share_memory(self.to_host(x), self.to_host(y))
 
     def sender(self, xp: Any, like: Any, dtype: Any) -> Callable[[np.ndarray], Any]:
         return partial(xp.asarray, dtype=dtype, device=array_api_compat.device(like))

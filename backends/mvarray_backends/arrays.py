@@ -101,6 +101,11 @@ def to_host(x: Array) -> np.ndarray:
     return ADAPTERS[type(x)].to_host(x)
 
 
+def may_overlap(x: Array, y: Array) -> bool:
+    """Whether the stretches of memory that hold two arrays of one library and device meet."""
+    return ADAPTERS[type(x)].may_overlap(x, y)
+
+
 def to_host_together(*arrays: Array) -> list[np.ndarray]:
     """Arrays of one shape and type on the host, for one wait on a GPU."""
     if not on_accelerator(arrays[0]):

@@ -86,7 +86,7 @@ def pdist(
     choice = choose_metric(metric, p, V, VI, w=w, keywords=kwargs, gaps=distance_gaps(missing))
     if is_empty(X) or (choice.name == "seuclidean" and is_one_row(X)):
         return empty_distances(X, None, choice, out)
-    is_wide = out is not None and asks_for_float64(out, X)
+    is_wide = out is not None and asks_for_float64(out)
     points, _ = as_points(X, None, choice, keep_gradients=True, keep_bytes=True, sparse=True)
     n = points.n_rows
     if out is None:

@@ -3,28 +3,33 @@
 from typing import Any
 
 import array_api_compat
-import numpy as np
 
 from mvarray._batches import flatten_batch
 from mvarray._errors import ValueAndTypeError
 from mvarray.data._checks.convert import as_companion, is_array
 from mvarray.distance._points import Points
-from mvarray_backends.arrays import Array, DType, namespace, to_host, tracks_gradients, widest_float
+from mvarray_backends.arrays import (
+    Array,
+    DType,
+    may_overlap,
+    namespace,
+    to_host,
+    tracks_gradients,
+    widest_float,
+)
 from mvarray_backends.portable.filling import write_distances
 from mvarray_backends.portable.matrix_tiles import empty
 from mvarray_backends.portable.triangles import condense
 
 
-def asks_for_float64(out: Any, *data: object) -> bool:
-    """Whether ``out`` has that type. It must be an array that ``data`` do not lie in."""
+def asks_for_float64(out: Any) -> bool:
+    """Whether ``out`` has that type. It must be an array that can be written to."""
     if not is_array(out):
         raise ValueAndTypeError(f"out must be an array, but is a {type(out).__name__}.")
     if not array_api_compat.is_writeable_array(out):
         raise ValueAndTypeError("out is read-only. Pass an array that can be written to, or none.")
     if tracks_gradients(out):
         raise ValueError("out requires gradients, so it cannot be overwritten. Pass out.detach().")
-    if any(_overlap(out, x) for x in data):
-        raise ValueError("out shares memory with the data. Pass a separate array.")
     return bool(out.dtype == namespace(out).float64)
 
 
@@ -49,9 +54,17 @@ def as_target(
     return flatten_batch(target, len(core_shape))
 
 
+def check_apart(target: Array, *inputs: Array | None) -> None:
+    """It takes the checked arrays, since a frame hides the memory that it views."""
+    if any(x is not None and may_overlap(target, x) for x in inputs):
+        raise ValueError("out shares memory with the data or the weights. Pass a separate array.")
+
+
 def fill(target: Array, left: Points, right: Points | None) -> None:
     """Put ``left.matrix(right)`` in ``target``, or ``left.condensed()`` if that has two axes."""
     metric, others = left.metric, right or left
+    if not left.is_sparse:
+        check_apart(target, left.raw, others.raw, metric.weights)
     is_plain = not (left.is_sparse or metric.has_gaps)
     if is_plain and left.needs_no_finish() and others.needs_no_finish():
         X, Y = left.all_mapped.values, right and right.all_mapped.values
@@ -60,11 +73,6 @@ def fill(target: Array, left: Points, right: Points | None) -> None:
         condense(left.upper_band, left.n_rows, left.raw, left.result_dtype, target)
     else:
         left.matrix(right, out=target)
-
-
-def _overlap(out: Array, x: object) -> bool:
-    on_host = isinstance(out, np.ndarray) and isinstance(x, np.ndarray)
-    return np.may_share_memory(out, x) if on_host else out is x
 
 
 def _is_contiguous(out: Array) -> bool:

@@ -18,7 +18,7 @@ from mvarray.distance._metrics import (
     choose_metric,
     distance_gaps,
 )
-from mvarray.distance._output import as_target, asks_for_float64, fill, widened
+from mvarray.distance._output import as_target, asks_for_float64, check_apart, fill, widened
 from mvarray.distance._peer_options import (
     Finite,
     check_finite_option,
@@ -244,7 +244,7 @@ def distance_blocks(
 
 def whole_matrix(X: Data, Y: Data | None, choice: MetricChoice, out: Shaped | None) -> Array:
     """The distances from ``X`` to ``Y``, or among the rows of ``X``, in ``out`` or a new array."""
-    is_wide = out is not None and asks_for_float64(out, X, Y)
+    is_wide = out is not None and asks_for_float64(out)
     left, right = as_points(X, Y, choice, keep_gradients=True, keep_bytes=True, sparse=True)
     if is_wide:
         left, right = widened(left), right and widened(right)
@@ -296,6 +296,7 @@ def _given_matrix(
         return cast(given, compute_dtype(given))
     dtype = widest_float(given) if asks_for_float64(out) else compute_dtype(given)
     target = as_target(out, tuple(given.shape[:-2]), tuple(given.shape[-2:]), given, dtype)
+    check_apart(target, given)
     for span in _band_spans(tuple(given.shape), given, dtype, None):
         put(target, (slice(None), span, ...), cast(flatten_batch(given[..., span, :]), dtype))
     return out

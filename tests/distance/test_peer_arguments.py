@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
@@ -13,6 +14,7 @@ from sklearn.neighbors import NearestNeighbors, kneighbors_graph
 
 import mvarray
 from mvarray_backends import settings
+from mvarray_backends.arrays import namespace
 
 rng = np.random.default_rng(0)
 X, Y, W = rng.random((23, 5)), rng.random((9, 5)), rng.random(5)
@@ -132,12 +134,33 @@ def test_out_needs_no_second_matrix():
         (np.broadcast_to(0.0, (23, 9)), "read-only"),
         (torch.empty((23, 9), dtype=torch.float64), "out is an array of torch"),
         ([[0.0] * 9] * 23, "must be an array"),
-        (X, "shares memory"),
     ],
 )
 def test_an_unfit_out_is_refused(out, message):
     with pytest.raises(ValueError, match=message):
         mvarray.cdist(X, Y, out=out)
+
+
+def test_out_may_lie_beside_the_input_but_not_in_it(backend):
+    rows = backend.array(X32[:5])
+    both = backend.array(np.concatenate([X32[:5], X32[:5]]))
+    out, shifted = both[5:, :], both[1:6, :]
+    for call in (
+        lambda: mvarray.cdist(rows, shifted, out=out),
+        lambda: mvarray.pairwise_distances(shifted.mT, metric="precomputed", out=out),
+        lambda: mvarray.pdist(shifted, out=namespace(both).reshape(both, (-1,))[29:39]),
+    ):
+        with pytest.raises(ValueError, match="shares memory"):
+            call()
+    mvarray.cdist(both[:5, :], rows, "chebyshev", out=out)
+    assert_array_equal(backend.host(out), scipy.cdist(X32[:5], X32[:5], "chebyshev"))
+
+
+def test_out_is_refused_behind_a_frame_or_the_weights():
+    out = X[:5].copy()
+    for rows, w in [(pd.DataFrame(out, copy=False), None), (X[:5], out[0])]:
+        with pytest.raises(ValueError, match="shares memory"):
+            mvarray.cdist(rows, X[:5], out=out, w=w)
 
 
 def test_gradients_flow_through_cdist_and_out():
@@ -174,6 +197,14 @@ def test_more_empty_data():
         mvarray.cdist(X[:0], Y[:, :2])
     with pytest.raises(ValueError, match="0 sample"):
         mvarray.pairwise_distances(X[:0], Y)
+
+
+def test_n_jobs_ends_with_a_call_that_fails():
+    with mvarray.config(n_threads=6):
+        for call in (mvarray.pairwise_distances, mvarray.nearest_neighbors):
+            with pytest.raises(ZeroDivisionError):
+                call(X, metric=lambda u, v: 1 / 0, n_jobs=2)
+            assert settings.thread_count() == 6
 
 
 @pytest.mark.parametrize(

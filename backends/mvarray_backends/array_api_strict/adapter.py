@@ -13,3 +13,6 @@ class Adapter(StandardAdapter):
 
     def to_host(self, x: Any) -> np.ndarray:
         return np.asarray(x.to_device(namespace(x).Device("CPU_DEVICE")))
+
+    def may_overlap(self, x: Any, y: Any) -> bool:
+        return np.may_share_memory(np.from_dlpack(x), np.from_dlpack(y))  # to_host would copy

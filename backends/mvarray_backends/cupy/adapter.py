@@ -8,7 +8,14 @@ import cupy
 import cupyx
 import numpy as np
 
-from mvarray_backends.adapters import KernelDriver, Overrides, StandardAdapter, Target, Upload
+from mvarray_backends.adapters import (
+    KernelDriver,
+    Overrides,
+    StandardAdapter,
+    Target,
+    Upload,
+    overlap_by_address,
+)
 from mvarray_backends.arrays import to_host
 from mvarray_backends.cupy import driver, standard, state
 from mvarray_backends.gpu import toolchain
@@ -16,6 +23,7 @@ from mvarray_backends.gpu import toolchain
 
 class Adapter(StandardAdapter):
     computing = staticmethod(state.computing)
+    may_overlap = staticmethod(partial(overlap_by_address, driver))
 
     def overrides(self, x: cupy.ndarray) -> tuple[Overrides, ...]:
         if toolchain.serves(driver.capability(x.device.id)):

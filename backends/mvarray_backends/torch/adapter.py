@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from mvarray_backends.adapters import KernelDriver, StandardAdapter, Target, Upload
+from mvarray_backends.adapters import (
+    KernelDriver,
+    StandardAdapter,
+    Target,
+    Upload,
+    overlap_by_address,
+)
 from mvarray_backends.arrays import to_host
 from mvarray_backends.torch import driver, routes, state
 from mvarray_backends.torch.eigenpairs import Eigenpairs
@@ -18,6 +24,7 @@ _MOST_PINNED_BYTES = 2**24  # PyTorch never gives pinned memory back
 class Adapter(StandardAdapter):
     fixed_dtypes = True
     dense_method = "to_dense"
+    may_overlap = staticmethod(partial(overlap_by_address, driver))
     overrides = staticmethod(routes.overrides)
     computing = staticmethod(state.computing)
 
