@@ -13,7 +13,15 @@ import mvarray
 from mvarray.data._rows import dask_tasks
 from mvarray.data._rows.dask import DaskRows
 from tests.support.datasets import blobs
-from tests.support.fits import ESTIMATORS, FITS, WEIGHTS, X, assert_same, row_methods
+from tests.support.fits import (
+    ESTIMATOR_CASES,
+    ESTIMATORS,
+    FITS,
+    WEIGHTS,
+    X,
+    assert_same,
+    row_methods,
+)
 from tests.support.programs import ENVIRONMENT
 
 UNEVEN = ((0, 1, 249, 0, 390, 60, 0), (4, 2))
@@ -48,7 +56,7 @@ def test_matches_the_fit_in_memory(client, fit):
     assert_same(results, FITS[fit](X, sample_weight=WEIGHTS))
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", ESTIMATOR_CASES)
 def test_results_for_each_row_are_dask_arrays(name, tmp_path):
     chunked = da.from_array(X, 64)  # enough chunks for a tree of two levels
     model, expected = ESTIMATORS[name]().fit(chunked), ESTIMATORS[name]().fit(X)

@@ -10,7 +10,15 @@ import torch
 import mvarray
 from mvarray.data._rows.device import through_device
 from mvarray.data._sources import as_rows
-from tests.support.fits import ESTIMATORS, FITS, WEIGHTS, X, assert_same, row_methods
+from tests.support.fits import (
+    ESTIMATOR_CASES,
+    ESTIMATORS,
+    FITS,
+    WEIGHTS,
+    X,
+    assert_same,
+    row_methods,
+)
 
 DEVICES = [torch.device("cpu"), array_api_strict.Device("device1")]
 DEVICES += ["cuda"] if torch.cuda.is_available() else []
@@ -31,7 +39,7 @@ def test_functions_bring_their_results_home(fit, device):
 
 
 @pytest.mark.parametrize("device", DEVICES, ids=str)
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", ESTIMATOR_CASES)
 def test_estimators_stay_with_the_data(name, device):
     parts = np.split(X, [300])
     model, expected = ESTIMATORS[name](device=device).fit(parts), ESTIMATORS[name]().fit(X)
@@ -43,7 +51,7 @@ def test_estimators_stay_with_the_data(name, device):
     assert_same([getattr(model.set_params(device=None), method)(X)], [getattr(expected, method)(X)])
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", ESTIMATOR_CASES)
 def test_a_model_on_its_device_takes_host_data(name):
     model = ESTIMATORS[name](device=DEVICES[0]).fit(torch.from_numpy(X))
     expected = ESTIMATORS[name]().fit(X)

@@ -1,6 +1,7 @@
 """Every fit that reads its data as blocks of rows, as a function of the data and its options."""
 
 import numpy as np
+import pytest
 
 import mvarray
 from tests.support.datasets import blobs
@@ -64,6 +65,11 @@ ESTIMATORS = {
         n_components=3, random_state=0, **options
     ),
 }
+# The variational mixture reads and scores its rows with GaussianMixture's code.
+ESTIMATOR_CASES = [
+    pytest.param(name, marks=[pytest.mark.exhaustive] * (name == "BayesianGaussianMixture"))
+    for name in ESTIMATORS
+]
 
 
 def row_methods(model):
