@@ -56,12 +56,14 @@ def best_run(
     return best if progress.n_runs == 1 else _with_length(best, int(to_host(best.n_iter).max()))
 
 
-def warn_if_unconverged(method: Method[Any, Any], run: AnyRun, max_iter: int) -> None:
+def warn_if_unconverged(
+    method: Method[Any, Any], run: AnyRun, max_iter: int, advice: str = ""
+) -> None:
     """``max_iter=0`` asks for the start itself, so it does not warn."""
     if max_iter > 0 and (unconverged := ~to_host(run.converged)).any():
         warn_convergence(
             f"{method.unconverged.format(max_iter)}{method.rows.name_problems(unconverged)}. "
-            "Raise max_iter or tol."
+            f"Raise max_iter or tol. {advice}".rstrip()
         )
 
 

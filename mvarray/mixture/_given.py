@@ -101,7 +101,8 @@ def given_weights(
         held = on_host[wrong][0]
         fault = f"normalized, but got sum(weights) = {held.sum():.5f}"
         if held.min() < 0 or held.max() > 1:
-            fault = "in the range [0, 1]"
+            extremes = f"max value {held.max():.5f}, min value {held.min():.5f}"
+            fault = f"in the range [0, 1], but got {extremes}"
         raise ValueError(
             f"The parameter 'weights' should be {fault}: weights_init must not be negative and "
             f"must sum to {'at most ' * has_noise}1, but holds {held}."

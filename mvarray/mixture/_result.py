@@ -189,8 +189,10 @@ class FittedMixture(ABC):
         return rows
 
 
-def warn_of_trouble(em: EM, run: Run, max_iter: int, collapse_remedy: str) -> None:
-    warn_if_unconverged(em, run, max_iter)
+def warn_of_trouble(
+    em: EM, run: Run, max_iter: int, collapse_remedy: str, advice: str = ""
+) -> None:
+    warn_if_unconverged(em, run, max_iter, advice)
     for flags, trouble, remedy in (
         (run.empty, "is empty", "Use fewer components or another start."),
         (run.collapsed, "has collapsed: its rows do not vary in some direction", collapse_remedy),

@@ -167,6 +167,27 @@ def test_warm_start_continues_the_fit(backend, model):
     assert_same_attributes(backend, found, whole, set(FITTED) - {"lower_bounds_"})
 
 
+@pytest.mark.parametrize(("dtype", "reg_covar"), [(np.float64, "auto"), (np.float32, 1e-9)])
+def test_warm_start_keeps_the_floor(dtype, reg_covar):
+    """A dependent column has the floor as its variance, and merging clusters would raise that."""
+    rows = np.c_[X, X[:, 0] + X[:, 1]].astype(dtype)
+    options = {"init_labels": np.argsort(np.argsort(X[:, 0])) // 20, "reg_covar": reg_covar}
+    whole = steps(rows, 12, "tied", **options)
+    found = steps(rows, 10, "tied", warm_start=True, **options)
+    with unconverged_allowed():
+        found.set_params(max_iter=2).fit(rows)
+    assert_allclose(found.lower_bounds_, whole.lower_bounds_[10:], rtol=0, atol=0.05)
+
+
+def test_priors_too_weak_for_float32_still_score_and_continue():
+    rows, weak = X.astype(np.float32), {"degrees_of_freedom_prior": 2 + 1e-9}
+    weak |= {"weight_concentration_prior": 1e-50, "mean_precision_prior": 1e-50}
+    found = steps(rows, 1, "full", init_labels=CLASSES, warm_start=True, **weak)
+    whole = steps(rows, 2, "full", init_labels=CLASSES, **weak)
+    with unconverged_allowed():
+        assert found.fit(rows).score(rows) == pytest.approx(whole.score(rows), rel=1e-5)
+
+
 @pytest.mark.parametrize("model", ["full", "tied"])
 def test_the_restart_with_the_highest_bound_wins(model, tmp_path):
     options = {"init_labels": None, "init_params": "random_from_data", "tol": 0.5}

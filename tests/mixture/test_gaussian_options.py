@@ -195,7 +195,7 @@ def test_progress_is_shown_on_request(capsys):
         ({"init_labels": [2] * 150}, ValueError, "init_labels must lie from 0 to 1"),
         ({"weights_init": [0.5, 0.6]}, ValueError, "weights_init .* sum to 1"),
         ({"means_init": [[0.0] * 4]}, ValueError, r"means_init must have shape \(2, 4\)"),
-        ({"weights_init": [-0.5, 1.5]}, ValueError, r"'weights' should be in the range \[0, 1\]"),
+        ({"weights_init": [-0.5, 1.5]}, ValueError, r"\[0, 1\], but got max value 1.50000, min"),
         ({"means_init": [[np.nan] * 4] * 2}, ValueError, "means_init must be finite"),
         ({"precisions_init": np.ones((2, 4, 4))}, ValueError, "precisions_init .* definite"),
         ({"covariances_init": np.stack([np.tri(4)] * 2)}, ValueError, "symmetric"),

@@ -9,7 +9,7 @@ from mvarray._types import ArrayLike, Data, Device, Path, RandomState, Weights
 from mvarray.data._checks.gaps import MissingML
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._density import criteria
-from mvarray.mixture._gaussian.estimator_base import GaussianEstimator
+from mvarray.mixture._gaussian.estimator_base import PEER_ADVICE, GaussianEstimator
 from mvarray.mixture._gaussian.fit import fit_from_options
 from mvarray.mixture._gaussian.models import CovarianceType, model_named
 from mvarray.mixture._gaussian.outcome import GaussianFit
@@ -280,7 +280,7 @@ class GaussianMixture(GaussianEstimator):
             verbose=self.verbose,
         )
         self._keep(fit)
-        fit.warn_of_trouble()
+        fit.warn_of_trouble(PEER_ADVICE)
 
     def _given_start(self, rows: Rows) -> Given:
         return Given(

@@ -15,6 +15,12 @@ from mvarray.mixture._given import Effort, check_n_components
 from mvarray.mixture._starts import INITS, MixtureInit
 from mvarray_backends.arrays import Array
 
+# scikit-learn's words, which people's tests look for. They follow ours, as filters match the start.
+PEER_ADVICE = (
+    "(Best performing initialization did not converge. Try different init parameters, or increase "
+    "max_iter, tol, or check for degenerate data.)"
+)
+
 
 class GaussianEstimator(GaussianScoring, ABC):
     n_components: int

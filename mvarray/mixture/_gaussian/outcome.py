@@ -43,8 +43,8 @@ class GaussianFit:
         components, k, p = self.em.components, self.em.n_components, self.em.rows.n_columns
         return components.model.n_parameters(k, p, components.noise is not None)
 
-    def warn_of_trouble(self) -> None:
-        warn_of_trouble(self.em, self.run, self.max_iter, COLLAPSE_REMEDY)
+    def warn_of_trouble(self, advice: str = "") -> None:
+        warn_of_trouble(self.em, self.run, self.max_iter, COLLAPSE_REMEDY, advice)
 
     def result(self) -> GaussianMixtureResult:
         rows, standard = self.problem.given_rows, self.problem.standard

@@ -1,5 +1,8 @@
 """What an estimator of a Gaussian mixture says about rows, once it has its fitted attributes."""
 
+import math
+
+import numpy as np
 from sklearn.base import DensityMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -18,7 +21,7 @@ from mvarray.mixture._gaussian.models import CovarianceType, model_named
 from mvarray.mixture._gaussian.noise import Noise, NoisyDensity
 from mvarray.mixture._gaussian.observed import ObservedDensity
 from mvarray.mixture._summary import kept_summary, measured_summary, with_gaussians
-from mvarray_backends.arrays import Array, full, widest_float
+from mvarray_backends.arrays import Array, full, namespace, widest_float
 
 
 class GaussianScoring(DensityMixin, Estimator):
@@ -107,7 +110,14 @@ class GaussianScoring(DensityMixin, Estimator):
             The mean log-density.
         """
         rows = self._rows_to_apply("score", "means_", X, sample_weight)
-        weight, log_likelihood, _ = self._density(rows).totals(rows)
+        density, block = self._density(rows), rows.resident()
+        if block is not None and block.weights is None and not rows.has_gaps:
+            # As in scikit-learn, this is the mean of score_samples to the last bit.
+            with np.errstate(over="ignore"):
+                mean = float(namespace(rows.like).mean(density.log_densities(rows)))
+            if math.isfinite(mean):
+                return mean
+        weight, log_likelihood, _ = density.totals(rows)
         return float(log_likelihood[0] / weight[0])
 
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:

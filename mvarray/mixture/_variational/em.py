@@ -58,6 +58,15 @@ class Posterior(NamedTuple):
         return self.gaussians.factors
 
 
+class EarlierFit(NamedTuple):
+    """What a warm start needs beside the Gaussians."""
+
+    strengths: Strengths
+    bound: float
+    floor_shares: Array | None
+    """(1, p): how far its floor had come down, as shares of the variables' variances."""
+
+
 @stored_as("variational statistics")
 class Statistics(NamedTuple):
     """Of an E-step. All but the moments come to the host, in an iteration's one read."""
@@ -86,10 +95,15 @@ class VariationalEM(GaussianEM):
         gaussians = self._gaussians(counts, moments, self._with_highest_floor(old))
         return Start(proportions(counts), Posterior(gaussians, strengths, np.zeros(1)))
 
-    def continued(self, plain: Start, strengths: Strengths, bound: float) -> Start:
-        """From the expected Gaussians of an earlier fit, its ``strengths`` and its ``bound``."""
-        gaussians = self._with_highest_floor(plain.parameters)
-        return Start(plain.weights, Posterior(gaussians, strengths, np.zeros(1)), bound)
+    def continued(self, plain: Start, earlier: EarlierFit) -> Start:
+        """From the expected Gaussians of an ``earlier`` fit."""
+        gaussians, units = self._with_highest_floor(plain.parameters), self.components.units
+        if earlier.floor_shares is not None:
+            floor = cast(earlier.floor_shares, units.variances.dtype) * units.variances
+            least = units.resolution if units.adapts else units.first_floor
+            gaussians = gaussians._replace(floor=namespace(floor).maximum(floor, least))
+        posterior = Posterior(gaussians, earlier.strengths, np.zeros(1))
+        return Start(plain.weights, posterior, earlier.bound)
 
     def start(self, start: Start) -> State:
         """The first bound is that of the first iteration, unless this continues a fit."""
@@ -105,9 +119,8 @@ class VariationalEM(GaussianEM):
         log_weights = log_weights - top
         total, classified, counts, moments = super().summarize(log_weights, gaussians)
 
-        offsets = cast(
-            cast(log_weights + peaks, gaussians.means.dtype), top.dtype
-        )  # as it saw them
+        # Rounded as the E-step saw them.
+        offsets = cast(cast(log_weights + peaks, gaussians.means.dtype), top.dtype)
         squares = xp.sum(diagonal_of(moments[1]), axis=(1, 2))
         sizes, offsets, peaks, top, rest = _read(
             counts, offsets, peaks, top, (total + squares / 2)[:, None]

@@ -9,12 +9,14 @@ from mvarray._types import ArrayLike, Device, Path, RandomState
 from mvarray.data._checks.gaps import MissingML
 from mvarray.data._rows.protocol import Rows
 from mvarray.mixture._gaussian.density import GaussianDensity
-from mvarray.mixture._gaussian.estimator_base import GaussianEstimator
+from mvarray.mixture._gaussian.estimator_base import PEER_ADVICE, GaussianEstimator
+from mvarray.mixture._gaussian.outcome import GaussianFit
 from mvarray.mixture._gaussian.start import Given
 from mvarray.mixture._given import Effort
 from mvarray.mixture._result import warn_of_trouble
 from mvarray.mixture._starts import MixtureInit
 from mvarray.mixture._summary import labels_and_sizes
+from mvarray.mixture._variational.em import EarlierFit
 from mvarray.mixture._variational.fit import fit_variational
 from mvarray.mixture._variational.prior import (
     BayesianCovarianceType,
@@ -23,7 +25,15 @@ from mvarray.mixture._variational.prior import (
     WeightPrior,
 )
 from mvarray.mixture._variational.strengths import Strengths
-from mvarray_backends.arrays import Array, from_host, to_host, to_host_together, widest_float
+from mvarray_backends.arrays import (
+    Array,
+    cast,
+    from_host,
+    namespace,
+    to_host,
+    to_host_together,
+    widest_float,
+)
 
 
 @public_class
@@ -138,6 +148,9 @@ class BayesianGaussianMixture(GaussianEstimator):
     [0.0, 0.0, 0.0, 0.5, 0.5]
     """
 
+    _floor_shares: Array | None = None
+    _fitted_reg_covar: float | str | None = None
+
     def __init__(
         self,
         n_components: int = 1,
@@ -190,7 +203,7 @@ class BayesianGaussianMixture(GaussianEstimator):
             rows,
             k,
             given,
-            self._strengths() if self._continues else None,
+            self._earlier_fit(rows) if self._continues else None,
             GivenPrior(*(getattr(self, name) for name in GivenPrior._fields)),
             effort,
             covariance_type=self.covariance_type,
@@ -204,11 +217,13 @@ class BayesianGaussianMixture(GaussianEstimator):
         self._keep_gaussians(fit, *rows.to_home([x[0, ...] for x in fit.public_gaussians()]))
         self._keep_strengths(fit.run.state.parameters.strengths)
         self._keep_prior(prior)
+        self._keep_floor(fit)
         self.labels_, self._sizes = rows.to_home(labels_and_sizes(rows, self._density(rows), k))
         self.lower_bounds_ = fit.run.history[0].tolist()
         self.lower_bound_ = float(fit.run.state.history[0, -1])
         self.history_ = from_host(fit.run.history[0], self.means_)
-        warn_of_trouble(fit.em, fit.run, effort.max_iter, "Raise reg_covar or covariance_prior.")
+        remedy = "Raise reg_covar or covariance_prior."
+        warn_of_trouble(fit.em, fit.run, effort.max_iter, remedy, PEER_ADVICE)
 
     def _keep_strengths(self, strengths: Strengths) -> None:
         def kept(values: np.ndarray) -> Array:
@@ -236,6 +251,17 @@ class BayesianGaussianMixture(GaussianEstimator):
                 float(scatter[0]) if is_number else from_host(scatter, self.means_)
             )
 
+    def _keep_floor(self, fit: GaussianFit) -> None:
+        """A warm start from a higher floor would lower the bound."""
+        rows, variances = fit.em.rows, fit.problem.units.variances
+        floor = namespace(variances).minimum(fit.run.state.parameters.gaussians.floor, variances)
+        self._floor_shares = rows.to_home(cast(floor / variances, rows.like.dtype))
+        self._fitted_reg_covar = self.reg_covar
+
+    def _earlier_fit(self, rows: Rows) -> EarlierFit:
+        shares = self._floor_shares if self.reg_covar == self._fitted_reg_covar else None
+        return EarlierFit(self._strengths(), self.lower_bound_, rows.from_home(shares))
+
     def _strengths(self) -> Strengths:
         """From the attributes, which people may have assigned."""
         pair, freedoms = self.weight_concentration_, self.degrees_of_freedom_
@@ -244,7 +270,9 @@ class BayesianGaussianMixture(GaussianEstimator):
             found = to_host_together(*parts, freedoms)
         else:
             found = [*to_host_together(*parts), np.full(self.means_.shape[0], float(freedoms))]
-        table = np.array([found], np.float64)
+        # In float32, what an empty component has from a very weak prior rounds to its limit.
+        table = np.maximum(np.array([found], np.float64), 1e-100)
+        table[:, -1] = np.maximum(table[:, -1], (self.means_.shape[1] - 1) * (1 + 1e-15))
         return Strengths(table[:, :-2], table[:, -2], table[:, -1])
 
     def _gaussians(self, rows: Rows | None = None) -> GaussianDensity:

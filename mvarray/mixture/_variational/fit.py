@@ -14,21 +14,20 @@ from mvarray.mixture._gaussian.problem import Problem
 from mvarray.mixture._gaussian.start import Given, gaussian_starter
 from mvarray.mixture._given import Effort
 from mvarray.mixture._starts import MixtureInit
-from mvarray.mixture._variational.em import VariationalEM
+from mvarray.mixture._variational.em import EarlierFit, VariationalEM
 from mvarray.mixture._variational.prior import (
     BayesianCovarianceType,
     ConjugatePrior,
     GivenPrior,
     conjugate_prior,
 )
-from mvarray.mixture._variational.strengths import Strengths
 
 
 def fit_variational(
     rows: Rows,
     k: int,
     given: Given,
-    strengths: Strengths | None,
+    earlier: EarlierFit | None,
     given_prior: GivenPrior,
     effort: Effort,
     *,
@@ -40,7 +39,7 @@ def fit_variational(
     checkpoint: Path | None,
     verbose: bool | int,
 ) -> tuple[GaussianFit, ConjugatePrior]:
-    """With ``strengths``, the fit goes on from those and the ``given`` Gaussians."""
+    """With an ``earlier`` fit, this one goes on from that and the ``given`` Gaussians."""
     check_choice("covariance_type", covariance_type, get_args(BayesianCovarianceType))
     problem = Problem(rows, k, [covariance_type], reg_covar, missing=missing)
     prior = conjugate_prior(given_prior, problem, covariance_type, k)
@@ -48,16 +47,16 @@ def fit_variational(
     em = VariationalEM(rows, components, weight, effort.tol, k, prior=prior)
 
     options = {"covariance_type": covariance_type, "reg_covar": reg_covar, **given_prior._asdict()}
-    options |= {} if strengths is None else strengths._asdict()
+    options |= {} if earlier is None else earlier.strengths._asdict()
     draw_partition, n_starts, progress = open_restarts(
         problem, k, given, effort, init, options, random_state, checkpoint
     )
 
     def draw() -> Start:
-        if strengths is None:
+        if earlier is None:
             return em.from_labels(draw_partition())
         plain = gaussian_starter(problem, components, covariance_type, k, given, draw_partition)()
-        return em.continued(plain, strengths, given.earlier_score)
+        return em.continued(plain, earlier)
 
     run = best_run(
         em, draw, max_iter=effort.max_iter, n_init=n_starts, progress=progress, verbose=verbose
