@@ -10,11 +10,17 @@ import safetensors.numpy
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import mvarray
+from mvarray.data._storage.model_files import _ESTIMATORS
 from tests.support.datasets import iris
 from tests.support.fits import ESTIMATORS, X, row_methods
 
 ALL = {**ESTIMATORS, "AgglomerativeClustering": lambda: mvarray.AgglomerativeClustering(4)}
-FORMAT_1 = Path(__file__).parent / "format-1"
+HERE = Path(__file__).parent
+SAMPLES = {
+    f"{path.parent.name}/{name}": answers
+    for path in sorted(HERE.glob("format-*/answers.json"))
+    for name, answers in json.loads(path.read_text()).items()
+}
 
 
 def public_attributes(model):
@@ -79,15 +85,38 @@ def test_an_unfitted_model_keeps_its_random_state(make, tmp_path):
     assert_array_equal(mvarray.load(tmp_path / "model").fit(X).labels_, model.fit(X).labels_)
 
 
-@pytest.mark.parametrize("name", json.loads((FORMAT_1 / "answers.json").read_text()))
-def test_format_1_still_opens(name):
-    """The files and their answers on iris were written by the release that began format 1."""
-    model = mvarray.load(FORMAT_1 / f"{name}.safetensors")
-    answers = json.loads((FORMAT_1 / "answers.json").read_text())[name]
-    assert set(dir(model)) >= vars(ALL[name]().fit(iris()[0])).keys()
-    assert answers
-    for method, expected in answers.items():
+def load_sample(sample):
+    return mvarray.load(HERE / f"{sample}.safetensors")
+
+
+@pytest.mark.parametrize("sample", SAMPLES)
+def test_samples_still_open(sample):
+    """Each file and its answers on iris were written by the first release that could."""
+    model, name = load_sample(sample), Path(sample).name
+    if name == "Pipeline":
+        assert list(model.named_steps) == ["reduce", "skip", "kmeans"]
+    else:
+        assert set(dir(model)) >= vars(ALL[name]().fit(iris()[0])).keys()
+    assert SAMPLES[sample]
+    for method, expected in SAMPLES[sample].items():
         assert_allclose(getattr(model, method)(iris()[0][::30]), expected, atol=1e-9)
+
+
+def test_every_estimator_has_a_sample():
+    assert {Path(sample).name for sample in SAMPLES} == {*_ESTIMATORS, "Pipeline"}
+
+
+def test_a_sample_keeps_its_sparse_graph():
+    graph = load_sample("format-2/AgglomerativeClustering").connectivity
+    assert type(graph).__name__ == "csr_array"
+    assert_array_equal(graph.toarray(), np.eye(15, k=1, dtype=bool), strict=True)
+
+
+def test_a_sample_goes_on_from_the_rows_that_it_has_seen():
+    rows = iris()[0]
+    model = load_sample("format-2/IncrementalPCA").partial_fit(rows[1::2])
+    assert_allclose(model.mean_, rows.mean(axis=0))
+    assert_allclose(model.explained_variance_, np.linalg.eigvalsh(np.cov(rows.T))[:1:-1])
 
 
 @pytest.mark.parametrize("kept", [0, 5, 100, -1])

@@ -1,11 +1,11 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import safetensors
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse import eye_array
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -15,7 +15,6 @@ from mvarray.data._storage.archive import write_archive
 from tests.support.datasets import iris
 
 X = iris()[0]
-FORMAT_2 = Path(__file__).parent / "format-2"
 
 
 def simple():
@@ -91,19 +90,12 @@ def test_what_needs_pickle_is_refused_by_name(changes, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_format_2_still_opens():
-    """The file and its answers on iris were written by the release that began format 2."""
-    model = mvarray.load(FORMAT_2 / "Pipeline.safetensors")
-    answers = json.loads((FORMAT_2 / "answers.json").read_text())["Pipeline"]
-    assert list(model.named_steps) == ["reduce", "skip", "kmeans"]
-    assert_array_equal(model.predict(X[::30]), answers["predict"])
-    assert_allclose(model.transform(X[::30]), answers["transform"], atol=1e-9)
-
-
-def test_only_pipelines_make_older_releases_ask_for_an_upgrade(tmp_path):
+def test_a_file_has_the_lowest_version_that_holds_it(tmp_path):
     mvarray.save(simple(), tmp_path / "pipeline")
     version, content = stored(tmp_path / "pipeline")
     assert (version, content["class"]) == ("2", "Pipeline")
+    mvarray.save(mvarray.AgglomerativeClustering(connectivity=eye_array(3)), tmp_path / "graph")
+    assert stored(tmp_path / "graph")[0] == "2"
     mvarray.save(mvarray.PCA(), tmp_path / "single")
     version, content = stored(tmp_path / "single")
     assert (version, list(content)) == ("1", ["class", "parameters", "state"])
