@@ -22,7 +22,7 @@ def write_rows(pieces: Iterator[np.ndarray], n_rows: int, out: Any) -> np.ndarra
     _check_target(out, shape, first.dtype)
     start, limit = 0, float((np.finfo if out.dtype.kind == "f" else np.iinfo)(out.dtype).max)
     for piece in pieces:
-        if (largest := np.abs(piece).max().item()) > limit and np.isfinite(largest):
+        if (largest := np.abs(piece).max(initial=0).item()) > limit and np.isfinite(largest):
             raise ValueError(f"The result {largest} does not fit out's type {out.dtype}.")
         if out.dtype.kind == "u" and piece.min() < 0:
             raise ValueError(f"The label -1 does not fit out's type {out.dtype}. Use a signed one.")
