@@ -151,6 +151,21 @@ def test_wide_components_are_orthonormal_at_any_condition(least, offset):
     assert_allclose(np.abs(result.components[:3]), np.abs(exact(X)[1][:3]), atol=1e-10)
 
 
+def test_many_sparse_rows_keep_their_matrix_unless_it_is_dear():
+    falling = np.arange(1, 161) ** -0.5
+    cheap, dear = (
+        sparse.csr_array(sparse.random_array((3200, 160), density=density, rng=0) * falling)
+        for density in (0.01, 0.1)
+    )
+    model = mvarray.PCA(2).fit(cheap).partial_fit(cheap[:9])
+    both = sparse.vstack([cheap, cheap[:9]]).toarray()
+    assert_allclose(model.explained_variance_, exact(both)[0][:2], 1e-10)
+    model.fit(dear)
+    assert_allclose(model.explained_variance_, exact(dear.toarray())[0][:2], 1e-10)
+    with pytest.raises(ValueError, match=r"cannot continue.*covariance_eigh"):
+        model.partial_fit(dear)
+
+
 def test_the_fit_says_which_sparse_columns_are_far():
     """In a batch that mostly lacks the far column, the row that has it keeps its digits."""
     X = sparse.random_array((60, 8), density=0.3, rng=0).toarray()

@@ -46,7 +46,11 @@ def variance_kept(X, model):
     return (X @ model.components_.T).var(axis=0).sum()
 
 
-@pytest.mark.parametrize(("n_rows", "size"), [(10, 4), (700, 120), (600, 300)])
+def exhaustive(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize(("n_rows", "size"), [exhaustive(10, 4), (400, 150), exhaustive(600, 300)])
 def test_batches_give_the_pca_of_all_rows(backend, n_rows, size):
     X = TALL[:n_rows].astype(np.float32)
     model = in_batches(IncrementalPCA(3), X, size, backend.array)
@@ -54,6 +58,7 @@ def test_batches_give_the_pca_of_all_rows(backend, n_rows, size):
     assert backend.host(model.transform(backend.array(X))).dtype == np.float32
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit", [1, 1e-15])
 def test_wide_rows_of_low_rank_lose_nothing(backend, unit):
     X = ((LOW_RANK + 100) * unit).astype(backend.float)
@@ -63,7 +68,15 @@ def test_wide_rows_of_low_rank_lose_nothing(backend, unit):
     assert model._seen.moments.is_diagonal
 
 
-@pytest.mark.parametrize("size", [6, 40])
+def test_wide_rows_may_drift_far_from_the_origin(backend):
+    X = (LOW_RANK[:66, :130] + 1e3).astype(np.float32)
+    with mvarray.config(**LITTLE_MEMORY):
+        model = in_batches(IncrementalPCA(2), X, 33, backend.array)
+        assert_is_pca_of(X, model, 1e-3, backend.host)
+    assert model._seen.moments.is_diagonal
+
+
+@pytest.mark.parametrize("size", [exhaustive(6), 40])
 def test_wide_rows_keep_more_variance_than_in_scikit_learn(size):
     peer = decomposition.IncrementalPCA(6, batch_size=size).fit(WIDE)
     with mvarray.config(**LITTLE_MEMORY):
@@ -83,20 +96,31 @@ def test_a_huge_column_does_not_drown_the_others_of_wide_rows():
     assert_allclose(model.singular_values_, expected, rtol=1e-6)
 
 
-def test_wide_rows_take_memory_by_the_batch():
-    X = np.random.default_rng(0).random((240, 5000))
-    in_batches(IncrementalPCA(5), X[:80], 40)  # loads any kernels
+def peak_bytes(X, size, array=np.asarray):
+    in_batches(IncrementalPCA(5), X[:40], 40, array)  # loads any kernels
     tracemalloc.start()
     try:
-        assert in_batches(IncrementalPCA(5), X, 40).components_.shape == (5, 5000)
-        peak = tracemalloc.get_traced_memory()[1]
+        assert in_batches(IncrementalPCA(5), X, size, array).components_.shape == (5, X.shape[1])
+        return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 5 * (5 + 40) * 5000 * 8
+
+
+@pytest.mark.exhaustive
+def test_wide_rows_take_memory_by_the_batch():
+    assert peak_bytes(np.random.default_rng(0).random((240, 5000)), 40) < 5 * (5 + 40) * 5000 * 8
+
+
+def test_a_wide_sparse_batch_is_never_dense_as_a_whole():
+    X = sparse.random_array((320, 2000), density=0.01, format="csr", rng=0)
+    with mvarray.config(**LITTLE_MEMORY):
+        assert peak_bytes(X, 320, sparse.csr_array) < 320 * 2000 * 8
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, lambda X: iter([X[:9], X[9:]])])
-@pytest.mark.parametrize("X", [TALL, LOW_RANK[:, :100], LOW_RANK], ids=["tall", "short", "wide"])
+@pytest.mark.parametrize(
+    "X", [TALL, exhaustive(LOW_RANK[:, :100]), LOW_RANK], ids=["tall", "short", "wide"]
+)
 def test_partial_fit_continues_a_fit(X, form):
     k = 3 if X is TALL else 9
     with mvarray.config(**LITTLE_MEMORY):
@@ -123,6 +147,7 @@ def test_weights_repeat_rows_and_gaps_drop_them(X):
         assert_is_pca_of(X[weights > 0], model, 1e-9)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_may_be_a_dask_array():
     da = pytest.importorskip("dask.array")
     model = in_batches(IncrementalPCA(3), TALL, 350, lambda X: da.from_array(X, (200, 12)))
@@ -190,6 +215,16 @@ def test_a_refused_batch_leaves_the_model_as_it_was():
     with pytest.raises(ValueError, match="changed from 2 to 3"):
         model.set_params(n_components=3).partial_fit(WINE)
     assert_is_pca_of(WINE, model.set_params(n_components=2).partial_fit(WINE[100:]), 1e-9)
+
+
+@pytest.mark.parametrize("form", [np.asarray, lambda X: iter([X])])
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_a_batch_whose_variances_overflow_is_refused_at_once(form, missing):
+    X = WINE.astype(np.float32)
+    model = IncrementalPCA(2, missing=missing).partial_fit(X[:100])
+    with pytest.raises(ValueError, match="overflow float32"):
+        model.partial_fit(form(X * 1e20))
+    assert_is_pca_of(X, model.partial_fit(form(X[100:])), 1e-4)
 
 
 @pytest.mark.parametrize(

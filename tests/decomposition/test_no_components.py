@@ -47,6 +47,8 @@ def test_every_route_of_pca_takes_no_components():
         assert_allclose(model.noise_variance_, VARIANCES[PCA][0], 1e-12)
         assert f"every direction is {VARIANCES[PCA][0]:.3f}" in model.summary()
     assert models[2].transform(sparse.csr_array(X)).shape == (60, 0)
+    out = np.empty((60, 0))
+    assert models[0].transform(X, out=out) is out
 
 
 @pytest.mark.parametrize("method", ["ml", "minres", "iterated", "principal"])

@@ -95,9 +95,15 @@ def _times_columns(data: np.ndarray, factors: np.ndarray, matrix: Csr) -> np.nda
     return data if (factors == 1).all() else data * factors.take(matrix.indices)
 
 
+def has_few_pairs(matrix: Csr) -> bool:
+    """Whether the pairs of entries in each row cost less to multiply than dense tiles do."""
+    pairs = np.square(row_counts(matrix), dtype=np.float64).mean()
+    return bool(_DENSE_SPEEDUP * pairs < matrix.shape[1] ** 2)
+
+
 def _column_products(matrix: Csr) -> np.ndarray:
     n_rows, n_columns = matrix.shape
-    if _DENSE_SPEEDUP * np.square(row_counts(matrix), dtype=np.float64).mean() < n_columns**2:
+    if has_few_pairs(matrix):
         return (matrix.T @ matrix).toarray(order="C")
     products = np.zeros((n_columns, n_columns))
     for span in tiles(n_rows, 8 * n_columns, products):

@@ -240,8 +240,8 @@ class PCA(ComponentsTransformer):
         if self._moments is None:
             raise ValueError(
                 "partial_fit cannot continue a fit that formed no covariance matrix of complete "
-                'rows. Fit such rows with svd_solver="covariance_eigh", or use partial_fit from '
-                "the first rows."
+                'rows. Fit such rows with svd_solver="covariance_eigh", use partial_fit from '
+                "the first rows, or use IncrementalPCA, which can continue any fit."
             )
         self._check_same_place("partial_fit", rows, self._moments.weight)
         return rows.from_home(self._moments)

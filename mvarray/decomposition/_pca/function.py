@@ -27,6 +27,8 @@ from mvarray.decomposition._sample import Sample, read_sample, with_covariances
 from mvarray.stats._moments import MOST_PRECISE_COLUMNS
 from mvarray.stats._scaling import Scaling, check_no_constant_column
 from mvarray_backends.arrays import DType, epsilon, to_host, widest_float
+from mvarray_backends.sparse.centered import has_few_pairs
+from mvarray_backends.sparse.csr import Csr
 
 # Variances of columns that differ by less than this factor cannot drown each other.
 _UNLIKE_VARIANCES = 1e4
@@ -244,14 +246,19 @@ def _choose_solver(rows: Rows, plan: Plan) -> str:
         return _direct_solver(rows)
     # Beyond these sizes, forming the matrix costs more than the passes of an iteration.
     if block := sparse_block(rows):
-        n, p = rows.n_rows, rows.n_columns
-        is_long_and_thin = n >= 20 * p and 4 * block.values.matrix.nnz <= n * p
-        is_large = smaller > max(400, 10 * k) or (is_long_and_thin and p > max(150, 30 * k))
+        is_large = smaller > max(400, 10 * k) or _has_dear_matrix(block.values.matrix, k)
     else:
         # The p×p matrix has a further use, in partial_fit.
         least = 1000 if rows.n_rows >= rows.n_columns or has_dear_passes(rows) else 0
         is_large = plan.solver == "auto" and smaller > max(least, 40 * (k + 10))
     return "lanczos" if is_large else _direct_solver(rows)
+
+
+def _has_dear_matrix(matrix: Csr, k: int) -> bool:
+    """Whether many sparse rows would be multiplied as dense tiles, which are mostly zeros."""
+    n, p = matrix.shape
+    is_long = n >= 20 * p and p > max(150, 30 * k)
+    return is_long and 4 * matrix.nnz <= n * p and not has_few_pairs(matrix)
 
 
 def _direct_solver(rows: Rows) -> str:

@@ -28,7 +28,7 @@ from mvarray.stats._moments import Moments
 from mvarray.stats._output import like_input
 from mvarray.stats._weights import is_too_little
 from mvarray_backends import scope
-from mvarray_backends.arrays import Array
+from mvarray_backends.arrays import Array, namespace
 
 _SOLVED = (
     "result_",
@@ -203,14 +203,10 @@ class IncrementalPCA(ComponentsTransformer):
         with suppress(NoCompleteRowError), self._fitting(X, sample_weight, reset=is_first) as rows:
             if is_first:
                 self._begin(rows, None)
-                return self
-            if self.n_components not in (None, self.n_components_):
-                raise ValueError(
-                    f"n_components has changed from {self.n_components_} to {self.n_components} "
-                    "between calls to partial_fit. Set it back, or start again with fit."
-                )
-            self._check_same_place("partial_fit", rows, self._seen.empty)
-            self._add(rows.from_home(self._seen), rows, None)
+            else:
+                self._continue(rows)
+            if _may_overflow(rows) and self.__sklearn_is_fitted__():
+                self._solution = self._solve()  # only now can the batch still be refused
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -249,6 +245,15 @@ class IncrementalPCA(ComponentsTransformer):
         if n_rows is None:
             self.n_components_ = self._first_count(rows, batch_rows, rows.n_rows)
 
+    def _continue(self, rows: Rows) -> None:
+        if self.n_components not in (None, self.n_components_):
+            raise ValueError(
+                f"n_components has changed from {self.n_components_} to {self.n_components} "
+                "between calls to partial_fit. Set it back, or start again with fit."
+            )
+        self._check_same_place("partial_fit", rows, self._seen.empty)
+        self._add(rows.from_home(self._seen), rows, None)
+
     def _add(self, seen: SeenRows, rows: Rows, batch_rows: int | None) -> None:
         if rows.is_read_once:
             batch_rows = int(self.batch_size or 1)
@@ -269,10 +274,11 @@ class IncrementalPCA(ComponentsTransformer):
             return _solved_attributes(rows, *found)
 
     def _read(self, name: str) -> Any:
-        if not vars(self).get("_solution"):
+        solution = vars(self).get("_solution", {})  # another thread's batch may replace it
+        if not solution:
             check_is_fitted(self)
-            self._solution.update(scope.public_call(IncrementalPCA._solve)(self))
-        return self._solution[name]
+            solution.update(scope.public_call(IncrementalPCA._solve)(self))
+        return solution[name]
 
     def _fitted_state(self) -> dict[str, Any]:
         """A file holds the solved attributes themselves."""
@@ -294,6 +300,12 @@ class _SolvedWhenRead:
 
 for _name in _SOLVED:
     setattr(IncrementalPCA, _name, _SolvedWhenRead(_name))
+
+
+def _may_overflow(rows: Rows) -> bool:
+    """Whether the sum of the columns' variances could be beyond the type of the rows."""
+    limit = float(namespace(rows.like).finfo(rows.like.dtype).max)
+    return float(rows.largest[0]) > (limit / (4 * rows.n_columns)) ** 0.5
 
 
 def _solved_attributes(rows: Rows, result: PCAResult, moments: Moments) -> dict[str, Any]:

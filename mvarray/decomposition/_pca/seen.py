@@ -77,6 +77,8 @@ def with_rows(seen: SeenRows, rows: Rows, count: int, batch_rows: int) -> SeenRo
     if is_exact := _keeps_matrix(seen, count, seen.n_waiting + batch_rows):
         room = max(2 * rows.n_columns, _LEAST_MERGED)
     else:
+        if sparse_block(rows):  # the stack is dense
+            batch_rows = min(batch_rows, _rows_in_working_memory(rows))
         room = max(batch_rows, sketch_rows(count), _LEAST_SKETCHED)
     for block in _blocks_in_order(rows):
         for part in [block] if is_exact else map(block.part, spans(block.values.shape[1], room)):
@@ -146,8 +148,12 @@ def _blocks_in_order(rows: Rows) -> Iterator[Block]:
     """Rows on other machines are fetched."""
     if not rows.is_distributed:
         return rows.blocks()
-    size = settings.working_bytes() // (32 * rows.n_columns)
+    size = _rows_in_working_memory(rows)
     return (rows.take(np.arange(s.start, s.stop)[None]) for s in spans(rows.n_rows, size))
+
+
+def _rows_in_working_memory(rows: Rows) -> int:
+    return settings.working_bytes() // (32 * rows.n_columns)
 
 
 def _merged(seen: SeenRows, blocks: list[Block], sketch_size: int | None) -> SeenRows:
