@@ -52,6 +52,7 @@ nav:
   - Home: index.md
   - A million embeddings: embeddings.md
   - A survey with gaps: survey.md
+  - From other libraries: switching.md
   - Rules of every call: conventions.md
   - missing-values.md
   - Clustering:

@@ -1,9 +1,13 @@
 """The manual runs, and its links lead somewhere."""
 
+import ast
+import inspect
 import re
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import mvarray
@@ -32,6 +36,32 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     names = {"__name__": "example"}
     exec(compile(program_of(page), str(page), "exec"), names)
     assert names["mvarray"] is mvarray
+
+
+def test_the_embedding_job_of_the_readme_runs_on_shards(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    vectors = np.random.default_rng(0).normal(size=(4200, 24)).astype(np.float32)
+    vectors[-50:] = vectors[:50]
+    (tmp_path / "shards").mkdir()
+    for i, part in enumerate(np.split(vectors, 2)):
+        pd.DataFrame({"embedding": list(part)}).to_parquet(f"shards/part-{i}.parquet")
+    (job,) = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.S | re.M)
+    exec(job, {})
+    labels = mvarray.load("topics.safetensors").labels_
+    assert labels[-50:].tolist() == labels[:50].tolist()
+    assert len(set(labels)) == 4096
+
+
+def test_the_calls_that_replace_the_peers_exist_and_take_their_arguments():
+    rows = re.findall(r"^\|.*\|(.*)\|$", (ROOT / "docs/switching.md").read_text(), re.M)
+    spans = [ast.parse(code, mode="eval").body for code in re.findall("`(.*?)`", "".join(rows))]
+    names = {span.id for span in spans if isinstance(span, ast.Name)}
+    assert names - set(PUBLIC) == {"fit", "predict", "cluster_centers_", "history_"}
+    calls = [span for span in spans if isinstance(span, ast.Call)]
+    assert calls
+    for call in calls:
+        signature = inspect.signature(PUBLIC[ast.unparse(call.func)])
+        signature.bind(*call.args, **{keyword.arg: None for keyword in call.keywords})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
