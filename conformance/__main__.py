@@ -3,9 +3,11 @@
 Suites are named first. Options after them go to pytest, as in: pca -k whiten --tb=short
 """
 
+import contextlib
 import itertools
 import os
 import sys
+import tempfile
 
 from conformance.expectations import read_expectations
 from conformance.suites import BY_NAME
@@ -13,6 +15,11 @@ from conformance.verdict import judge
 
 # No project's settings apply, and nothing is written among the installed packages.
 _OPTIONS = f"-p no:cacheprovider -c {os.devnull} -qq --tb=no -rE --disable-warnings".split()
+_ENVIRONMENT = {
+    "SKLEARN_SKIP_NETWORK_TESTS": "1",
+    "SKLEARN_RUN_FLOAT32_TESTS": "1",
+    "MPLBACKEND": "agg",
+}
 
 
 def main(arguments):
@@ -23,16 +30,16 @@ def main(arguments):
     chosen = names or list(BY_NAME)
 
     sys.dont_write_bytecode = True
-    os.environ.update(
-        SKLEARN_SKIP_NETWORK_TESTS="1", SKLEARN_RUN_FLOAT32_TESTS="1", MPLBACKEND="agg"
-    )
+    os.environ.update(_ENVIRONMENT)
+    os.environ.pop("SCIPY_ARRAY_API", None)  # it would add cases under jax.jit and lazy Dask
     import pytest
 
     from conformance.swap import swapped_imports
     from conformance.tally import Tally
 
     tally, modules = Tally(), [BY_NAME[name].tests for name in chosen]
-    with swapped_imports():
+    # From the project's root, pytest would load tests/conftest.py too.
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), swapped_imports():
         status = pytest.main([*_OPTIONS, *options, "--pyargs", *modules], plugins=[tally])
     if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
         return status

@@ -18,6 +18,8 @@ class Expectation(NamedTuple):
     why: str
     tests: list[str]
     error: str
+    marginal: bool = False
+    """Whether a last bit decides, so that some CPUs pass."""
 
     def covers(self, outcome):
         """A listed test that fails with another error is not covered."""

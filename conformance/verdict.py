@@ -23,7 +23,7 @@ def judge(outcomes, expectations, *, every_test, every_suite):
             f"NO LONGER FAILS SO {expectation.suite} {test}"
             for expectation in expectations
             for test in expectation.tests
-            if (expectation.suite, test) not in seen
+            if (expectation.suite, test) not in seen and not expectation.marginal
         ]
     n_passed = len(outcomes) - len(failures)
     if not outcomes:
