@@ -71,7 +71,7 @@ def _trees(X: np.ndarray) -> None:
     mv.linkage(condensed, "single")
     mv.linkage(condensed, "average")
     if X.itemsize == 8:  # paths are float64 whatever the data are
-        mv.linkage(condensed, optimal_ordering=True)
+        mv.linkage(X.reshape(-1, 2)[:1200], "ward", optimal_ordering=True)
     # Only a large tree keeps its matrix in float32.
     costs, slots = np.ones((4, 4), X.dtype), np.arange(4)
     least_costs(costs, slots, np.arange(4, dtype=X.dtype), False)

@@ -23,13 +23,16 @@ SMALL = PRICE.large_work - 1
 FOR_ONE_TYPE = {
     "forests",
     "halves",
+    "leaf_paths",
+    "linked_centers",
+    "linked_lengths",
     "merging",
     "relocation",
     "residuals",
     "sparse_pairs",
     "sparse_squares",
 }
-FOR_ONE_TYPE |= {"count_columns", "finish", "group_cells"}
+FOR_ONE_TYPE |= {"add_pieces", "count_columns", "finish", "group_cells"}
 
 
 @pytest.fixture
@@ -132,7 +135,7 @@ def test_warmup_compiles_every_kernel_for_both_types(capsys):
                     n_types = 1 if {found.name, name} & FOR_ONE_TYPE else 2
                     if len(member.overloads) < n_types:
                         missed.append(f"{found.name}.{name}: {len(member.overloads)}")
-    assert not missed
+    assert missed == []
 
 
 class Terminal(io.StringIO):

@@ -254,4 +254,4 @@ def test_the_library_speaks_of_flags_and_columns(cli):
     run = cli("kmeans X -k 3")
     assert run.code == 0
     assert "mvarray: warning: " in run.err
-    assert "smaller than -k (3): the data has too few" in run.err
+    assert "smaller than -k (3). Possibly due to duplicate points in the data." in run.err

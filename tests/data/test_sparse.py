@@ -152,7 +152,7 @@ def test_blocks_outside_the_matrix_are_refused():
         partial(mvarray.pairwise_distances, Y=np.ones((2, 3, 3))),
         partial(mvarray.pca, precomputed=True),
         partial(mvarray.scatter_matrices, labels=[0, 0, 1]),
-        partial(mvarray.silhouette_score, labels=[0, 0, 1], metric="precomputed"),
+        partial(mvarray.silhouette_score, labels=[0, 0, 1], metric="manhattan"),
     ],
 )
 def test_other_calls_say_what_to_pass(call):

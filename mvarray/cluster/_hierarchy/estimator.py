@@ -310,23 +310,26 @@ class AgglomerativeClustering(ClusterMixin, Estimator):
     def _build(
         self, leaves: Array, weights: Array | None, kept: np.ndarray | None, choice: MetricChoice
     ) -> None:
-        """Keep the tree of ``leaves``, and cut it as the parameters say."""
         graph = None if self.connectivity is None else as_graph(self.connectivity, leaves, kept)
         grow = partial(self._grow, leaves, weights, kept, graph, choice)
         job = leaves, weights, kept, graph, self.linkage, self.metric, self.missing
         Z, children, self.n_connected_components_ = remembered(self.memory, grow, job, leaves)
-        tree, count = Tree(to_host(Z)), self.n_clusters
+        self._cut(Z, children)
+
+    def _cut(self, Z: Array, children: Array | None = None) -> None:
+        """Keep the tree ``Z``, and cut it as the parameters say."""
+        tree, count, has_graph = Tree(to_host(Z)), self.n_clusters, self.connectivity is not None
         if children is not None:
             tree.children = to_host(children)
         n = self.n_leaves_ = tree.n_leaves
         if count is None:
             assert self.distance_threshold is not None
-            by_count = graph is not None and self.linkage == "ward"
+            by_count = has_graph and self.linkage == "ward"
             merged = merged_below(tree, self.distance_threshold, by_count)
         else:
             merged = np.arange(n - 1) < n - count
             warn_if_equal_rows_part(tree, count)
-        stops_early = graph is not None and count is not None and not self._is_full(count, n)
+        stops_early = has_graph and count is not None and not self._is_full(count, n)
         self.n_clusters_ = n - int(merged.sum())
         shown = n - self.n_clusters_ if stops_early and self.linkage != "single" else n - 1
         self.linkage_matrix_ = Z
