@@ -44,9 +44,7 @@ def main(arguments):
     if status not in (pytest.ExitCode.OK, pytest.ExitCode.TESTS_FAILED):
         return status
     expectations = [each for each in read_expectations() if each.suite in chosen]
-    lines, is_fine = judge(
-        tally.outcomes, expectations, every_test=not options, every_suite=not names
-    )
+    lines, is_fine = judge(tally.outcomes, expectations, chosen, every_test=not options)
     print(*lines, sep="\n")
     return 0 if is_fine else 1
 

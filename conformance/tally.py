@@ -1,4 +1,4 @@
-"""A pytest plugin that keeps the outcomes of the tests that ran any of mvarray's code."""
+"""A pytest plugin that keeps the outcomes of the tests that fail or run any of mvarray's code."""
 
 import sys
 from typing import NamedTuple
@@ -32,7 +32,8 @@ class Tally:
     def pytest_runtest_makereport(self, item, call):
         sys.settrace(None)
         report = yield
-        if call.when == "call" and self._is_reached and not report.skipped:
+        # Every failure counts: a wrong argument is refused before any of our code runs.
+        if report.failed or (call.when == "call" and self._is_reached and not report.skipped):
             text = call.excinfo.exconly() if call.excinfo else str(report.longrepr)
             error = " ".join(text.split()) if report.failed else None
             suite = BY_MODULE[item.module.__name__].name

@@ -3,12 +3,13 @@
 from collections import Counter
 
 from conformance.expectations import REASONS
+from conformance.suites import BY_NAME
 
 TARGET = 0.9
 _LONGEST_ERROR = 240
 
 
-def judge(outcomes, expectations, *, every_test, every_suite):
+def judge(outcomes, expectations, suites, *, every_test):
     """The lines of the report, and whether all is as it should be."""
     failures = [outcome for outcome in outcomes if outcome.error]
     covering = {f: next((e for e in expectations if e.covers(f)), None) for f in failures}
@@ -28,7 +29,9 @@ def judge(outcomes, expectations, *, every_test, every_suite):
     n_passed = len(outcomes) - len(failures)
     if not outcomes:
         problems.append("NO TEST reached mvarray")
-    elif every_test and every_suite and n_passed < TARGET * len(outcomes):
+    elif every_test and (unreached := set(suites) - {outcome.suite for outcome in outcomes}):
+        problems.append(f"NO TEST of {', '.join(sorted(unreached))} reached mvarray")
+    elif every_test and set(suites) == set(BY_NAME) and n_passed < TARGET * len(outcomes):
         problems.append(f"UNDER THE TARGET of {TARGET:.0%}")
 
     reached, failed = (Counter(each.suite for each in group) for group in (outcomes, failures))

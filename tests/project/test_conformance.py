@@ -8,7 +8,7 @@ from conformance.tally import Outcome
 from conformance.verdict import judge
 from tests.support.programs import ROOT
 
-PASSES = [Outcome("pca", f"test_{i}", None) for i in range(9)]
+PASSES = [Outcome(suite, "test_fit", None) for suite in BY_NAME]
 FAILURE = Outcome("pca", "test_solver[full]", "AttributeError: no attribute '_solver'")
 EXPECTED = Expectation("pca", "private", "It reads _solver", ["test_solver"], "'_solver'")
 
@@ -25,9 +25,9 @@ def test_every_expected_failure_has_a_suite_and_a_reason():
 
 
 def test_an_expected_failure_is_counted_under_its_reason():
-    lines, is_fine = judge([*PASSES, FAILURE], [EXPECTED], every_test=True, every_suite=True)
+    lines, is_fine = judge([*PASSES, FAILURE], [EXPECTED], BY_NAME, every_test=True)
     assert is_fine
-    assert "9 of the 10 tests that reach mvarray pass: 90.0%" in lines
+    assert any(line.startswith(f"{len(PASSES)} of the {len(PASSES) + 1} tests") for line in lines)
     assert "    1 reach into the peer's private code" in lines
 
 
@@ -38,11 +38,12 @@ def test_an_expected_failure_is_counted_under_its_reason():
         ([*PASSES, FAILURE._replace(error="AssertionError")], [EXPECTED], "UNEXPECTED"),
         ([*PASSES, FAILURE._replace(suite="k_means")], [EXPECTED], "UNEXPECTED"),
         ([*PASSES, FAILURE._replace(error=None)], [EXPECTED], "NO LONGER FAILS"),
-        ([*PASSES[1:], FAILURE], [EXPECTED], "UNDER THE TARGET"),
+        ([*PASSES, *[FAILURE] * 9], [EXPECTED], "UNDER THE TARGET"),
+        ([*PASSES[1:], FAILURE], [EXPECTED], "NO TEST of k_means"),
         ([], [], "NO TEST"),
     ],
 )
 def test_a_surprise_fails_the_check(outcomes, expectations, problem):
-    lines, is_fine = judge(outcomes, expectations, every_test=True, every_suite=True)
+    lines, is_fine = judge(outcomes, expectations, BY_NAME, every_test=True)
     assert not is_fine
     assert any(line.startswith(problem) for line in lines)

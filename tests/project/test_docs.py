@@ -56,7 +56,8 @@ def test_the_calls_that_replace_the_peers_exist_and_take_their_arguments():
     rows = re.findall(r"^\|.*\|(.*)\|$", (ROOT / "docs/switching.md").read_text(), re.M)
     spans = [ast.parse(code, mode="eval").body for code in re.findall("`(.*?)`", "".join(rows))]
     names = {span.id for span in spans if isinstance(span, ast.Name)}
-    assert names - set(PUBLIC) == {"fit", "predict", "cluster_centers_", "history_"}
+    members = "fit predict cluster_centers_ history_ centers labels inertia rows distances"
+    assert names - set(PUBLIC) == set(members.split())
     calls = [span for span in spans if isinstance(span, ast.Call)]
     assert calls
     for call in calls:
